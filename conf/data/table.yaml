@@ -1,0 +1,22 @@
+# Your own table. docs/tables.md explains every key.
+source: table
+protocol: dataset
+
+path: null
+target: null # a name, a column number from 1, or a list
+inputs: null # null: every other column
+drop: []
+categorical: []
+test_path: null
+test_fraction: 0.2
+max_train_rows: null
+missing: skip # skip, impute or refuse
+
+# How the file is written. null: detect it.
+sheet: null
+encoding: null
+delimiter: null # comma, semicolon, tab, pipe or space
+decimal: null # point or comma
+header: null # the row that holds the names, or false
+units: null # whether a row of units follows the header
+date_order: null # dmy, mdy or ymd

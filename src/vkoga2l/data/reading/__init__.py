@@ -1,0 +1,1 @@
+"""Turning files and objects in memory into tables of cells."""

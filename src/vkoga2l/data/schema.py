@@ -1,0 +1,160 @@
+"""What a model knows about its columns, and how they become numbers."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import accumulate, pairwise
+from typing import Any, Literal
+
+import numpy as np
+
+from vkoga2l.data.limits import MAX_CATEGORY_LEVELS, MAX_ENCODED_INPUTS
+from vkoga2l.data.names import numbered, target_names
+from vkoga2l.errors import InputError
+
+Kind = Literal["number", "category", "date"]
+
+
+@dataclass(frozen=True)
+class Column:
+    """One input. `fill` stands in for a missing value, and is set only if training imputed."""
+
+    name: str
+    kind: Kind
+    levels: tuple[str, ...] = ()
+    fill: float | str | None = None
+
+    @property
+    def width(self) -> int:
+        return len(self.levels) if self.kind == "category" else 1
+
+
+@dataclass
+class Encoded:
+    """One row of `values` for each input row; a row that is not `usable` is zeros.
+
+    `problems` counts each unusable row once, under its first cause. `filled` counts imputed cells.
+    """
+
+    values: np.ndarray
+    usable: np.ndarray
+    problems: Counter[str]
+    filled: Counter[str] = field(default_factory=Counter)
+
+
+@dataclass(frozen=True)
+class Schema:
+    """The inputs and targets of a model. `named` is False if the data came without names."""
+
+    inputs: tuple[Column, ...]
+    targets: tuple[str, ...]
+    named: bool = True
+
+    @classmethod
+    def numeric(cls, n_inputs: int, n_targets: int) -> "Schema":
+        inputs = tuple(Column(name, "number") for name in numbered("x", n_inputs))
+        return cls(inputs, target_names(n_targets), named=False)
+
+    @cached_property
+    def width(self) -> int:
+        return sum(column.width for column in self.inputs)
+
+    @property
+    def feature_names(self) -> list[str]:
+        return [
+            name
+            for column in self.inputs
+            for name in [f"{column.name}={level}" for level in column.levels] or [column.name]
+        ]
+
+    @property
+    def spans(self) -> list[slice]:
+        """Where each input lies among the encoded columns."""
+        edges = accumulate((column.width for column in self.inputs), initial=0)
+        return [slice(start, stop) for start, stop in pairwise(edges)]
+
+    @cached_property
+    def _all_numbers(self) -> bool:
+        return all(column.kind == "number" for column in self.inputs)
+
+    def encode(self, x: Any) -> Encoded:
+        """Encode an array or list (by position), or a frame, dict or Table (by name).
+
+        `values` is `x` itself when that is already a finite float64 array in C order.
+        """
+        if isinstance(x, np.ndarray | list) and self._all_numbers:
+            values = plain_matrix(x)
+            if values is not None and values.shape[1] == self.width:
+                usable = np.empty(len(values), dtype=bool)
+                usable.fill(True)
+                return Encoded(values, usable, Counter())
+        # Imported late: plain arrays should not wait for the table library.
+        from vkoga2l.data.encoding import encode_any
+
+        return encode_any(self, x)
+
+    def to_dict(self) -> dict[str, Any]:
+        inputs = []
+        for column in self.inputs:
+            entry: dict[str, Any] = {"name": column.name, "kind": column.kind}
+            if column.levels:
+                entry["levels"] = list(column.levels)
+            if column.fill is not None:
+                entry["fill"] = column.fill
+            inputs.append(entry)
+        return {"inputs": inputs, "targets": list(self.targets), "named": self.named}
+
+    @classmethod
+    def from_dict(cls, stored: Any) -> "Schema":
+        _require(isinstance(stored, dict) and set(stored) == {"inputs", "targets", "named"}, "keys")
+        _require(isinstance(stored["named"], bool), "'named' flag")
+        _require(_are_names(stored["targets"]), "targets")
+        _require(isinstance(stored["inputs"], list), "inputs")
+        inputs = tuple(_stored_column(entry) for entry in stored["inputs"])
+        _require(_are_names([column.name for column in inputs]), "input names")
+        schema = cls(inputs, tuple(stored["targets"]), stored["named"])
+        _require(schema.width <= MAX_ENCODED_INPUTS, "size")
+        return schema
+
+
+def plain_matrix(x: np.ndarray | list) -> np.ndarray | None:
+    """`x` as float64 in C order if it is a matrix of finite numbers, else None."""
+    if type(x) is not np.ndarray:
+        if isinstance(x, np.ma.MaskedArray):
+            return None
+        try:
+            x = np.asarray(x)
+        except ValueError:
+            return None
+    if x.ndim != 2 or x.dtype.kind not in "fiub":
+        return None
+    values = np.ascontiguousarray(x, dtype=np.float64)
+    return values if np.count_nonzero(np.isfinite(values)) == values.size else None
+
+
+def _stored_column(entry: Any) -> Column:
+    _require(isinstance(entry, dict) and set(entry) - {"levels", "fill"} == {"name", "kind"}, "input keys")
+    kind, levels, fill = entry["kind"], entry.get("levels", []), entry.get("fill")
+    _require(kind in ("number", "category", "date"), "input kind")
+    if kind == "category":
+        _require(_are_names(levels) and len(levels) <= MAX_CATEGORY_LEVELS, "category levels")
+        _require(fill is None or fill in levels, "fill value")
+    else:
+        _require(levels == [], "category levels")
+        if type(fill) is int and abs(fill) < 2**63:
+            fill = float(fill)
+        _require(fill is None or (isinstance(fill, float) and math.isfinite(fill)), "fill value")
+    return Column(entry["name"], kind, tuple(levels), fill)
+
+
+def _are_names(names: Any) -> bool:
+    if not isinstance(names, list) or not all(isinstance(name, str) and name for name in names):
+        return False
+    has_surrogates = any("\ud800" <= char <= "\udfff" for name in names for char in name)
+    return len(set(names)) == len(names) > 0 and not has_surrogates
+
+
+def _require(holds: bool, part: str) -> None:
+    if not holds:
+        raise InputError(f"the description of the model's columns is malformed: bad {part}")

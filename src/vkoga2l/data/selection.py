@@ -1,0 +1,68 @@
+"""Which columns of a table are targets, and which may be inputs."""
+
+from collections.abc import Sequence
+
+from vkoga2l.data.cells import Table
+from vkoga2l.data.names import match_names, no_such_column
+from vkoga2l.data.source import ColumnKey, TableSource
+from vkoga2l.data.wording import counted, listed, setting, shown
+from vkoga2l.errors import InputError
+
+
+def find_columns(table: Table, keys: Sequence[ColumnKey], key: str) -> list[int]:
+    """The positions of the columns that setting `data.<key>` lists. A name goes before a number."""
+    positions = []
+    for wanted in keys:
+        text = str(wanted).strip()
+        (position,) = match_names([text], table.names)
+        if position is None and text.removeprefix("-").isdecimal() and len(text) < 10:
+            if not 1 <= int(text) <= len(table.names):
+                raise InputError(
+                    f"data.{key}: {table.origin} has {counted(len(table.names), 'column')}, numbered from 1, "
+                    f"so there is no column {text}"
+                )
+            position = int(text) - 1
+        if position is None:
+            message = f"data.{key}: {no_such_column(text, table.names, table.origin)}"
+            if not table.named and not table.default_targets:
+                message += f"; no header was found, so give a column number, or {setting('header', 'ROW')}"
+            raise InputError(message)
+        positions.append(position)
+    return list(dict.fromkeys(positions))
+
+
+def find_targets(table: Table, keys: Sequence[ColumnKey] | None) -> list[int]:
+    if not (keys := keys or table.default_targets):
+        raise InputError(
+            f"set data.target to the column to predict, by name or by number from 1; {table.origin} has "
+            f"{listed(table.names, most=40)}"
+        )
+    return find_columns(table, keys, "target")
+
+
+def find_inputs(table: Table, source: TableSource, targets: list[int]) -> list[int]:
+    dropped = find_columns(table, source.drop, "drop")
+    if source.inputs is None:
+        chosen = default_inputs(table, {*targets, *dropped})
+    else:
+        chosen = find_columns(table, source.inputs, "inputs")
+    categorical = find_columns(table, source.categorical, "categorical")
+    for key, columns in {"inputs": chosen, "drop": dropped, "categorical": categorical}.items():
+        if both := [column for column in targets if column in columns]:
+            raise InputError(f"{shown(table.names[both[0]])} is in both data.target and data.{key}")
+    return [column for column in chosen if column not in dropped]
+
+
+def default_inputs(table: Table, besides: set[int]) -> list[int]:
+    others = [
+        column
+        for column, name in enumerate(table.names)
+        if column not in besides and name not in table.default_targets
+    ]
+    for column in others:
+        if column in table.spare and table.columns[column].null_count() < len(table):
+            table.notices.append(
+                f"Left out {shown(table.names[column])}, which looks like a saved row index or a margin "
+                "note; list it in data.inputs to use it."
+            )
+    return [column for column in others if column not in table.spare]

@@ -1,0 +1,89 @@
+"""The settings of `data=table`, checked before any file is opened."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any, Literal, NoReturn
+
+from vkoga2l.data.options import ReadOptions
+from vkoga2l.errors import InputError
+
+ColumnKey = str | int
+MissingRule = Literal["skip", "impute", "refuse"]
+
+
+@dataclass(frozen=True)
+class TableSource:
+    """A column is given by its name or by its number from 1. The defaults are in conf/data/table.yaml."""
+
+    path: Path
+    target: tuple[ColumnKey, ...] | None
+    inputs: tuple[ColumnKey, ...] | None
+    drop: tuple[ColumnKey, ...]
+    categorical: tuple[ColumnKey, ...]
+    test_path: Path | None
+    test_fraction: float
+    max_train_rows: int | None
+    missing: MissingRule
+    read: ReadOptions
+
+    @classmethod
+    def from_mapping(cls, settings: Mapping[str, Any]) -> "TableSource":
+        """Build from the flat keys of table.yaml."""
+        read_keys = [option.name for option in fields(ReadOptions)]
+        keys = [own.name for own in fields(cls) if own.name != "read"] + read_keys
+        for key in settings:
+            if key not in (*keys, "source", "protocol"):
+                raise InputError(f"data.{key} is not a setting; a table has {', '.join(keys)}")
+        path = _path(settings, "path")
+        if path is None:
+            raise InputError("data=table needs a file: set data.path, as in data.path=runs.csv")
+        fraction, most_rows = settings.get("test_fraction"), settings.get("max_train_rows")
+        if isinstance(fraction, bool) or not isinstance(fraction, int | float) or not 0 <= fraction < 1:
+            _refuse(settings, "test_fraction", "at least 0 and below 1")
+        if isinstance(most_rows, float) and most_rows.is_integer():
+            most_rows = int(most_rows)
+        if most_rows is not None and not (isinstance(most_rows, int) and most_rows >= 2):
+            _refuse(settings, "max_train_rows", "null or a whole number of at least 2")
+        if settings.get("missing") not in ("skip", "impute", "refuse"):
+            _refuse(settings, "missing", "one of skip, impute, refuse")
+        inputs = _columns(settings, "inputs")
+        if inputs == ():
+            _refuse(settings, "inputs", "null or at least one column")
+        return cls(
+            path=path,
+            target=_columns(settings, "target") or None,
+            inputs=inputs,
+            drop=_columns(settings, "drop") or (),
+            categorical=_columns(settings, "categorical") or (),
+            test_path=_path(settings, "test_path"),
+            test_fraction=float(fraction),
+            max_train_rows=most_rows,
+            missing=settings["missing"],
+            read=ReadOptions(**{key: settings.get(key) for key in read_keys}),
+        )
+
+
+def _path(settings: Mapping[str, Any], key: str) -> Path | None:
+    value = settings.get(key)
+    if value is None:
+        return None
+    if not isinstance(value, str | int | float | os.PathLike) or value == "":
+        _refuse(settings, key, "the path of one file or folder")
+    return Path(os.path.expanduser(value if isinstance(value, os.PathLike) else str(value)))
+
+
+def _columns(settings: Mapping[str, Any], key: str) -> tuple[ColumnKey, ...] | None:
+    value = settings.get(key)
+    if value is None:
+        return None
+    items = value if isinstance(value, Sequence) and not isinstance(value, str) else [value]
+    if not all(isinstance(item, str | int | float) for item in items):
+        _refuse(settings, key, "a column name, a column number from 1, or a list of them")
+    # Hydra turns the names `true` and `0.5` into values.
+    return tuple(item if type(item) is int else str(item) for item in items)
+
+
+def _refuse(settings: Mapping[str, Any], key: str, allowed: str) -> NoReturn:
+    raise InputError(f"data.{key} must be {allowed}, not {settings.get(key)!r}")
