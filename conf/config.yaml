@@ -1,0 +1,87 @@
+# Every key is explained in docs/configuration.md. The values here are those of method=auto.
+defaults:
+  - _self_
+  - data: borehole
+  - method: auto
+  - trainer: default
+  - sweep: null
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+seed: 0
+init_from: null
+resume: null
+
+scaling:
+  inputs: robust
+  target: true
+
+metric:
+  structure: auto
+  rank: null
+  epsilon: 1.0
+  learn_scales: true
+
+warp:
+  enabled: true
+  knots: 16
+
+rippa:
+  batch_size: 256
+  stack: 2
+  folds: null
+  regularization: 1.0e-2
+  learn_regularization: true
+  log_loss: true
+  learning_rate: 0.08
+  decay: true
+  epochs: 10
+  steps_per_epoch: 20
+  patience: 8
+
+few_rows:
+  enabled: true
+  max_rows: 2000
+
+greedy:
+  max_centers: 500
+  target_error: null
+  rule: f
+  beta: null
+  stabilization: 0.0
+  regularization: null
+  residual_tolerance: 0.0
+  power_tolerance: 0.0
+
+blocks:
+  enabled: true
+  size: 64
+  candidates: 1024
+
+refine:
+  enabled: true
+  epochs: 10
+  steps_per_epoch: 25
+  rows: 4096
+  learning_rate: 0.05
+  patience: 4
+  float32: true
+
+least_squares:
+  enabled: true
+  tune_regularization: true
+
+validation:
+  fraction: 0.1
+  max_rows: 5000
+
+hydra:
+  run:
+    dir: outputs/${now:%Y-%m-%d_%H-%M-%S}
+  sweep:
+    dir: outputs/${now:%Y-%m-%d_%H-%M-%S}_sweep
+    subdir: ${job_name:${hydra.job.num},${hydra.overrides.task}}
+  output_subdir: null
+  job:
+    chdir: false

@@ -1,0 +1,4 @@
+source: borehole
+protocol: dataset
+rows: 5000
+test_fraction: 0.2

@@ -1,0 +1,4 @@
+source: f6
+protocol: function
+rows: 50000
+test_fraction: 0.2

@@ -1,0 +1,2 @@
+# Matérn or Gaussian, with the smoothness chosen from the data.
+family: auto

@@ -1,0 +1,1 @@
+family: inverse_multiquadric

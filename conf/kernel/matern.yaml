@@ -1,0 +1,2 @@
+family: matern
+nu: 0.5

@@ -1,0 +1,2 @@
+family: wendland
+order: 1

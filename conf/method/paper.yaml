@@ -1,0 +1,41 @@
+# @package _global_
+# Wenzel, Marchetti and Perracchione (2024), exactly.
+defaults:
+  - /kernel: matern
+
+method: paper
+
+# The paper has one set of values for its functions and one for its data sets.
+published:
+  function: {inputs: none, target: false, lambda: 1.0e-5, epochs: 25, mu: 0.0, centers: 250}
+  dataset: {inputs: tanh, target: true, lambda: 1.0e-3, epochs: 10, mu: 1.0e-4, centers: 1000}
+
+scaling:
+  inputs: ${published.${data.protocol}.inputs}
+  target: ${published.${data.protocol}.target}
+
+metric:
+  structure: full
+  learn_scales: false
+
+rippa:
+  batch_size: 64
+  stack: 1
+  regularization: ${published.${data.protocol}.lambda}
+  learn_regularization: false
+  log_loss: false
+  learning_rate: 5.0e-3
+  decay: false
+  epochs: ${published.${data.protocol}.epochs}
+  steps_per_epoch: null
+  patience: 3
+
+greedy:
+  max_centers: ${published.${data.protocol}.centers}
+  regularization: ${published.${data.protocol}.mu}
+
+warp: {enabled: false}
+few_rows: {enabled: false}
+blocks: {enabled: false}
+refine: {enabled: false}
+least_squares: {enabled: false}

@@ -1,0 +1,30 @@
+"""Error bars from held-out errors: variance = signal · v(x) + noise, for each output."""
+
+import math
+
+import torch
+from torch import Tensor
+
+COVERAGE = 0.95
+Z_SCORE = 1.96
+
+# The model's own variance v reaches 1 far from the data. Capping noise/signal keeps the error bar
+# there at least twice that of a well-covered point.
+_LARGEST_RATIO = 1 / 3
+
+
+def calibrate(errors: Tensor, variances: Tensor, optimism: float = 1.0) -> tuple[Tensor, Tensor]:
+    """Signal and noise, each (q,), from errors (rows, q) and the model's variances (rows,).
+
+    Their ratio maximizes the likelihood. Their scale makes ±1.96 std cover 95% of the errors, times
+    `optimism` where those errors also chose the first layer.
+    """
+    ratios = torch.logspace(-14, math.log10(_LARGEST_RATIO), 57, dtype=errors.dtype, device=errors.device)
+    shapes = variances + ratios[:, None]
+    squared = errors.square()
+    misfit = ((1 / shapes) @ squared / len(errors) + 1e-300).log() + shapes.log().mean(1, keepdim=True)
+    best = misfit.argmin(0)
+    # The conformal rank: a new error falls below it with the wanted probability.
+    rank = min(len(errors), math.ceil(COVERAGE * (len(errors) + 1)))
+    signal = (squared / shapes[best].T).kthvalue(rank, 0).values * (optimism / Z_SCORE) ** 2
+    return signal, signal * ratios[best]

@@ -1,0 +1,28 @@
+"""Handing a gradient that is known in closed form to autograd."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Loss(NamedTuple):
+    value: Tensor
+    retried_with: float  # Regularization that a failed factorization needed; normally 0.
+
+
+def with_gradients(value: Tensor, *pairs: tuple[Tensor, Tensor]) -> Tensor:
+    """The scalar `value`, whose derivative with respect to each pair's first tensor is its second."""
+    inputs, gradients = zip(*pairs, strict=True)
+    return _KnownGradients.apply(value, gradients, *inputs)
+
+
+class _KnownGradients(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, value: Tensor, gradients: tuple[Tensor, ...], *inputs: Tensor) -> Tensor:
+        ctx.gradients = gradients
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor | None, ...]:
+        return None, None, *(upstream[0] * gradient for gradient in ctx.gradients)

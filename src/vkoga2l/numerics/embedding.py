@@ -1,0 +1,38 @@
+"""The first layer: z = A · warp(u) / √d, for scaled inputs u."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from vkoga2l.numerics.pairwise import row_chunks
+from vkoga2l.numerics.warp import Warp
+
+
+@dataclass(frozen=True)
+class Embedding:
+    matrix: Tensor  # A, (b, d)
+    warp: Warp | None = None
+
+    @cached_property
+    def projection(self) -> Tensor:
+        """Aᵀ/√d. The divisor keeps distances near one at A = I, whatever the number of inputs."""
+        return self.matrix.T / self.matrix.shape[1] ** 0.5
+
+    def warped(self, u: Tensor) -> Tensor:
+        return u if self.warp is None else self.warp(u)
+
+    def __call__(self, u: Tensor) -> Tensor:
+        return self.warped(u) @ self.projection
+
+    @torch.no_grad()
+    def in_chunks(self, u: Tensor) -> Tensor:
+        z = u.new_empty(len(u), len(self.matrix))
+        for chunk in row_chunks(u, u.shape[1]):
+            z[chunk] = self(u[chunk])
+        return z
+
+    def detached(self, device: torch.device | str) -> "Embedding":
+        warp = self.warp and Warp(self.warp.knots.to(device), self.warp.slopes.detach().to(device))
+        return Embedding(self.matrix.detach().to(device, copy=True), warp)

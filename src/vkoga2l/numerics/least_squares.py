@@ -1,0 +1,101 @@
+"""Regularized least squares on given centers: minimize ‖K α − y‖² + μ αᵀ K_nn α.
+
+With K_nn = L Lᵀ, the features Φ = K L⁻ᵀ are the Newton basis and the problem is a ridge regression
+for w = Lᵀ α. Whitening before the products is what keeps smooth kernels from losing every digit.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from vkoga2l.numerics.greedy import Progress
+from vkoga2l.numerics.kernels import Kernel
+from vkoga2l.numerics.linalg import add_gram_, cholesky, invert_lower, mirror, times_upper
+from vkoga2l.numerics.pairwise import Translates, row_chunks
+from vkoga2l.numerics.rows import Rows
+
+# Added to K_nn, so that centers may come as close as they like.
+JITTER = 1e-12
+# Below this the normal equations of a few thousand rows are mostly rounding error.
+LEAST_REGULARIZATION = 1e-10
+# Products with the n × n factors need tall chunks to run at full speed.
+CHUNK_ROWS = 1024
+
+
+class NewtonBasis:
+    """Φ(z) = K(z, centers) L⁻ᵀ, where L Lᵀ = K_nn + shift · I."""
+
+    def __init__(self, kernel: Kernel, centers: Tensor, shift: float = JITTER) -> None:
+        self.translates = Translates(kernel, centers)
+        lower, self.retried_with = cholesky(self.translates.matrix(centers), shift)
+        self.shift = shift + self.retried_with
+        self.whitener = invert_lower(lower).T.contiguous()
+
+    def __len__(self) -> int:
+        return len(self.whitener)
+
+    def chunks(self, z: Tensor) -> Iterator[tuple[slice, Tensor]]:
+        for chunk in row_chunks(z, len(self), CHUNK_ROWS):
+            yield chunk, times_upper(self.translates.matrix(z[chunk]), self.whitener)
+
+
+@dataclass(frozen=True)
+class Ridge:
+    """A solution, with R Rᵀ = ΦᵀΦ + μI. Leading blocks of `root` and `scores` solve for fewer centers."""
+
+    regularization: float
+    root: Tensor  # R⁻ᵀ, upper triangular
+    scores: Tensor  # R⁻¹ Φᵀ y
+    retried_with: float
+
+    @property
+    def weights(self) -> Tensor:
+        return self.root @ self.scores
+
+
+@dataclass(frozen=True)
+class NormalEquations:
+    gram: Tensor  # ΦᵀΦ
+    moment: Tensor  # Φᵀy
+
+    @classmethod
+    def over(
+        cls, basis: NewtonBasis, tables: Iterable[Rows], progress: Progress = lambda rows: None
+    ) -> "NormalEquations":
+        """Sum over row chunks and ranks, in O(n²) memory."""
+        tables = list(tables)
+        gram = torch.zeros_like(basis.whitener)
+        moment = gram.new_zeros(len(basis), tables[0].y.shape[1])
+        done = 0
+        for rows in tables:
+            for chunk, features in basis.chunks(rows.x):
+                add_gram_(gram, features)
+                moment.addmm_(features.T, rows.y[chunk])
+                progress(done := done + len(features) * rows.world.size)
+        world = tables[0].world
+        return cls(mirror(world.sum_(gram)), world.sum_(moment))
+
+    def solve(self, regularization: float) -> Ridge:
+        lower, retried_with = cholesky(self.gram, regularization)
+        scores = torch.linalg.solve_triangular(lower, self.moment, upper=False)
+        return Ridge(regularization + retried_with, invert_lower(lower).T.contiguous(), scores, retried_with)
+
+    def best_regularization(self, basis: NewtonBasis, rows: Rows, choices: list[float]) -> tuple[float, float]:
+        """The μ with the least leave-one-out error on `rows`, which are among the fitted; and that MSE."""
+        eigenvalues, vectors = torch.linalg.eigh(self.gram)
+        damping = 1 / (eigenvalues.clamp(min=0)[:, None] + self.gram.new_tensor(choices))
+        weights = damping[:, :, None] * (vectors.T @ self.moment)[:, None]
+        total = self.gram.new_zeros(len(choices))
+        for chunk, features in basis.chunks(rows.x):
+            rotated = features @ vectors
+            errors = rows.y[chunk, None] - torch.tensordot(rotated, weights, 1)
+            total += (errors / kept_share(rotated.square() @ damping)[..., None]).square().mean(2).sum(0)
+        best = int(rows.world.sum_(total).argmin())
+        return choices[best], float(total[best]) / rows.total
+
+
+def kept_share(leverage: Tensor) -> Tensor:
+    """1 − h. A residual divided by it is the error made with that row left out."""
+    return (1 - leverage).clamp(min=1e-9)

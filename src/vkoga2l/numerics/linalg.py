@@ -1,0 +1,60 @@
+"""Factorizations that survive rounding, and products that skip a triangle."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+_PANEL = 128
+
+
+class FactorizationError(ArithmeticError):
+    """No added regularization made the matrix positive definite."""
+
+
+class Cholesky(NamedTuple):
+    lower: Tensor
+    retried_with: float  # What had to be added to the diagonal beyond the request; normally 0.
+
+
+def cholesky(matrix: Tensor, regularization: float | Tensor = 0.0) -> Cholesky:
+    """Factorize matrix + regularization · I, adding tenfold more until that succeeds."""
+    shifted = matrix.clone()
+    diagonal = shifted.diagonal(dim1=-2, dim2=-1).add_(regularization)
+    added = 0.0
+    for attempt in range(18):
+        lower, failed = torch.linalg.cholesky_ex(shifted)
+        if not failed.any():
+            return Cholesky(lower, added)
+        step = float(diagonal.abs().max()) * torch.finfo(matrix.dtype).eps * 10 ** (attempt + 1)
+        diagonal.add_(step)
+        added += step
+    raise FactorizationError("a kernel matrix holds numbers that are not finite")
+
+
+def invert_lower(lower: Tensor) -> Tensor:
+    identity = torch.eye(lower.shape[-1], dtype=lower.dtype, device=lower.device)
+    return torch.linalg.solve_triangular(lower, identity, upper=False)
+
+
+def times_upper(left: Tensor, upper: Tensor) -> Tensor:
+    """left @ upper for an upper triangular matrix, at a little over half the arithmetic."""
+    product = torch.empty_like(left)
+    for start, stop in _panels(len(upper)):
+        torch.mm(left[:, :stop], upper[:stop, start:stop], out=product[:, start:stop])
+    return product
+
+
+def add_gram_(gram: Tensor, features: Tensor) -> None:
+    """Add featuresᵀ features to the lower triangle of `gram`; `mirror` completes it."""
+    for start, stop in _panels(len(gram)):
+        gram[start:stop, :stop].addmm_(features[:, start:stop].T, features[:, :stop])
+
+
+def mirror(gram: Tensor) -> Tensor:
+    return gram.tril() + gram.tril(-1).T
+
+
+def _panels(size: int) -> Iterator[tuple[int, int]]:
+    return ((start, min(start + _PANEL, size)) for start in range(0, size, _PANEL))

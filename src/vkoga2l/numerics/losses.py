@@ -1,0 +1,94 @@
+"""Losses for learning the first layer, on batches z (…, B, b) and y (…, B, q).
+
+Each costs one factorization of K = φ(distances) + λI per batch, and finds ∂L/∂K in closed form.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from vkoga2l.numerics.closed_form import Loss, with_gradients
+from vkoga2l.numerics.kernels import Kernel
+from vkoga2l.numerics.linalg import cholesky
+from vkoga2l.numerics.pairwise import Translates, pull_back
+
+# Keeps the logarithm of a loss finite for a constant target.
+NEGLIGIBLE = 1e-30
+
+
+def rippa_loss(kernel: Kernel, z: Tensor, y: Tensor, regularization: Tensor, folds: int | None = None) -> Loss:
+    """The mean squared k-fold cross-validation error. No `folds` means leave one out."""
+    return _batch_loss(partial(_rippa, folds=folds), kernel, z, y, regularization)
+
+
+def likelihood_loss(kernel: Kernel, z: Tensor, y: Tensor, regularization: Tensor) -> Loss:
+    """The negative log marginal likelihood, up to a constant, at each output's best amplitude."""
+    return _batch_loss(_likelihood, kernel, z, y, regularization)
+
+
+def fold_errors(inverse: Tensor, y: Tensor, folds: int | None = None) -> Tensor:
+    """Target minus prediction for each row, when its fold is left out: G[V, V] e_V = (G y)[V]."""
+    return _Folds(inverse, folds).solve(inverse @ y)
+
+
+class _Folds:
+    """The diagonal blocks of G. Folds are runs of rows whose lengths differ by at most one."""
+
+    def __init__(self, inverse: Tensor, folds: int | None) -> None:
+        size = inverse.shape[-1]
+        self.inverse = inverse
+        self.same_fold = None
+        if folds is not None and folds < size:
+            fold = torch.arange(size, device=inverse.device) * folds // size
+            self.same_fold = fold[:, None] == fold
+            self.factor = cholesky(inverse * self.same_fold).lower
+
+    def solve(self, right: Tensor) -> Tensor:
+        if self.same_fold is None:
+            return right / self.inverse.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
+        return torch.cholesky_solve(right, self.factor)
+
+    def sandwich(self, u: Tensor, e: Tensor) -> Tensor:
+        """G W G, where W keeps the diagonal blocks of u eᵀ."""
+        if self.same_fold is None:
+            return (self.inverse * (u * e).sum(-1).unsqueeze(-2)) @ self.inverse
+        return self.inverse @ ((u @ e.mT) * self.same_fold) @ self.inverse
+
+
+def _rippa(lower: Tensor, y: Tensor, folds: int | None) -> tuple[Tensor, Tensor]:
+    inverse = torch.cholesky_inverse(lower).mT
+    blocks = _Folds(inverse, folds)
+    c = inverse @ y
+    errors = blocks.solve(c)
+    u = blocks.solve(errors) * (2 / errors.numel())
+    return errors.square().mean(), blocks.sandwich(u, errors).sub_((inverse @ u) @ c.mT)
+
+
+def _likelihood(lower: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    inverse = torch.cholesky_inverse(lower).mT
+    rows, outputs = math.prod(y.shape[:-1]), y.shape[-1]
+    c = torch.cholesky_solve(y, lower)
+    amplitude = (c * y).reshape(rows, outputs).mean(0) + NEGLIGIBLE
+    value = rows / 2 * amplitude.log().sum() + outputs * lower.diagonal(dim1=-2, dim2=-1).log().sum()
+    return value, inverse.mul_(outputs / 2).sub_((c / (2 * amplitude)) @ c.mT)
+
+
+def _batch_loss(
+    objective: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]],
+    kernel: Kernel,
+    z: Tensor,
+    y: Tensor,
+    regularization: Tensor,
+) -> Loss:
+    with torch.no_grad():
+        matrix, slope = Translates(kernel, z).matrix_with_slope(z)
+        lower, retried_with = cholesky(matrix, regularization)
+        value, by_matrix = objective(lower, y)
+        by_regularization = by_matrix.diagonal(dim1=-2, dim2=-1).sum()
+        slope.diagonal(dim1=-2, dim2=-1).zero_()
+        weighted = slope.mul_(by_matrix)
+        by_z = pull_back(weighted, z, z) + pull_back(weighted.mT, z, z)
+    return Loss(with_gradients(value, (z, by_z), (regularization, by_regularization)), retried_with)

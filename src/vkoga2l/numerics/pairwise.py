@@ -1,0 +1,57 @@
+"""Kernel matrices between two sets of points, in cache-sized pieces."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from vkoga2l.numerics.kernels import Kernel
+
+_CPU_CHUNK_ENTRIES = 2**17
+_GPU_CHUNK_ENTRIES = 2**25
+
+
+def row_chunks(rows: Tensor, width: int, least: int = 64) -> Iterator[slice]:
+    """Slices of `rows` such that a chunk × `width` matrix stays in the cache."""
+    entries = _CPU_CHUNK_ENTRIES if rows.is_cpu else _GPU_CHUNK_ENTRIES
+    step = max(least, entries // max(width, 1) // 16 * 16)
+    return (slice(start, start + step) for start in range(0, len(rows), step))
+
+
+class Translates:
+    """The functions φ(‖· − c‖) for fixed points c of shape (…, n, b)."""
+
+    def __init__(self, kernel: Kernel, points: Tensor) -> None:
+        self.kernel = kernel
+        self.points = points
+        norms = points.square().sum(-1, keepdim=True)
+        self._lifted = torch.cat([-2 * points, torch.ones_like(norms), norms], -1).mT.contiguous()
+
+    def squared_distances(self, z: Tensor) -> Tensor:
+        """(…, rows, n), as the single product [z, ‖z‖², 1] · [−2c, 1, ‖c‖²]."""
+        norms = (z * z).sum(-1, keepdim=True)
+        squared = torch.cat([z, norms, torch.ones_like(norms)], -1) @ self._lifted
+        if self.kernel.has_cusp:
+            # The product cancels for close pairs, and only a cusp passes that error on undamped.
+            close = (squared <= 1e10 * torch.finfo(z.dtype).eps * norms).nonzero(as_tuple=True)
+            *batch, row, column = close
+            squared[close] = (z[(*batch, row)] - self.points[(*batch, column)]).square().sum(-1)
+        return squared
+
+    def matrix(self, z: Tensor) -> Tensor:
+        return self.kernel.evaluate_(self.squared_distances(z))
+
+    def matrix_with_slope(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        return self.kernel.evaluate_with_slope_(self.squared_distances(z))
+
+    def combine(self, z: Tensor, coefficients: Tensor) -> Tensor:
+        """Σ_j coefficients_j φ(‖z − c_j‖), shape (rows, outputs), in bounded memory."""
+        result = z.new_empty(len(z), coefficients.shape[1])
+        for chunk in row_chunks(z, len(self.points)):
+            torch.mm(self.matrix(z[chunk]), coefficients, out=result[chunk])
+        return result
+
+
+def pull_back(weighted_slope: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    """The gradient of Σ w_ij φ(‖a_i − b_j‖) with respect to a, given w ⊙ slope."""
+    return weighted_slope.sum(-1, keepdim=True) * a - weighted_slope @ b
