@@ -8,7 +8,7 @@ import polars as pl
 
 from vkoga2l.data.parsing import dates, numbers
 from vkoga2l.data.parsing.categories import Categories, parse_categories
-from vkoga2l.data.parsing.conventions import Conventions
+from vkoga2l.data.parsing.conventions import Conventions, comma_notice
 from vkoga2l.data.parsing.missing import present_values
 from vkoga2l.data.wording import setting, shown
 from vkoga2l.errors import InputError
@@ -64,7 +64,7 @@ class Table:
             raise InputError(f"{self.where(column, row)}: {shown(text[row])} is not a number{advice}")
         if mark == "comma" and not self.conventions.announced:
             self.conventions.announced = True
-            self.notices.append(f"Read the numbers in {self.origin} with a decimal comma.")
+            self.notices.append(comma_notice(self.origin))
         return values.to_numpy()
 
     def days(self, column: int, advice: str = "") -> np.ndarray:

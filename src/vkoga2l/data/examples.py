@@ -4,10 +4,10 @@ from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
-import psutil
 
 from vkoga2l.data.cells import Table
 from vkoga2l.data.encoding import Screen, assemble, faults
+from vkoga2l.data.limits import check_memory
 from vkoga2l.data.schema import Column, Schema
 from vkoga2l.data.wording import counted, shown
 from vkoga2l.errors import InputError
@@ -49,16 +49,12 @@ class Examples:
             self.table.notices.append(
                 f"Imputed the training median or commonest category in {role} rows: {_causes(screen.filled)}."
             )
-        self._check_memory(len(kept))
+        check_memory(
+            8 * len(kept) * self.schema.width,
+            f"{len(kept):,} rows of {self.schema.width:,} encoded inputs",
+            "lower data.max_train_rows, or leave out columns with data.drop",
+        )
         return assemble(self.schema.inputs, self.inputs, kept), assemble(outputs, self.targets, kept)
-
-    def _check_memory(self, rows: int) -> None:
-        needed = 8 * rows * self.schema.width
-        if needed > (free := psutil.virtual_memory().available):
-            raise InputError(
-                f"{rows:,} rows of {self.schema.width:,} encoded inputs need {needed / 1e9:.1f} GB, and "
-                f"{free / 1e9:.1f} GB is free; lower data.max_train_rows, or leave out columns with data.drop"
-            )
 
 
 def too_few_rows(table: Table, usable: int, problems: Counter[str]) -> InputError:

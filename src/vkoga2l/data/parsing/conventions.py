@@ -12,6 +12,10 @@ Chunks = Callable[[], Iterable[Sequence[pl.Series]]]
 _ROWS_A_LOOK = 20_000
 
 
+def comma_notice(origin: str) -> str:
+    return f"Read the numbers in {origin} with a decimal comma."
+
+
 class Conventions:
     """Shared by all chunks of a file. `chunks` reads it again from the top, as far as doubt remains."""
 

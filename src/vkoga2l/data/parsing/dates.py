@@ -1,5 +1,7 @@
 """Dates and times in their usual spellings, as days since 1970 in UTC."""
 
+import re
+
 import polars as pl
 
 ORDERS = ("dmy", "mdy", "ymd")
@@ -47,6 +49,7 @@ _FIXED_FORMS = (
 )
 _OPEN = [f"^{_WEEKDAY}{form}{_TIME}$" for form in _OPEN_FORMS]
 _PATTERNS = [f"^{_WEEKDAY}{form}{_TIME}$" for form in _FIXED_FORMS] + _OPEN + [f"^{_CLOCK}$"]
+ANY_FORM = re.sub(r"\?P<\w+>", "?:", "|".join(_PATTERNS))
 _COMPACT = r"^([0-9]{4})([0-9]{2})([0-9]{2})t([0-9]{2})([0-9]{2})([0-9]{2})"
 # 1:10 alone is more often a scale than a time.
 _RATIO = "^[0-9]:[0-9]{2}$"
@@ -59,11 +62,7 @@ def _prepared(text: pl.Series) -> pl.Series:
 
 def is_date(text: pl.Series) -> pl.Series:
     """Whether each cell is spelled like a date or a time, be it a possible one or not."""
-    any_form = "|".join(_PATTERNS)
-    for group in ("y", "m", "d", "a", "b", "c", "hour", "minute", "second", "half", "sign"):
-        any_form = any_form.replace(f"?P<{group}>", "?:")
-    any_form = any_form.replace("?P<zone_hour>", "?:").replace("?P<zone_minute>", "?:")
-    return _prepared(text).str.contains(any_form) & ~text.str.contains(_RATIO)
+    return _prepared(text).str.contains(ANY_FORM) & ~text.str.contains(_RATIO)
 
 
 def depends_on_order(text: pl.Series) -> pl.Series:

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from vkoga2l.data.cells import Table
-from vkoga2l.data.limits import MAX_COLUMNS
+from vkoga2l.data.limits import check_columns
 from vkoga2l.data.names import distinct_names, numbered, target_names
 from vkoga2l.data.options import ReadOptions
 from vkoga2l.data.parsing.conventions import Conventions
@@ -91,8 +91,7 @@ def split_columns(data: Any, origin: str) -> tuple[list[str] | None, list[pl.Ser
             f"{origin} must be a 2-D array of rows and columns, but its shape is {array.shape}. Reshape your "
             "data with reshape(-1, 1) if it is one column, or reshape(1, -1) if it is one row"
         )
-    if array.shape[1] > MAX_COLUMNS:
-        raise InputError(f"{origin} has {array.shape[1]:,} columns, and the limit is {MAX_COLUMNS:,}")
+    check_columns(array.shape[1], origin)
     return None, [as_series(cells, origin) for cells in array.T]
 
 

@@ -1,0 +1,93 @@
+"""Splitting lines into cells, the careful way: comments, padded quotes and line breaks inside cells."""
+
+import csv
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from vkoga2l.data.parsing.missing import NO_CATEGORY
+
+_MISSING = re.compile(NO_CATEGORY)
+
+
+class Record(NamedTuple):
+    number: int
+    cells: list[str]
+    is_comment: bool = False
+    is_quoted: bool = False
+
+
+class Splitter:
+    """Iterates over the records in `lines`, leaving out empty rows.
+
+    Afterwards, `unfinished` is the index of the line that opens a quote which is never closed.
+    """
+
+    def __init__(self, lines: list[str], first_number: int, delimiter: str) -> None:
+        self._lines = lines
+        self._first_number = first_number
+        self._delimiter = delimiter
+        self._blank = delimiter + " \t\xa0\0"
+        self._padding = re.compile(rf'(?<=") +(?={re.escape(delimiter)}|$)')
+        self._position = 0
+        self.unfinished: int | None = None
+
+    def __iter__(self) -> Iterator[Record]:
+        while self._position < len(self._lines):
+            start = self._position
+            line = self._lines[start]
+            self._position += 1
+            if not line.strip(self._blank) or line.startswith("```"):
+                continue
+            if is_comment(line, self._delimiter):
+                cells = split_loosely(line.lstrip().lstrip("#"), self._delimiter)
+                yield Record(self._first_number + start, cells, is_comment=True)
+            elif '"' not in line:
+                cells = line.split() if self._delimiter == " " else line.split(self._delimiter)
+                yield Record(self._first_number + start, cells)
+            elif (quoted := self._quoted_cells(start)) is not None:
+                yield Record(self._first_number + start, quoted, is_quoted=line.lstrip().startswith('"'))
+            else:
+                self.unfinished = start
+                return
+
+    def _quoted_cells(self, start: int) -> list[str] | None:
+        self._position = start
+        try:
+            return next(
+                csv.reader(self._feed(), delimiter=self._delimiter, skipinitialspace=True, strict=True)
+            )
+        except csv.Error as error:
+            if self._position == start + 1 and "expected after" in str(error):
+                # Text after a closing quote, all on one line, cannot have swallowed other rows.
+                return split_loosely(self._lines[start], self._delimiter)
+            return None
+
+    def _feed(self) -> Iterator[str]:
+        while self._position < len(self._lines):
+            line = self._lines[self._position]
+            self._position += 1
+            line = line.replace("\t", " ").strip() if self._delimiter == " " else self._padding.sub("", line)
+            yield line + "\n"
+
+
+def is_comment(line: str, delimiter: str) -> bool:
+    """`#N/A,1` and `#12,0.5` are rows, but `# a, b` and `#note` are comments."""
+    text = line.lstrip(" ")
+    if not text.startswith("#"):
+        return False
+    first, *others = split_loosely(text, delimiter)
+    if _MISSING.match(first.strip()):
+        return False
+    return (
+        delimiter == " " or not any(others) or not re.fullmatch(r"#\w*[0-9]\w*|#[a-fA-F]{6}", first.strip())
+    )
+
+
+def split_loosely(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        line = line.replace("\t", " ").strip()
+    try:
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) or [""]
+    except csv.Error:
+        return [line]
