@@ -28,6 +28,7 @@ class Table:
     conventions: Conventions
     named: bool = True  # False if the names are ours
     spare: frozenset[int] = frozenset()  # a saved row index, and columns with neither name nor values
+    is_bare_array: bool = False  # its columns can be matched only by position
     default_targets: tuple[str, ...] = ()
     notices: list[str] = field(default_factory=list)
 
@@ -96,8 +97,8 @@ class Table:
         cells = self.columns[column]
         if not is_flat(cells):
             raise InputError(
-                f"column {shown(self.names[column])} of {self.origin} holds {cells.dtype.base_type()} values, "
-                "not numbers, dates or text; leave it out with data.drop"
+                f"column {shown(self.names[column])} of {self.origin} holds {cells.dtype.base_type()} "
+                "values, not numbers, dates or text; leave it out with data.drop"
             )
         return cells
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from vkoga2l.data.encoding import locate_inputs, parse_inputs
+from vkoga2l.data.encoding import parse_inputs
 from vkoga2l.data.examples import Examples, too_few_rows
 from vkoga2l.data.inference import fit_inputs
 from vkoga2l.data.names import match_names, no_such_column
@@ -85,7 +85,7 @@ def from_arrays(x: Any, y: Any, schema: Schema | None = None) -> Dataset:
         columns, inputs = fit_inputs(table, default_inputs(table, set()), rows, (), impute=False)
         schema = Schema(columns, outputs.names, table.named)
     else:
-        inputs = parse_inputs(schema, table, locate_inputs(schema, table), in_memory=True)
+        inputs = parse_inputs(schema, table)
         targets = _in_model_order(schema, outputs, targets)
     examples = Examples(schema, table, inputs, _parse_targets(outputs, targets))
     x, y = examples.matrices(rows, "training", at_least=2)
@@ -105,7 +105,7 @@ def _fit_examples(table: Table, source: TableSource, train: np.ndarray) -> Examp
 
 
 def _known_examples(schema: Schema, table: Table, targets: list[int]) -> Examples:
-    inputs = parse_inputs(schema, table, locate_inputs(schema, table, besides=targets), in_memory=False)
+    inputs = parse_inputs(schema, table, besides=targets)
     return Examples(schema, table, inputs, _parse_targets(table, targets))
 
 

@@ -20,14 +20,14 @@ _CELLS_A_BLOCK = 1 << 16
 
 def encode_any(schema: Schema, x: Any) -> Encoded:
     table = as_table(x)
-    parsed = parse_inputs(schema, table, locate_inputs(schema, table), in_memory=table is not x)
+    parsed = parse_inputs(schema, table)
     screen = Screen(schema.inputs, parsed, np.arange(len(table)))
     values = assemble(schema.inputs, parsed, np.arange(len(table)))
     values[~screen.usable] = 0.0
     return Encoded(values, screen.usable, screen.problems, screen.filled)
 
 
-def locate_inputs(schema: Schema, table: Table, besides: Sequence[int] = ()) -> list[int]:
+def _locate_inputs(schema: Schema, table: Table, besides: Sequence[int]) -> list[int]:
     """Each input's column: by name, or by position if one side has no names and the width is right."""
     wanted = [column.name for column in schema.inputs]
     found = match_names(wanted, table.names)
@@ -36,12 +36,13 @@ def locate_inputs(schema: Schema, table: Table, besides: Sequence[int] = ()) -> 
         for column, name in enumerate(table.names)
         if column not in table.spare and column not in besides and name not in table.default_targets
     ]
-    # An array's x1, x2, ... are positions, not names: they must not pick columns out of a wider array.
-    is_array = not table.named and table.names[:1] == ("x1",)
-    if None not in found and not is_array:
+    if None not in found and not table.is_bare_array:
+        known = {*wanted, *schema.targets}
+        if not table.named and (unused := [table.names[c] for c in free if table.names[c] not in known]):
+            table.notices.append(f"Ignored {listed(unused)} of {table.origin}, which the model does not use.")
         return [column for column in found if column is not None]
     if len(free) == len(wanted) and (not table.named or _may_go_by_position(schema, table, found, free)):
-        if table.named or schema.named:
+        if not table.is_bare_array and (table.named or schema.named):
             table.notices.append(f"Took the columns of {table.origin} to be {listed(wanted)}, in that order.")
         return free
     if not table.named:
@@ -70,14 +71,16 @@ def _may_go_by_position(schema: Schema, table: Table, found: list[int | None], f
     )
 
 
-def parse_inputs(schema: Schema, table: Table, positions: list[int], in_memory: bool) -> list[np.ndarray]:
+def parse_inputs(schema: Schema, table: Table, besides: Sequence[int] = ()) -> list[np.ndarray]:
     """One array for each input: floats with NaN, or level numbers with MISSING and UNSEEN."""
     parsed = []
-    for column, position in zip(schema.inputs, positions, strict=True):
+    for column, position in zip(schema.inputs, _locate_inputs(schema, table, besides), strict=True):
         if column.kind == "category":
             parsed.append(level_numbers(table.categories(position), column.levels))
-        # In a file, a number among dates is probably a spreadsheet's serial, which counts from 1900.
-        elif column.kind == "date" and not (in_memory and table.columns[position].dtype.is_float()):
+        # Only an array may give days directly: elsewhere a number is likely a serial, counted from 1900.
+        elif column.kind == "date" and not (
+            table.is_bare_array and table.columns[position].dtype.is_numeric()
+        ):
             parsed.append(table.days(position))
         else:
             parsed.append(table.numbers(position))

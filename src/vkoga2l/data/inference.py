@@ -1,5 +1,6 @@
 """Fitting a schema: what each column holds, judged from the training rows alone."""
 
+import re
 from collections.abc import Collection, Sequence
 
 import numpy as np
@@ -57,6 +58,7 @@ def fit_inputs(
     for kind, reading in (("category", "categories"), ("date", "dates, in days since 1970")):
         if names := [column.name for column in columns if column.kind == kind]:
             table.notices.append(f"Read {listed(names)} as {reading}.")
+    table.notices += [notice for column in columns for notice in _possible_typos(column)]
     return tuple(columns), parsed
 
 
@@ -138,9 +140,20 @@ def _category_column(name: str, values: Categories, rows: np.ndarray, impute: bo
     )
 
 
+def _possible_typos(column: Column) -> list[str]:
+    alike: dict[str, list[str]] = {}
+    for level in column.levels:
+        alike.setdefault(re.sub(r"[ _*]|[.,;:!]$|(?<=\w)-(?=\w)", "", level_key(level)), []).append(level)
+    return [
+        f"Kept {listed(levels)} in {shown(column.name)} as different categories, though they look alike."
+        for levels in alike.values()
+        if len(levels) > 1
+    ][:3]
+
+
 def _check_width(width: int, table: Table) -> None:
     if width > MAX_ENCODED_INPUTS:
         raise InputError(
-            f"{table.origin} gives {counted(width, 'encoded input')}, and the limit is {MAX_ENCODED_INPUTS:,}; "
-            "choose fewer columns with data.inputs or data.drop"
+            f"{table.origin} gives {counted(width, 'encoded input')}, and the limit is "
+            f"{MAX_ENCODED_INPUTS:,}; choose fewer columns with data.inputs or data.drop"
         )

@@ -21,8 +21,8 @@ def unpacked_limit(packed_bytes: int, ceiling: int) -> int:
 
 def unpacks_too_far(origin: str, ceiling: int) -> InputError:
     return InputError(
-        f"{origin} unpacks to more than {ceiling >> 30} GB or {MAX_PACKING_RATIO} times its size, which is the "
-        "limit; point data.path at an unpacked CSV or a Parquet copy"
+        f"{origin} unpacks to more than {ceiling >> 30} GB or {MAX_PACKING_RATIO} times its size, which is "
+        "the limit; point data.path at an unpacked CSV or a Parquet copy"
     )
 
 

@@ -8,6 +8,7 @@ from vkoga2l.data.reading.shapes import shape
 
 # Tecplot's VARIABLES line, and the comment marks of MATLAB, Fortran and C.
 _LEAD_IN = re.compile(r"\s*(?:#+|%+|!|//)?\s*(?:(?i:variables|columns|fields)\s*[=:])?\s*")
+_TECPLOT_SETTING = re.compile(r"\s*(?:TITLE\s*=|ZONE\b.*=)", re.IGNORECASE)
 
 
 def regroup_names(records: list[Record], lines: list[str]) -> list[Record]:
@@ -19,6 +20,9 @@ def regroup_names(records: list[Record], lines: list[str]) -> list[Record]:
     regrouped = list(records)
     for index, record in enumerate(records):
         line = lines[record.number - 1]
+        if _TECPLOT_SETTING.match(line):
+            regrouped[index] = Record(record.number, [line], is_comment=True)
+            continue
         marked = record.is_comment or line.lstrip().startswith(("%", "!", "//"))
         if not marked and len(record.cells) == width and any(shape(cell) == "value" for cell in record.cells):
             break

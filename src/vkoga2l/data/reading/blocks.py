@@ -76,7 +76,7 @@ class BlockParser:
 
     def _line_by_line(self, block: bytes, first_number: int) -> tuple[Piece, int, bytes]:
         lines = block.decode().split("\n")[:-1]
-        splitter = Splitter(lines, first_number, self.delimiter)
+        splitter = Splitter(lines, first_number, self.delimiter, in_table=True)
         records = [record for record in splitter if not record.is_comment]
         for record in records:
             if len(record.cells) != self.width:

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from vkoga2l.data import limits
+from vkoga2l.data.reading.code_pages import guess_encoding
 from vkoga2l.data.wording import first_line, setting
 from vkoga2l.errors import InputError
 
@@ -21,7 +22,6 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gb18030", "cp949", "cp950"]
 _CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19]")
 
 
@@ -96,7 +96,7 @@ class TextFile:
         for block in blocks:
             if not block.isascii():
                 if encoding is None:
-                    encoding = _guess_encoding(block)
+                    encoding = guess_encoding(block, self.origin)
                     self.guess = None if encoding == "utf-8" else encoding
                 try:
                     text = block.decode(encoding)
@@ -122,24 +122,3 @@ def _unmarked_utf16(start: bytes) -> str | None:
     if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 40:
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
-
-
-def _guess_encoding(block: bytes) -> str:
-    text = block.decode("utf-8", "replace")
-    broken = text.count("\ufffd")
-    # Mostly valid UTF-8 is UTF-8 with a stray byte, which must be reported and not reinterpreted.
-    if broken == 0 or len(text) - len(text.encode("ascii", "ignore")) > 2 * broken:
-        return "utf-8"
-    # Statistics are unreliable on a few accents, but Western text shows itself by having them apart.
-    runs = re.findall(rb"[\x80-\xff]+", block)
-    if sum(len(run) for run in runs) < 1.75 * len(runs):
-        return "cp1250" if re.search(rb"[\x8d\x8f\x9d]|[a-zA-Z][\xb3\xb9][a-z]", block) else "cp1252"
-    from charset_normalizer import from_bytes
-
-    words = re.findall(rb"[^\n,;\t]*[\x80-\xff][^\n,;\t]*", b"\n".join(_foreign_lines(block)))
-    best = from_bytes(b" ".join(words), cp_isolation=_CODE_PAGES).best()
-    return best.encoding if best else "cp1252"
-
-
-def _foreign_lines(block: bytes) -> list[bytes]:
-    return [line[:2000] for line in block.split(b"\n") if not line.isascii()][:200]

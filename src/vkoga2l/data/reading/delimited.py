@@ -66,7 +66,8 @@ class DelimitedFile:
         told: set[str] = set()
         for columns, rows in self._pieces(notices):
             table = self._layout.table(columns, rows, conventions)
-            table.notices += [notice for notice in notices + self._guess_notices() if notice not in told]
+            due = table.notices + notices + self._guess_notices()
+            table.notices = [notice for notice in due if notice not in told]
             told.update(table.notices)
             yield table
 

@@ -31,7 +31,9 @@ def detect_delimiter(lines: list[str]) -> str:
         width = mode(len(row.cells) for row in body if len(row.cells) > 1)
         has_header = any(_could_name(record, width) for record in records)
         shapes = [shape(cell) for row in body for cell in row.cells]
-        if delimiter == " " and not _is_aligned(body, shapes, has_header):
+        # With no values to go by, only the first row can show that spaces separate columns.
+        is_headed = has_header and ("value" in shapes or len(rows[0].cells) == width)
+        if delimiter == " " and not _is_aligned(body, shapes, is_headed):
             continue
         if not has_header and _is_one_column(lines, rows, body, delimiter):
             continue

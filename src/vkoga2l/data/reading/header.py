@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from itertools import pairwise
 from statistics import median_low, mode
 
 from vkoga2l.data.reading.records import Record
@@ -23,6 +24,7 @@ class Head:
         self.value_columns = {c for c in range(self.width) if seen[c, "value"] >= max(1, seen[c, "word"])}
         uses = Counter(column for row in body for column in filled(row.cells))
         self.used_columns = {column for column, count in uses.items() if 2 * count >= len(body)}
+        self._line_spacing = min([b.number - a.number for a, b in pairwise(body)] or [1])
         self._usual_fill = median_low([len(filled(row.cells)) for row in body] or [0])
 
     def find_header(self) -> Record | None:
@@ -62,7 +64,7 @@ class Head:
         best = candidates[0]
         for record in candidates[1:]:
             gain = self._name_count(record) - self._name_count(best)
-            follows = record.number == best.number + 1
+            follows = record.number <= best.number + self._line_spacing
             if follows and self.is_units(record) and len(filled(best.cells)) >= len(self.used_columns):
                 continue
             # Under the header of a single number column, a word is a stray word and must be reported.

@@ -29,7 +29,12 @@ class Layout:
     notices: list[str]
 
     def table(self, columns: list[pl.Series], rows: np.ndarray, conventions: Conventions) -> Table:
-        return Table(self.names, columns, rows, self.origin, conventions, self.named, self.spare)
+        table = Table(self.names, columns, rows, self.origin, conventions, self.named, self.spare)
+        has_gaps = len(rows) > 0 and rows[-1] - rows[0] >= len(rows)
+        # A line break inside a cell also leaves a gap in the numbers.
+        if has_gaps and not any(c.str.contains("\n").any() for c in columns if c.dtype == pl.String):
+            table.notices.append(f"Ignored empty rows or comments between the rows of {self.origin}.")
+        return table
 
 
 def find_layout(records: list[Record], options: ReadOptions, origin: str) -> Layout:
@@ -84,7 +89,8 @@ def _choose_header(head: Head, options: ReadOptions, origin: str) -> Record | No
 def _doubts_about(header: Record, options: ReadOptions, origin: str) -> list[str]:
     if options.header is None and (header.is_comment or any(shape(cell) == "value" for cell in header.cells)):
         return [
-            f"Took the column names from row {header.number} of {origin}; if it has none, {setting('header', 'false')}."
+            f"Took the column names from row {header.number} of {origin}; if it has none, "
+            f"{setting('header', 'false')}."
         ]
     return []
 

@@ -25,7 +25,9 @@ def as_table(data: Any, origin: str = "X", options: ReadOptions = _DETECT) -> Ta
         return data
     names, columns = split_columns(data, origin)
     if names is None:
-        return make_table(numbered("x", len(columns)), columns, origin, options, named=False)
+        table = make_table(numbered("x", len(columns)), columns, origin, options, named=False)
+        table.is_bare_array = True
+        return table
     return make_table(names, columns, origin, options)
 
 

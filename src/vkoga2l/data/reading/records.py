@@ -23,12 +23,13 @@ class Splitter:
     Afterwards, `unfinished` is the index of the line that opens a quote which is never closed.
     """
 
-    def __init__(self, lines: list[str], first_number: int, delimiter: str) -> None:
+    def __init__(self, lines: list[str], first_number: int, delimiter: str, in_table: bool = False) -> None:
         self._lines = lines
         self._first_number = first_number
         self._delimiter = delimiter
         self._blank = delimiter + " \t\xa0\0"
         self._padding = re.compile(rf'(?<=") +(?={re.escape(delimiter)}|$)')
+        self._in_table = in_table
         self._position = 0
         self.unfinished: int | None = None
 
@@ -39,10 +40,12 @@ class Splitter:
             self._position += 1
             if not line.strip(self._blank) or line.startswith("```"):
                 continue
-            if is_comment(line, self._delimiter):
+            if self._is_comment(line):
                 cells = split_loosely(line.lstrip().lstrip("#"), self._delimiter)
                 yield Record(self._first_number + start, cells, is_comment=True)
-            elif '"' not in line:
+                continue
+            self._in_table |= self._delimiter in line
+            if '"' not in line:
                 cells = line.split() if self._delimiter == " " else line.split(self._delimiter)
                 yield Record(self._first_number + start, cells)
             elif (quoted := self._quoted_cells(start)) is not None:
@@ -70,18 +73,15 @@ class Splitter:
             line = line.replace("\t", " ").strip() if self._delimiter == " " else self._padding.sub("", line)
             yield line + "\n"
 
-
-def is_comment(line: str, delimiter: str) -> bool:
-    """`#N/A,1` and `#12,0.5` are rows, but `# a, b` and `#note` are comments."""
-    text = line.lstrip(" ")
-    if not text.startswith("#"):
-        return False
-    first, *others = split_loosely(text, delimiter)
-    if _MISSING.match(first.strip()):
-        return False
-    return (
-        delimiter == " " or not any(others) or not re.fullmatch(r"#\w*[0-9]\w*|#[a-fA-F]{6}", first.strip())
-    )
+    def _is_comment(self, line: str) -> bool:
+        """`# a, b` and `#note` are comments. `#N/A,1` is a row, and so is `#12,0.5` below the header."""
+        text = line.lstrip(" ")
+        if not text.startswith("#"):
+            return False
+        first, *others = split_loosely(text, self._delimiter)
+        if _MISSING.match(first.strip()):
+            return False
+        return not (self._in_table and self._delimiter != " " and any(others) and re.match(r"#\w", first))
 
 
 def split_loosely(line: str, delimiter: str) -> list[str]:

@@ -53,9 +53,7 @@ def _choose_sheet(book: CalamineWorkbook, origin: str, options: ReadOptions) -> 
         (position,) = match_names([wanted], names)
         by_number = {str(number): name for number, name in enumerate(names, 1)}
         if position is None and wanted not in by_number:
-            raise InputError(
-                f"data.sheet (or --sheet): {origin} has no sheet {shown(wanted)}; it has {listed(names)}"
-            )
+            raise InputError(f"data.sheet: {origin} has no sheet {shown(wanted)}; it has {listed(names)}")
         return by_number[wanted] if position is None else names[position], []
     visible = [
         sheet.name
