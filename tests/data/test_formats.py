@@ -148,3 +148,8 @@ def test_what_is_not_a_table(load, tmp_path):
 def test_standard_input(monkeypatch):
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(b"a;b\n1,5;2\n")))
     assert read_table("-", ReadOptions()).numbers(0).tolist() == [1.5]
+
+
+def test_one_matrix_goes_by_column_number(load, tmp_path):
+    np.save(tmp_path / "t.npy", np.array([[0, 5, 1], [1, 6, 2]]))
+    assert load(tmp_path / "t.npy", target=3).x.tolist() == [[0, 5], [1, 6]]

@@ -53,7 +53,7 @@ class Table:
         if mark is None:
             example = numbers.depends_on_mark(text)[0]
             raise InputError(
-                f"{self.where(column, (text == example).arg_true()[0])}: {shown(example)} may have a decimal "
+                f"{self.where(column, text.index_of(example) or 0)}: {shown(example)} may have a decimal "
                 f"mark or a thousands separator; {setting('decimal', 'comma')} if the decimal mark is a "
                 "comma, or point if it is a point"
             )
@@ -77,7 +77,7 @@ class Table:
         if order is None:
             example = dates.depends_on_order(text)[0]
             raise InputError(
-                f"{self.where(column, (text == example).arg_true()[0])}: the order of day and month in dates "
+                f"{self.where(column, text.index_of(example) or 0)}: the order of day and month in dates "
                 f"such as {shown(example)} is ambiguous; {setting('date_order', 'dmy')} if the day is first, "
                 "mdy if the month is, or ymd if the year is"
             )

@@ -6,6 +6,11 @@ import polars as pl
 
 ORDERS = ("dmy", "mdy", "ymd")
 
+
+def _without_groups(pattern: str) -> str:
+    return re.sub(r"\?P<\w+>", "?:", pattern)
+
+
 _MONTH_NAMES = (
     "jan january januar jän janv janvier ene enero",
     "feb february februar févr février febrero",
@@ -50,7 +55,12 @@ _FIXED_FORMS = (
 )
 _OPEN = [f"^{_WEEKDAY}{form}{_TIME}$" for form in _OPEN_FORMS]
 _PATTERNS = [f"^{_WEEKDAY}{form}{_TIME}$" for form in _FIXED_FORMS] + _OPEN + [f"^{_CLOCK}$"]
-ANY_FORM = re.sub(r"\?P<\w+>", "?:", "|".join(_PATTERNS))
+ANY_FORM = _without_groups("|".join(_PATTERNS))
+# A column that is wholly in one of these forms is left to polars, which is much quicker.
+_ISO_FORMS = {
+    "^[0-9]{4}-[0-9]{2}-[0-9]{2}$": "%Y-%m-%d",
+    r"^[0-9]{4}-[0-9]{2}-[0-9]{2}[T ](?:[01][0-9]|2[0-3]):[0-9]{2}:[0-5][0-9](?:\.[0-9]{1,6})?$": "%F %T%.f",
+}
 _COMPACT = r"^([0-9]{4})([0-9]{2})([0-9]{2})t([0-9]{2})([0-9]{2})([0-9]{2})"
 # 1:10 alone is more often a scale than a time.
 _RATIO = "^[0-9]:[0-9]{2}$"
@@ -67,8 +77,7 @@ def is_date(text: pl.Series) -> pl.Series:
 
 
 def depends_on_order(text: pl.Series) -> pl.Series:
-    lower = text.str.to_lowercase()
-    return text.filter(lower.str.contains(_OPEN[0]) | lower.str.contains(_OPEN[1]))
+    return text.filter(text.str.contains("(?i)" + _without_groups("|".join(_OPEN))))
 
 
 def likely_orders(open_dates: pl.Series) -> list[str]:
@@ -81,6 +90,10 @@ def likely_orders(open_dates: pl.Series) -> list[str]:
 
 def parse_dates(text: pl.Series, order: str) -> pl.Series:
     """Float64 days, with null wherever a trimmed cell is not a date."""
+    for pattern, spelling in _ISO_FORMS.items():
+        if text.count() and text.str.contains(pattern).all():
+            iso = text.str.replace("T", " ", literal=True)
+            return native_days(iso.str.to_datetime(spelling, time_unit="us", strict=False, cache=False))
     lower = _prepared(text)
     days = pl.repeat(None, len(text), dtype=pl.Float64, eager=True)
     left = lower.is_not_null().arg_true()

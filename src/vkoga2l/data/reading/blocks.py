@@ -44,11 +44,19 @@ class BlockParser:
             return None
         if has_quotes and (block.count(b'"') % 2 or _has_padded_quotes(block, separator)):
             return None
-        floats = {column for column, mark in self.plain.items() if mark == "point"}
+        # Beside decimal commas a point groups thousands, which polars does not know.
+        commas = "comma" in self.plain.values()
+        floats = set() if commas and (separator == "," or b"." in block) else set(self.plain)
         for typed in (floats, set()) if floats else (floats,):
             schema = {str(c): pl.Float64 if c in typed else pl.String for c in range(self.cells_a_line)}
             try:
-                frame = pl.read_csv(block, has_header=False, separator=separator, schema=schema)
+                frame = pl.read_csv(
+                    block,
+                    has_header=False,
+                    separator=separator,
+                    schema=schema,
+                    decimal_comma=commas and bool(typed),
+                )
             except (pl.exceptions.PolarsError, OSError):
                 continue
             has_extra = any(cells.count() for cells in frame.get_columns()[self.width :])
@@ -115,7 +123,7 @@ def _single_spaced(block: bytes) -> bytes:
     """Aligned lines with one space between cells and none around them."""
     chars = np.frombuffer(block.replace(b"\t", b" "), dtype=np.uint8)
     keep = chars != ord(" ")
-    keep[1:] |= chars[:-1] > ord(" ")
+    keep[1:] |= keep[:-1] & (chars[:-1] != ord("\n"))
     return chars[keep].tobytes().replace(b" \n", b"\n")
 
 

@@ -7,6 +7,8 @@ import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+
 from vkoga2l.data import limits
 from vkoga2l.data.reading.code_pages import guess_encoding
 from vkoga2l.data.wording import first_line, setting
@@ -114,7 +116,14 @@ class TextFile:
 
 
 def _with_line_feeds(block: bytes) -> bytes:
-    return block.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in block else block
+    if b"\r" not in block:
+        return block
+    chars = np.frombuffer(block, dtype=np.uint8)
+    returns = np.flatnonzero(chars == ord("\r"))
+    # When all are halves of Windows line ends, deleting them is several times as quick as replacing pairs.
+    if block.endswith(b"\n") and (chars[returns + 1] == ord("\n")).all():
+        return block.replace(b"\r", b"")
+    return block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
 
 
 def _unmarked_utf16(start: bytes) -> str | None:

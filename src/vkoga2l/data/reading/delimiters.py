@@ -20,7 +20,7 @@ def declared_delimiter(first_line: str) -> str | None:
 
 
 def detect_delimiter(lines: list[str]) -> str:
-    """Prefer one that exposes values, then one that the header agrees with, then the rarer in text."""
+    """Prefer one that exposes values, best of all nothing else; then one that the header agrees with."""
     ranks = {}
     for priority, delimiter in enumerate(DELIMITERS.values()):
         records = list(Splitter(lines, 1, delimiter))
@@ -29,8 +29,9 @@ def detect_delimiter(lines: list[str]) -> str:
         if not body or 2 * sum(len(row.cells) > 1 for row in body) < len(body):
             continue
         width = mode(len(row.cells) for row in body if len(row.cells) > 1)
-        has_header = any(_could_name(record, width) for record in records)
-        shapes = [shape(cell) for row in body for cell in row.cells]
+        last_above = rows[(len(rows) - 1) // 2].number
+        has_header = any(_could_name(record, width) for record in records if record.number <= last_above)
+        shapes: list[str] = [shape(cell) for row in body for cell in row.cells]
         # With no values to go by, only the first row can show that spaces separate columns.
         is_headed = has_header and ("value" in shapes or len(rows[0].cells) == width)
         if delimiter == " " and not _is_aligned(body, shapes, is_headed):
@@ -38,7 +39,7 @@ def detect_delimiter(lines: list[str]) -> str:
         if not has_header and _is_one_column(lines, rows, body, delimiter):
             continue
         clean = delimiter != "\t" or not _is_padded_with_tabs(lines, body)
-        ranks[delimiter] = ("value" in shapes, clean, has_header, -priority)
+        ranks[delimiter] = ("value" in shapes, "word" not in shapes, clean, has_header, -priority)
     return max(ranks, key=ranks.__getitem__, default=NO_DELIMITER)
 
 

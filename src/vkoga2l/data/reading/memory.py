@@ -49,14 +49,14 @@ def make_table(
     lengths = {len(cells) for cells in columns}
     if len(lengths) != 1:
         raise InputError(f"{origin} has {'columns of different lengths' if lengths else 'no columns'}")
-    spare = {column for column, name in enumerate(header) if is_saved_index(name, columns[column])}
+    spare = {column for column, name in enumerate(header) if named and is_saved_index(name, columns[column])}
     conventions = Conventions(options, lambda: [columns])
     rows = np.arange(1, lengths.pop() + 1)
     return Table(distinct_names(header), columns, rows, origin, conventions, named, frozenset(spare))
 
 
 def is_saved_index(name: str, cells: pl.Series) -> bool:
-    """Whether this is a row index as pandas or R saves it: its usual name, over distinct whole numbers."""
+    """Whether this is a row index as pandas or R saves it: its usual name, over whole numbers."""
     if not _SAVED_INDEX.fullmatch(name) or not (cells.dtype.is_numeric() or cells.dtype == pl.String):
         return False
     if name.startswith("__"):
@@ -76,7 +76,7 @@ def split_columns(data: Any, origin: str) -> tuple[list[str] | None, list[pl.Ser
     if isinstance(data, pl.DataFrame):
         return data.columns, [simplified(cells) for cells in data.get_columns()]
     if isinstance(data, Mapping) and hasattr(data, "tocsr"):
-        data = data.tocsr()  # type: ignore[attr-defined]
+        data = data.tocsr()
     if isinstance(data, Mapping) or (hasattr(data, "columns") and hasattr(data, "iloc")):
         items = list(data.items())
         labels = [label for label, _ in items]
@@ -126,7 +126,9 @@ def _from_pandas(series: Any) -> np.ndarray:
         series = series.dt.tz_convert(None)
     if isinstance(series.dtype, np.dtype) and series.dtype.kind != "O":
         return series.to_numpy()
-    return np.where(series.isna().to_numpy(), None, series.to_numpy(dtype=object))  # type: ignore[call-overload]
+    cells = series.to_numpy(dtype=object).copy()
+    cells[series.isna().to_numpy()] = None
+    return cells
 
 
 def _from_objects(cells: list[Any], origin: str) -> pl.Series:
@@ -158,7 +160,7 @@ def _as_array(data: Any, origin: str) -> np.ndarray:
     if hasattr(data, "tocsr"):
         raise InputError(f"{origin} is sparse, and sparse data is not supported; call its toarray()")
     if isinstance(data, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(data), None, data.data.astype(object))  # type: ignore[call-overload]
+        return np.array(data.tolist(), dtype=object)
     try:
         array = np.asarray(data)
         # numpy would turn the numbers in a mixed list into text.

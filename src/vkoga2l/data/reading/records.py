@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 from vkoga2l.data.parsing.missing import NO_CATEGORY
@@ -55,23 +56,24 @@ class Splitter:
                 return
 
     def _quoted_cells(self, start: int) -> list[str] | None:
-        self._position = start
-        try:
-            return next(
-                csv.reader(self._feed(), delimiter=self._delimiter, skipinitialspace=True, strict=True)
-            )
-        except csv.Error as error:
-            if self._position == start + 1 and "expected after" in str(error):
-                # Text after a closing quote, all on one line, cannot have swallowed other rows.
-                return split_loosely(self._lines[start], self._delimiter)
-            return None
+        # Padding after a closing quote is removed only if it is in the way, as it could lie inside a cell.
+        for unpad in (False, True):
+            self._position = start
+            lines = self._feed(unpad)
+            with suppress(csv.Error):
+                return next(csv.reader(lines, delimiter=self._delimiter, skipinitialspace=True, strict=True))
+        # Text after a closing quote, all on one line, cannot have swallowed other rows.
+        if start + 1 == self._position and self._lines[start].count('"') % 2 == 0:
+            return split_loosely(self._lines[start], self._delimiter)
+        return None
 
-    def _feed(self) -> Iterator[str]:
+    def _feed(self, unpad: bool) -> Iterator[str]:
         while self._position < len(self._lines):
             line = self._lines[self._position]
             self._position += 1
-            line = line.replace("\t", " ").strip() if self._delimiter == " " else self._padding.sub("", line)
-            yield line + "\n"
+            if self._delimiter == " ":
+                line = line.replace("\t", " ").strip()
+            yield (self._padding.sub("", line) if unpad else line) + "\n"
 
     def _is_comment(self, line: str) -> bool:
         """`# a, b` and `#note` are comments. `#N/A,1` is a row, and so is `#12,0.5` below the header."""

@@ -89,8 +89,8 @@ def _check_extent(path: Path, origin: str) -> None:
             width = sum((letter - 64) * 26**power for power, letter in enumerate(reversed(last)))
             if width * height > limits.MAX_SHEET_CELLS:
                 raise InputError(
-                    f"a sheet of {origin} reaches column {last.decode()} and row {height:,}, and the limit is "
-                    f"{limits.MAX_SHEET_CELLS:,} cells; delete stray cells, or point data.path at a CSV copy"
+                    f"a sheet of {origin} reaches column {last.decode()} and row {height:,}, and the "
+                    f"limit is {limits.MAX_SHEET_CELLS:,} cells; delete stray cells, or save it as CSV"
                 )
 
 
