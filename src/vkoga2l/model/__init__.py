@@ -1,0 +1,1 @@
+"""The fitted surrogate, its file and its exports. Nothing here imports Lightning."""

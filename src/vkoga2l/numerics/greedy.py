@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from vkoga2l.numerics.kernels import Kernel
+from vkoga2l.numerics.kernels import COINCIDENT, Kernel
 from vkoga2l.numerics.linalg import cholesky
 from vkoga2l.numerics.pairwise import Translates, row_chunks
 from vkoga2l.numerics.rows import Rows
@@ -73,6 +73,10 @@ class Selection:
     def __len__(self) -> int:
         return len(self.ids)
 
+    def first(self, size: int) -> "Selection":
+        parts = self.centers[:size], self.lower[:size, :size], self.weights[:size], self.ids[:size]
+        return Selection(self.kernel, self.regularization, *parts)
+
     def coefficients(self) -> Tensor:
         return torch.linalg.solve_triangular(self.lower.T, self.weights, upper=True)
 
@@ -82,10 +86,7 @@ class Selection:
         ids = torch.tensor(self.ids, dtype=torch.long, device=rows.x.device)
         taken[ids[rows.owns(ids)] - rows.start] = True
         if len(given := self.centers[ids < 0]):
-            # A kernel with a cusp makes Translates measure close pairs exactly.
-            exact = Translates(Kernel("matern"), given)
-            for chunk in row_chunks(rows.x, len(given)):
-                taken[chunk] |= exact.squared_distances(rows.x[chunk]).amin(1) < 1e-20
+            taken |= Translates.exact(given).nearest(rows.x)[0] <= COINCIDENT
         return taken
 
     def finished(self, rule: Rule, budget: int, max_residual: float, best_score: float, free: int) -> bool:

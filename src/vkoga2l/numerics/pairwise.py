@@ -27,6 +27,18 @@ class Translates:
         norms = points.square().sum(-1, keepdim=True)
         self._lifted = torch.cat([-2 * points, torch.ones_like(norms), norms], -1).mT.contiguous()
 
+    @classmethod
+    def exact(cls, points: Tensor) -> "Translates":
+        """For distances alone: with a cusp, close pairs are measured exactly."""
+        return cls(Kernel("matern"), points)
+
+    def nearest(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """Each row's squared distance to its nearest point, and that point's index."""
+        distance, index = z.new_empty(len(z)), z.new_empty(len(z), dtype=torch.long)
+        for chunk in row_chunks(z, len(self.points)):
+            distance[chunk], index[chunk] = self.squared_distances(z[chunk]).min(1)
+        return distance, index
+
     def squared_distances(self, z: Tensor) -> Tensor:
         """(…, rows, n), as the single product [z, ‖z‖², 1] · [−2c, 1, ‖c‖²]."""
         norms = (z * z).sum(-1, keepdim=True)

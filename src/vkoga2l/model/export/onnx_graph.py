@@ -1,0 +1,139 @@
+"""The model as an ONNX graph in float64, written node by node."""
+
+import json
+from typing import Any
+
+import numpy as np
+import onnx
+from onnx import TensorProto, helper, numpy_helper
+
+from vkoga2l.data.schema import Schema
+from vkoga2l.model.network import Network
+from vkoga2l.model.record import Record
+from vkoga2l.numerics.kernels import FAR, Kernel
+from vkoga2l.numerics.scaling import BULK, LARGEST, TANH_LIMIT, Scaling
+from vkoga2l.numerics.warp import Warp
+
+
+class _Graph:
+    def __init__(self) -> None:
+        self.nodes: list[onnx.NodeProto] = []
+        self.constants: list[TensorProto] = []
+
+    def __call__(self, operator: str, *inputs: Any, **attributes: Any) -> str:
+        """Add a node. An input is a tensor's name, or else a constant."""
+        names = [given if isinstance(given, str) else self._constant(given) for given in inputs]
+        output = f"t{len(self.nodes)}"
+        self.nodes.append(helper.make_node(operator, names, [output], **attributes))
+        return output
+
+    def _constant(self, value: Any) -> str:
+        self.constants.append(numpy_helper.from_array(np.asarray(value), f"c{len(self.constants)}"))
+        return self.constants[-1].name
+
+
+def onnx_bytes(record: Record) -> bytes:
+    op, network, schema = _Graph(), record.network, record.schema
+    x = _encoded(op, schema)
+    u = _scaled(op, network.scaling, x)
+    if network.embedding.warp:
+        u = _warped(op, network.embedding.warp, u)
+    z = op("MatMul", u, network.embedding.projection)
+    values = _kernel(op, network.kernel, _squared_distances(op, network, z))
+    y = op("Add", op("MatMul", values, network.coefficients * network.target_scale), network.target_shift)
+    # Clipping may swallow a NaN, so it is carried around the model.
+    y = op("Add", y, op("MatMul", op("Sub", x, x), np.ones((schema.width, 1))))
+    op.nodes.append(helper.make_node("Identity", [y], ["y"]))
+
+    columns = {
+        "x": [column.name for column in schema.inputs if column.kind != "category"],
+        "text": [column.name for column in schema.inputs if column.kind == "category"],
+        "y": list(schema.targets),
+    }
+    ports = [
+        helper.make_tensor_value_info(port, TensorProto.STRING if port == "text" else TensorProto.DOUBLE, ["rows", len(names)])
+        for port, names in columns.items()
+        if names
+    ]
+    opsets = [helper.make_opsetid("", 17)] + [helper.make_opsetid("ai.onnx.ml", 2)] * bool(columns["text"])
+    graph = helper.make_graph(op.nodes, "surrogate", ports[:-1], ports[-1:], op.constants)
+    model = helper.make_model(graph, opset_imports=opsets, ir_version=8, producer_name="vkoga2l")
+    helper.set_model_props(model, {port: json.dumps(names) for port, names in columns.items()})
+    onnx.checker.check_model(model)
+    return bytes(model.SerializeToString())
+
+
+def _encoded(op: _Graph, schema: Schema) -> str:
+    """A missing number or an unknown category becomes the column's fill, or else NaN."""
+    placed = list(zip(schema.inputs, schema.spans, strict=True))
+    numbers = [(column, span) for column, span in placed if column.kind != "category"]
+    parts, positions = [], [span.start for _, span in numbers]
+    if numbers:
+        fills = np.array([np.nan if column.fill is None else column.fill for column, _ in numbers])
+        parts.append(op("Where", op("Equal", op("Sub", "x", "x"), 0.0), "x", fills))
+    for index, (column, span) in enumerate(entry for entry in placed if entry[0].kind == "category"):
+        level = op(
+            "LabelEncoder",
+            op("Gather", "text", index, axis=1),
+            domain="ai.onnx.ml",
+            keys_strings=list(column.levels),
+            values_int64s=list(range(column.width)),
+            default_int64=column.width if column.fill is None else column.levels.index(str(column.fill)),
+        )
+        parts.append(op("Gather", np.vstack([np.eye(column.width), np.full(column.width, np.nan)]), level))
+        positions += range(span.start, span.stop)
+    return op("Gather", op("Concat", *parts, axis=1), np.argsort(positions), axis=1)
+
+
+def _scaled(op: _Graph, scaling: Scaling, x: str) -> str:
+    z = op("Clip", op("Mul", op("Sub", x, scaling.shift), scaling.factor), -LARGEST, LARGEST)
+    if scaling.kind == "tanh":
+        return op("Mul", op("Tanh", op("Div", z, TANH_LIMIT)), TANH_LIMIT)
+    if scaling.kind != "robust":
+        return z
+    inside = op("Clip", z, -BULK, BULK)
+    excess = op("Sub", z, inside)
+    # onnxruntime has no Asinh for float64.
+    size = op("Log", op("Add", op("Abs", excess), op("Sqrt", op("Add", op("Mul", excess, excess), 1.0))))
+    return op("Add", inside, op("Mul", op("Sign", excess), size))
+
+
+def _warped(op: _Graph, warp: Warp, u: str) -> str:
+    inputs, knots = warp.knots.shape
+    below = op("Cast", op("Greater", op("Unsqueeze", u, [2]), warp.knots), to=TensorProto.DOUBLE)
+    piece = op("Cast", op("MatMul", below, np.ones(knots)), to=TensorProto.INT64)
+    piece = op("Add", piece, np.arange(inputs) * (knots + 1))
+    origin, value, slope, bend = (op("Gather", table.flatten(), piece) for table in warp.pieces)
+    t = op("Sub", u, origin)
+    return op("Add", value, op("Mul", t, op("Add", slope, op("Mul", t, bend))))
+
+
+def _squared_distances(op: _Graph, network: Network, z: str) -> str:
+    centers = network.centers
+    if not network.kernel.has_cusp:
+        norms = op("MatMul", op("Mul", z, z), np.ones((centers.shape[1], 1)))
+        return op("Add", op("Add", op("MatMul", z, -2 * centers.T), centers.square().sum(1)), norms)
+    # A cusp would show the cancellation in that product. One axis at a time needs no third dimension.
+    total = None
+    for axis, coordinates in enumerate(centers.T):
+        difference = op("Sub", op("Gather", z, [axis], axis=1), coordinates)
+        square = op("Mul", difference, difference)
+        total = square if total is None else op("Add", total, square)
+    return str(total)
+
+
+def _kernel(op: _Graph, kernel: Kernel, squared: str) -> str:
+    if kernel.family == "inverse_multiquadric":
+        return op("Div", 1.0, op("Sqrt", op("Add", squared, 1.0)))
+    squared = op("Clip", squared, 0.0, FAR)
+    if kernel.family == "gaussian":
+        return op("Exp", op("Neg", squared))
+    r = op("Sqrt", squared)
+    if kernel.family == "matern":
+        envelope = op("Exp", op("Neg", r))
+    else:
+        envelope = op("Pow", op("Clip", op("Sub", 1.0, r), 0.0, 1.0), float(kernel.exponent))
+    polynomial: Any = kernel.polynomial[-1]
+    for coefficient in kernel.polynomial[-2::-1]:
+        polynomial = op("Add", op("Mul", r, polynomial), coefficient)
+    return op("Mul", envelope, polynomial)

@@ -1,0 +1,168 @@
+"""A fitted model, as users hold it."""
+
+import os
+import warnings
+from collections import Counter
+from collections.abc import Callable
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from vkoga2l.data.schema import Encoded
+from vkoga2l.data.wording import counted
+from vkoga2l.errors import InputError
+from vkoga2l.model.inspection import Inspection, inspect
+from vkoga2l.model.module import SurrogateModule
+from vkoga2l.model.record import Record
+from vkoga2l.model.sampling import next_samples
+from vkoga2l.model.storage import read_model, write_model
+
+_BLOCK_ENTRIES = 2**17
+
+
+class ModelMethods:
+    """What a loaded model and a fitted estimator can both do.
+
+    `X` is an array or tensor with the inputs in order, or a data frame or dict with the inputs by name.
+    A row with a missing value or an unseen category gives NaN, with a warning.
+    """
+
+    def _fitted(self) -> Record:
+        raise NotImplementedError
+
+    def _encode(self, X: Any) -> Encoded:
+        return self._fitted().schema.encode(as_array_if_tensor(X))
+
+    def _shaped(self, values: np.ndarray) -> np.ndarray:
+        return values[:, 0] if values.shape[1] == 1 else values
+
+    def _encode_warning(self, X: Any, outcome: str = "got no result") -> Encoded:
+        encoded = self._encode(X)
+        for sentence in describe_problems(encoded.problems, outcome):
+            warnings.warn(sentence, stacklevel=3)
+        return encoded
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """The targets, (rows,) or (rows, outputs); with `return_std`, also their calibrated deviations."""
+        encoded, network = self._encode_warning(X), self._fitted().network
+        mean = self._shaped(evaluate(network.mean, encoded))
+        return (mean, self._shaped(evaluate(network.std, encoded))) if return_std else mean
+
+    def power_function(self, X: Any) -> np.ndarray:
+        """(rows,): near 0 at the centers and 1 far from them, with no calibration."""
+        return evaluate(self._fitted().network.power, self._encode_warning(X))
+
+    def jacobian(self, X: Any) -> np.ndarray:
+        """(rows, outputs, inputs), in the user's units. It is per day for a date, and 0 for a category."""
+        record = self._fitted()
+        firsts = [span.start for span in record.schema.spans]
+        is_category = torch.tensor([column.kind == "category" for column in record.schema.inputs], device="cpu")
+        return evaluate(
+            lambda x: record.network.jacobian(x)[:, :, firsts].masked_fill_(is_category, 0),
+            self._encode_warning(X),
+        )
+
+    def outside_range(self, X: Any) -> np.ndarray:
+        """(rows,): whether some input lies outside its range in the training rows."""
+        return outside_range(self._fitted(), self._encode(X))
+
+    def encode(self, X: Any) -> np.ndarray:
+        """The numbers that `to_torch` and the exports take: categories one-hot, dates in days since 1970."""
+        return evaluate(torch.clone, self._encode_warning(X))
+
+    def inspect(self) -> Inspection:
+        return inspect(self._fitted())
+
+    def suggest(self, candidates: Any, n: int, known: Any = None) -> np.ndarray:
+        """Row indices of the `n` candidates to run next, best first, given the centers and `known` rows."""
+        if not isinstance(n, Integral) or n < 1:
+            raise InputError(f"n must be a whole number of at least 1, not {n!r}")
+        pool = self._encode_warning(candidates, "could not be considered")
+        usable, run = np.flatnonzero(pool.usable), pool.values[:0].copy()
+        if known is not None:
+            encoded = self._encode_warning(known, "could not be considered")
+            run = encoded.values[encoded.usable]
+        picks = usable[next_samples(self._fitted().network, pool.values[usable], run, int(n))]
+        if len(picks) < n:
+            warnings.warn(f"Only {len(picks):,} of the candidates are new, not {n:,}.", stacklevel=2)
+        return picks
+
+    def to_torch(self) -> torch.nn.Module:
+        return SurrogateModule(self._fitted().network)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        write_model(self._fitted(), path)
+
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """Write ONNX if `path` ends in .onnx, or C if it ends in .c."""
+        from vkoga2l.model.export import export
+
+        export(self._fitted(), path)
+
+
+class Surrogate(ModelMethods):
+    """Get one from `vkoga2l.load`."""
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
+
+    def _fitted(self) -> Record:
+        return self._record
+
+    @property
+    def input_names(self) -> list[str]:
+        return [column.name for column in self._record.schema.inputs]
+
+    @property
+    def target_names(self) -> list[str]:
+        return list(self._record.schema.targets)
+
+    @property
+    def n_centers(self) -> int:
+        return len(self._record.network.centers)
+
+    def __repr__(self) -> str:
+        return f"<Surrogate of {self.target_names} from {counted(len(self.input_names), 'input')}, {counted(self.n_centers, 'center')}>"
+
+
+def load(path: str | os.PathLike[str]) -> Surrogate:
+    """Open a model file, or the one in a run's folder. No code in the file is ever run."""
+    return Surrogate(read_model(path))
+
+
+def evaluate(function: Callable[[Tensor], Tensor], encoded: Encoded) -> np.ndarray:
+    """Apply a function of the network block by block. Unusable rows give NaN."""
+    x = encoded.values
+    step = max(_BLOCK_ENTRIES // x.shape[1], 256)
+    with torch.no_grad():
+        first = function(as_tensor(x[:step])).numpy()
+        result = first if len(x) <= step else np.resize(first, (len(x), *first.shape[1:]))
+        for start in range(step, len(x), step):
+            result[start : start + step] = function(as_tensor(x[start : start + step])).numpy()
+    if encoded.problems:
+        result[~encoded.usable] = np.nan
+    return result
+
+
+def outside_range(record: Record, encoded: Encoded) -> np.ndarray:
+    beyond = (encoded.values < record.low.numpy()) | (encoded.values > record.high.numpy())
+    return beyond.any(1) & encoded.usable
+
+
+def describe_problems(problems: Counter[str], outcome: str) -> list[str]:
+    return [f"{counted(count, 'row')} {outcome} because of {cause}." for cause, count in problems.items()]
+
+
+def as_tensor(array: np.ndarray) -> Tensor:
+    # torch refuses to share memory that it may not write to.
+    return torch.from_numpy(array if array.flags.writeable else array.copy())
+
+
+def as_array_if_tensor(values: Any) -> Any:
+    if not isinstance(values, Tensor):
+        return values
+    values = values.detach().cpu()
+    return (values.double() if values.is_floating_point() else values).numpy()
