@@ -1,0 +1,78 @@
+import numpy as np
+import pytest
+import torch
+from scipy.stats import multivariate_normal
+
+from helpers import KERNELS, dense, uniform
+from vkoga2l.numerics.kernels import Kernel
+from vkoga2l.numerics.losses import fold_errors, likelihood_loss, rippa_loss
+from vkoga2l.numerics.projection import projected_loss
+
+NOISE = torch.tensor(0.01, dtype=torch.float64)
+
+
+def refitting_errors(matrix, y, folds):
+    errors, fold = torch.empty_like(y), torch.arange(len(y)) * folds // len(y)
+    assert len(fold.unique()) == folds
+    for number in range(folds):
+        out, kept = fold == number, fold != number
+        errors[out] = y[out] - matrix[out][:, kept] @ torch.linalg.solve(matrix[kept][:, kept], y[kept])
+    return errors
+
+
+@pytest.mark.parametrize("outputs", [1, 3])
+@pytest.mark.parametrize("folds", [2, 3, 5, 7, 19, 20])
+def test_rippa_equals_refitting(folds, outputs):
+    kernel, z, y = Kernel("matern", 1), uniform(2, 20, 3), uniform(2, 20, outputs, seed=1)
+    matrices = torch.stack([dense(kernel, batch, batch) + NOISE * torch.eye(20) for batch in z.double()])
+    expected = torch.stack([refitting_errors(*pair, folds) for pair in zip(matrices, y, strict=True)])
+    torch.testing.assert_close(fold_errors(matrices.inverse(), y, folds), expected)
+    torch.testing.assert_close(rippa_loss(kernel, z, y, NOISE, folds).value, expected.square().mean())
+
+
+@pytest.mark.parametrize("folds", [None, 2, 3])
+@pytest.mark.parametrize("kernel", KERNELS, ids=str)
+def test_rippa_gradient_equals_finite_differences(kernel, folds):
+    y = uniform(2, 7, 2, seed=1)
+    inputs = (0.4 * uniform(2, 7, 2)).requires_grad_(), NOISE.clone().requires_grad_()
+    assert torch.autograd.gradcheck(lambda z, noise: rippa_loss(kernel, z, y, noise, folds).value, inputs)
+
+
+@pytest.mark.parametrize("kernel", KERNELS, ids=str)
+def test_gradient_of_a_is_right_on_repeated_rows(kernel):
+    x, y = uniform(6, 2).repeat(2, 1), uniform(12, 1)
+    matrix = (0.5 * uniform(2, 2, seed=2)).requires_grad_()
+    assert torch.autograd.gradcheck(lambda a: rippa_loss(kernel, x @ a.T, y, NOISE).value, matrix)
+
+
+def test_repeated_rows_without_regularization_are_retried():
+    z = uniform(6, 2).repeat(2, 1).requires_grad_()
+    loss = rippa_loss(Kernel("matern"), z, uniform(12, 1), 0 * NOISE)
+    assert loss.retried_with > 0
+    assert torch.autograd.grad(loss.value, z)[0].isfinite().all()
+
+
+def test_likelihood_is_that_of_a_normal_distribution():
+    kernel, z, y = Kernel("matern", 2), uniform(15, 2), uniform(15, 2, seed=1)
+    covariance = (dense(kernel, z, z) + NOISE * torch.eye(15, dtype=z.dtype)).numpy()
+    expected = 0
+    for column in y.T.numpy():
+        amplitude = column @ np.linalg.solve(covariance, column) / 15
+        expected -= multivariate_normal(cov=amplitude * covariance).logpdf(column) + 7.5 * np.log(2 * np.pi * np.e)
+    assert float(likelihood_loss(kernel, z, y, NOISE).value) == pytest.approx(expected)
+    inputs = z.requires_grad_(), NOISE.clone().requires_grad_()
+    assert torch.autograd.gradcheck(lambda z, noise: likelihood_loss(kernel, z, y, noise).value, inputs)
+
+
+@pytest.mark.parametrize("outputs", [1, 2])
+@pytest.mark.parametrize("kernel", [Kernel("matern"), Kernel("matern", 2)], ids=str)
+def test_projected_loss_is_the_minimum_and_has_its_gradient(kernel, outputs):
+    z, centers, y = uniform(14, 2), uniform(4, 2, seed=1), uniform(14, outputs, seed=2)
+    matrix, penalty = dense(kernel, z, centers), 0.1 * dense(kernel, centers, centers)
+    alpha = torch.linalg.solve(matrix.T @ matrix + penalty, matrix.T @ y)
+    expected = (matrix @ alpha - y).square().sum() + (alpha * (penalty @ alpha)).sum()
+    inputs = z.requires_grad_(), centers.requires_grad_()
+    double, single = (projected_loss(kernel, z, y, centers, 0.1, dtype=t).value for t in (torch.float64, torch.float32))
+    torch.testing.assert_close(double.detach(), expected)
+    assert torch.autograd.gradcheck(lambda z, c: projected_loss(kernel, z, y, c, 0.1).value, inputs)
+    torch.testing.assert_close(torch.autograd.grad(single, inputs), torch.autograd.grad(double, inputs), atol=2e-3, rtol=0)
