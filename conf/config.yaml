@@ -6,12 +6,14 @@ defaults:
   - trainer: default
   - sweep: null
   - experiment: null
+  - variant: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
 seed: 0
 init_from: null
 resume: null
+data_root: data
 
 scaling:
   inputs: robust
@@ -26,6 +28,11 @@ metric:
 warp:
   enabled: true
   knots: 16
+
+pilot:
+  enabled: true
+  min_inputs: 33
+  steps: 1000
 
 rippa:
   batch_size: 256
@@ -42,7 +49,7 @@ rippa:
 
 few_rows:
   enabled: true
-  max_rows: 2000
+  max_rows: 1000
 
 greedy:
   max_centers: 500
@@ -63,7 +70,7 @@ refine:
   enabled: true
   epochs: 10
   steps_per_epoch: 25
-  rows: 4096
+  rows: 2048
   learning_rate: 0.05
   patience: 4
   float32: true
@@ -78,10 +85,13 @@ validation:
 
 hydra:
   run:
-    dir: outputs/${now:%Y-%m-%d_%H-%M-%S}
+    dir: outputs/${now:%Y-%m-%d_%H-%M-%S_%f}
   sweep:
-    dir: outputs/${now:%Y-%m-%d_%H-%M-%S}_sweep
+    dir: outputs/${now:%Y-%m-%d_%H-%M-%S_%f}_sweep
     subdir: ${job_name:${hydra.job.num},${hydra.overrides.task}}
+  callbacks:
+    sweep_start:
+      _target_: vkoga2l.commands.sweeping.SweepStart
   output_subdir: null
   job:
     chdir: false

@@ -35,6 +35,7 @@ greedy:
   regularization: ${published.${data.protocol}.mu}
 
 warp: {enabled: false}
+pilot: {enabled: false}
 few_rows: {enabled: false}
 blocks: {enabled: false}
 refine: {enabled: false}

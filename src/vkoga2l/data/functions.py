@@ -26,7 +26,9 @@ def borehole(x: np.ndarray) -> np.ndarray:
     """Water flow through a borehole between two aquifers, in m³ a year."""
     rw, r, tu, hu, tl, hl, length, kw = x.T
     log_ratio = np.log(r / rw)
-    return 2 * np.pi * tu * (hu - hl) / (log_ratio * (1 + 2 * length * tu / (log_ratio * rw**2 * kw) + tu / tl))
+    return (
+        2 * np.pi * tu * (hu - hl) / (log_ratio * (1 + 2 * length * tu / (log_ratio * rw**2 * kw) + tu / tl))
+    )
 
 
 @dataclass(frozen=True)

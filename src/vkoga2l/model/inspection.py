@@ -40,7 +40,9 @@ def importance(network: Network, x: Tensor, spans: list[slice]) -> Tensor:
     warped, projection = network.embedding.warped(network.scaling(x)), network.embedding.projection
     z, swap = warped @ projection, warped.roll(1, 0) - warped
     base = network.translates.combine(z, network.coefficients)
-    changed = (network.translates.combine(z + swap[:, s] @ projection[s], network.coefficients) for s in spans)
+    changed = (
+        network.translates.combine(z + swap[:, s] @ projection[s], network.coefficients) for s in spans
+    )
     effects = torch.stack([(values - base).square().mean(0) for values in changed])
     return (effects / effects.sum(0).clamp(min=1e-300)).mean(1)
 
@@ -49,4 +51,6 @@ def describe_direction(direction: dict[str, float], most: int = 4) -> str:
     """Its largest terms, as in `+0.71 mach −0.70 angle`."""
     terms = sorted(direction.items(), key=lambda term: -abs(term[1]))
     large = [term for term in terms if abs(term[1]) >= 0.1 * abs(terms[0][1])]
-    return " ".join([*(f"{weight:+.2f} {name}" for name, weight in large[:most]), *["..."] * (len(large) > most)])
+    return " ".join(
+        [*(f"{weight:+.2f} {name}" for name, weight in large[:most]), *["..."] * (len(large) > most)]
+    )

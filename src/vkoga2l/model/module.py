@@ -39,6 +39,8 @@ class SurrogateModule(nn.Module):
         if self._kernel.has_cusp:
             squared = (z[:, None] - held["centers"]).square().sum(-1)
         else:
-            squared = z.square().sum(1, keepdim=True) + held["centers"].square().sum(1) - 2 * z @ held["centers"].T
+            squared = (
+                z.square().sum(1, keepdim=True) + held["centers"].square().sum(1) - 2 * z @ held["centers"].T
+            )
         y = torch.addmm(held["target_shift"], self._kernel(squared), held["coefficients"])
         return y.reshape(*x.shape[:-1], y.shape[1]).to(x.dtype if x.is_floating_point() else y.dtype)

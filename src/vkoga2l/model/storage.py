@@ -110,9 +110,13 @@ def checked_tensors(record: Record) -> dict[str, Tensor]:
     return {name: tensor.clone(memory_format=torch.contiguous_format) for name, tensor in tensors.items()}
 
 
+def model_file(path: str | os.PathLike[str]) -> Path:
+    """`path` itself, or the model in it if it is a run's folder."""
+    return Path(path) / "model.safetensors" if Path(path).is_dir() else Path(path)
+
+
 def read_model(path: str | os.PathLike[str]) -> Record:
-    """`path` is a model file, or the run folder that holds one."""
-    path = Path(path) / "model.safetensors" if Path(path).is_dir() else Path(path)
+    path = model_file(path)
     try:
         with path.open("rb"), safe_open(path, "pt") as file:
             stored = json.loads((file.metadata() or {}).get(_KEY, "null"))
@@ -172,10 +176,14 @@ def _check(tensors: dict[str, Tensor], sizes: dict[str, int]) -> None:
         if name == "posterior":
             sizes["t"] = sizes["n"] * (sizes["n"] + 1) // 2
         if tensor.ndim != len(axes) or any(
-            size == 0 or sizes.setdefault(axis, size) != size for axis, size in zip(axes, tensor.shape, strict=True)
+            size == 0 or sizes.setdefault(axis, size) != size
+            for axis, size in zip(axes, tensor.shape, strict=True)
         ):
             raise ValueError(f"{name} has the wrong shape")
-        if tensor.dtype != (torch.float32 if name == "posterior" else torch.float64) or not tensor.isfinite().all():
+        if (
+            tensor.dtype != (torch.float32 if name == "posterior" else torch.float64)
+            or not tensor.isfinite().all()
+        ):
             raise ValueError(f"{name} does not hold finite numbers of the right type")
     if any((tensors[name] < 0).any() for name in ("signal", "noise", "target_scale")):
         raise ValueError("a variance is negative")

@@ -59,7 +59,9 @@ class ModelMethods:
         """(rows, outputs, inputs), in the user's units. It is per day for a date, and 0 for a category."""
         record = self._fitted()
         firsts = [span.start for span in record.schema.spans]
-        is_category = torch.tensor([column.kind == "category" for column in record.schema.inputs], device="cpu")
+        is_category = torch.tensor(
+            [column.kind == "category" for column in record.schema.inputs], device="cpu"
+        )
         return evaluate(
             lambda x: record.network.jacobian(x)[:, :, firsts].masked_fill_(is_category, 0),
             self._encode_warning(X),

@@ -1,14 +1,9 @@
 """Handing a gradient that is known in closed form to autograd."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
-
-
-class Loss(NamedTuple):
-    value: Tensor
-    retried_with: float  # Regularization that a failed factorization needed; normally 0.
 
 
 def with_gradients(value: Tensor, *pairs: tuple[Tensor, Tensor]) -> Tensor:

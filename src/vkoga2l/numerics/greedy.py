@@ -154,7 +154,9 @@ def select_exactly(
             pick = torch.cat(parts)
         else:
             pick = z.new_empty(sum(widths) + size)
-        row_id, own_power, center, own_residual, earlier = world.broadcast_(pick, owner).split([*widths, size])
+        row_id, own_power, center, own_residual, earlier = world.broadcast_(pick, owner).split(
+            [*widths, size]
+        )
 
         pivot = float(own_power) ** 0.5
         v = basis[size]
@@ -170,7 +172,11 @@ def select_exactly(
         selection.ids.append(int(row_id))
         progress(size + 1)
 
-    selection.centers, selection.weights, selection.lower = centers[:size], weights[:size], lower[:size, :size]
+    selection.centers, selection.weights, selection.lower = (
+        centers[:size],
+        weights[:size],
+        lower[:size, :size],
+    )
     return selection
 
 

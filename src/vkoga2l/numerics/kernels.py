@@ -1,9 +1,9 @@
 """Radial functions φ with φ(0) = 1, evaluated from squared distances.
 
-    matern                 p(r) e^−r           ν = order + 1/2
-    gaussian               e^−r²
-    inverse_multiquadric   (1 + r²)^−1/2
-    wendland               p(r) (1 − r)₊^m     2·order continuous derivatives
+matern                 p(r) e^−r           ν = order + 1/2
+gaussian               e^−r²
+inverse_multiquadric   (1 + r²)^−1/2
+wendland               p(r) (1 − r)₊^m     2·order continuous derivatives
 """
 
 import math

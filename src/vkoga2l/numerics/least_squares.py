@@ -82,7 +82,9 @@ class NormalEquations:
         scores = torch.linalg.solve_triangular(lower, self.moment, upper=False)
         return Ridge(regularization + retried_with, invert_lower(lower).T.contiguous(), scores, retried_with)
 
-    def best_regularization(self, basis: NewtonBasis, rows: Rows, choices: list[float]) -> tuple[float, float]:
+    def best_regularization(
+        self, basis: NewtonBasis, rows: Rows, choices: list[float]
+    ) -> tuple[float, float]:
         """The μ with the least leave-one-out error on `rows`, which are among the fitted; and that MSE."""
         eigenvalues, vectors = torch.linalg.eigh(self.gram)
         damping = 1 / (eigenvalues.clamp(min=0)[:, None] + self.gram.new_tensor(choices))

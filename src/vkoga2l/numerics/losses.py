@@ -6,11 +6,12 @@ Each costs one factorization of K = φ(distances) + λI per batch, and finds ∂
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from vkoga2l.numerics.closed_form import Loss, with_gradients
+from vkoga2l.numerics.closed_form import with_gradients
 from vkoga2l.numerics.kernels import Kernel
 from vkoga2l.numerics.linalg import cholesky
 from vkoga2l.numerics.pairwise import Translates, pull_back
@@ -19,7 +20,14 @@ from vkoga2l.numerics.pairwise import Translates, pull_back
 NEGLIGIBLE = 1e-30
 
 
-def rippa_loss(kernel: Kernel, z: Tensor, y: Tensor, regularization: Tensor, folds: int | None = None) -> Loss:
+class Loss(NamedTuple):
+    value: Tensor
+    retried_with: float  # Regularization that a failed factorization needed; normally 0.
+
+
+def rippa_loss(
+    kernel: Kernel, z: Tensor, y: Tensor, regularization: Tensor, folds: int | None = None
+) -> Loss:
     """The mean squared k-fold cross-validation error. No `folds` means leave one out."""
     return _batch_loss(partial(_rippa, folds=folds), kernel, z, y, regularization)
 

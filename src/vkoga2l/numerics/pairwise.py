@@ -9,6 +9,8 @@ from vkoga2l.numerics.kernels import Kernel
 
 _CPU_CHUNK_ENTRIES = 2**17
 _GPU_CHUNK_ENTRIES = 2**25
+# A squared distance below this share of ‖z‖² has lost six digits or more.
+_CLOSE = 2e-6
 
 
 def row_chunks(rows: Tensor, width: int, least: int = 64) -> Iterator[slice]:
@@ -45,7 +47,7 @@ class Translates:
         squared = torch.cat([z, norms, torch.ones_like(norms)], -1) @ self._lifted
         if self.kernel.has_cusp:
             # The product cancels for close pairs, and only a cusp passes that error on undamped.
-            close = (squared <= 1e10 * torch.finfo(z.dtype).eps * norms).nonzero(as_tuple=True)
+            close = (squared <= max(_CLOSE, 100 * torch.finfo(z.dtype).eps) * norms).nonzero(as_tuple=True)
             *batch, row, column = close
             squared[close] = (z[(*batch, row)] - self.points[(*batch, column)]).square().sum(-1)
         return squared

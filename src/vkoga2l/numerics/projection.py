@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from vkoga2l.numerics.closed_form import Loss, with_gradients
+from vkoga2l.numerics.closed_form import with_gradients
 from vkoga2l.numerics.kernels import Kernel
 from vkoga2l.numerics.least_squares import CHUNK_ROWS, JITTER, NewtonBasis
 from vkoga2l.numerics.linalg import add_gram_, cholesky, mirror, times_upper
@@ -22,7 +22,7 @@ def projected_loss(
     regularization: float,
     world: World = ALONE,
     dtype: torch.dtype = torch.float64,
-) -> Loss:
+) -> Tensor:
     """min over α of ‖K α − y‖² + μ αᵀ K_nn α, over the rows of all ranks.
 
     At the minimum α's own change does not count, so the gradient holds α fixed. The mean of the ranks'
@@ -59,4 +59,4 @@ def projected_loss(
         slope = basis.translates.matrix_with_slope(centers)[1].fill_diagonal_(0)
         by_penalty = regularization * pull_back(slope.mul_(alpha @ alpha.T), centers, centers)
         pairs = (z, 2 * world.size * by_z), (centers, 2 * (world.size * by_centers + by_penalty))
-    return Loss(with_gradients(value, *pairs), max(basis.retried_with, factor.retried_with))
+    return with_gradients(value, *pairs)

@@ -21,7 +21,9 @@ def _targets(findings: Findings) -> list[str]:
 
 def predicted_against_true(findings: Findings) -> Figure:
     figure, axes = panels(len(_targets(findings)))
-    for ax, name, true, predicted in zip(axes, _targets(findings), findings.y.T, findings.predicted.T, strict=False):
+    for ax, name, true, predicted in zip(
+        axes, _targets(findings), findings.y.T, findings.predicted.T, strict=False
+    ):
         ax.scatter(true, predicted, s=8, alpha=0.5, linewidths=0, rasterized=True)
         ax.plot(*[[true.min(), true.max()]] * 2, color="0.2", linewidth=0.8)
         ax.set(xlabel=f"true {name}", ylabel=f"predicted {name}")
@@ -32,7 +34,9 @@ def convergence(findings: Findings) -> Figure:
     figure, (errors, greedy) = panels(2)
     if _curve(errors, findings, "centers/test_nmse", "the model's first centers"):
         errors.plot(findings.metrics["centers"], findings.metrics["test/nmse"], "o", color="C0")
-    errors.plot(findings.metrics["centers"], findings.metrics["val/nmse"], "x", color="C3", label="validation")
+    errors.plot(
+        findings.metrics["centers"], findings.metrics["val/nmse"], "x", color="C3", label="validation"
+    )
     errors.set(title="Test error", ylabel="MSE / variance", xscale="log", yscale="log")
     _curve(greedy, findings, "greedy/max_residual", "largest residual (scaled target)")
     _curve(greedy, findings, "greedy/power", "largest power function")

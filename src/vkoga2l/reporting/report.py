@@ -18,7 +18,9 @@ _SCALING_WORDS = {
 
 
 def report_html(findings: Findings, figures: dict[str, Figure]) -> str:
-    environment = Environment(loader=PackageLoader("vkoga2l.reporting", ""), autoescape=True, undefined=StrictUndefined)
+    environment = Environment(
+        loader=PackageLoader("vkoga2l.reporting", ""), autoescape=True, undefined=StrictUndefined
+    )
     environment.filters["figure"] = significant
     return environment.get_template("report.html.j2").render(
         findings=findings,

@@ -1,0 +1,1 @@
+"""The one pipeline behind every entry point, cut into stages."""

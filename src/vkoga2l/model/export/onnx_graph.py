@@ -51,7 +51,9 @@ def onnx_bytes(record: Record) -> bytes:
         "y": list(schema.targets),
     }
     ports = [
-        helper.make_tensor_value_info(port, TensorProto.STRING if port == "text" else TensorProto.DOUBLE, ["rows", len(names)])
+        helper.make_tensor_value_info(
+            port, TensorProto.STRING if port == "text" else TensorProto.DOUBLE, ["rows", len(names)]
+        )
         for port, names in columns.items()
         if names
     ]

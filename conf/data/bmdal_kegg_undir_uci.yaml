@@ -1,0 +1,5 @@
+defaults:
+  - table
+
+path: ${data_root}/kegg_undir_uci
+max_train_rows: 200000

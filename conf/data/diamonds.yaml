@@ -1,0 +1,5 @@
+defaults:
+  - table
+
+path: ${data_root}/diamonds.parquet
+target: price

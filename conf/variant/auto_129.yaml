@@ -1,0 +1,5 @@
+# @package _global_
+defaults:
+  - override /method: auto
+
+greedy: {max_centers: 129}

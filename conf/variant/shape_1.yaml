@@ -1,0 +1,5 @@
+# @package _global_
+defaults:
+  - override /method: paper
+
+metric: {structure: fixed, epsilon: 0.0900824}

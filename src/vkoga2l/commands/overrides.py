@@ -1,0 +1,73 @@
+"""Making ordinary names and paths safe for Hydra's override grammar."""
+
+import re
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException
+
+from vkoga2l.errors import InputError
+
+_PATH_KEYS = {
+    "data.path",
+    "data.test_path",
+    "data.sheet",
+    "data_root",
+    "init_from",
+    "hydra.run.dir",
+    "hydra.sweep.dir",
+}
+_NAME_KEYS = {"data.target", "data.inputs", "data.drop", "data.categorical"}
+_PLAIN = re.compile(r"null|[1-9]\d*|[A-Za-z_/.][A-Za-z0-9_/.-]*")
+# OmegaConf would expand this.
+_INTERPOLATION = re.compile(r"(\\*)\$\{")
+# A comma that is in no quotes, brackets or parentheses.
+_ITEM = re.compile(r"""(?:"[^"]*"|^\s*'[^']*'|(?<=,)\s*'[^']*'|\[[^\]]*\]|\([^)]*\)|[^,])+""")
+
+
+def quoted(argument: str, sweeping: bool) -> str:
+    """`data.target=Drag [N]` as Hydra needs it. In a sweep, commas still separate the choices."""
+    key, _, value = argument.partition("=")
+    name = key.lstrip("+")
+    if name not in _PATH_KEYS | _NAME_KEYS or not value:
+        return argument
+    choices = _ITEM.findall(value) if sweeping and not name.startswith("hydra.") else [value]
+    return f"{key}={','.join(_value(choice, literal=name in _NAME_KEYS) for choice in choices)}"
+
+
+def _value(text: str, literal: bool) -> str:
+    """A `literal` is a column name or a list of them. A path may hold an interpolation."""
+    if literal and text.startswith("[") and text.endswith("]"):
+        return f"[{','.join(_value(item.strip(), True) for item in _ITEM.findall(text[1:-1]))}]"
+    is_quoted = len(text) > 1 and text[0] == text[-1] and text[0] in "'\""
+    if is_quoted or _PLAIN.fullmatch(text):
+        return text
+    return QuotedString(
+        _INTERPOLATION.sub(r"\1\1\\${", text) if literal else text, Quote.single
+    ).with_quotes()
+
+
+def fixed_keys(overrides: list[str]) -> frozenset[str]:
+    """The keys that a sweep's command line sets to one value. Refuses what Hydra cannot parse."""
+    keys = set()
+    for override in overrides:
+        try:
+            parsed = OverridesParser.create().parse_overrides([override])[0]
+        except HydraException as error:
+            raise InputError(
+                f"cannot read the override {override!r}; it should look like key=value"
+            ) from error
+        if not parsed.is_sweep_override():
+            keys.add(parsed.key_or_group)
+    return frozenset(keys)
+
+
+def job_name(fixed: frozenset[str], number: int, overrides: list[str]) -> str:
+    """A folder name from what sets this job apart. The number keeps shortened names distinct."""
+    varying = [
+        override.lstrip("+") for override in overrides if override.lstrip("+~").split("=")[0] not in fixed
+    ]
+    # Of a path, the end says most.
+    short = [re.sub(r"(?<==).*[/\\]", "", override) for override in varying]
+    name = re.sub(r"[^\w=,.+-]+", "_", ",".join(short).replace("'", ""))
+    return f"{number}_{name.encode()[:150].decode(errors='ignore')}".rstrip("_")

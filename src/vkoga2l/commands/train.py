@@ -1,0 +1,129 @@
+"""`train.py` and `vkoga2l train`: from Hydra's configuration to a job."""
+
+import os
+import sys
+import threading
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import hydra
+import yaml
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from vkoga2l.commands.failures import reporting_failures
+from vkoga2l.commands.overrides import fixed_keys, job_name, quoted
+from vkoga2l.commands.sweeping import run_sweep_job, summarizing
+from vkoga2l.configuration import CONF, checked, plain
+from vkoga2l.data.dataset import TableSource
+from vkoga2l.errors import InputError
+from vkoga2l.training.cluster import given_place, launch
+from vkoga2l.training.job import FunctionSource, Job
+from vkoga2l.training.settings import Settings, TrainerSettings
+
+# Top-level keys that are not the settings of a fit.
+_OTHER_KEYS = {"data", "trainer", "init_from", "resume", "published", "data_root"}
+
+
+def train(arguments: list[str]) -> None:
+    if folders := [
+        argument.removeprefix("resume=") for argument in arguments if argument.startswith("resume=")
+    ]:
+        if len(arguments) > 1:
+            raise InputError("resume=FOLDER takes no other argument: the settings come from its config.yaml")
+        _execute(_stored_job(Path(folders[0])))
+        return
+    sweeping = bool({"-m", "--multirun"} & set(arguments)) or any(
+        argument.startswith(("experiment=", "sweep=", "hydra.mode=MULTIRUN")) for argument in arguments
+    )
+    arguments = [quoted(argument, sweeping) for argument in arguments]
+    fixed = fixed_keys(
+        [argument for argument in arguments if "=" in argument and not argument.startswith("-")]
+    )
+    OmegaConf.register_new_resolver("job_name", partial(job_name, fixed), replace=True)
+    if place := given_place(use_slurm="trainer=ddp" in arguments):
+        if sweeping:
+            raise InputError(
+                "a sweep cannot run under torchrun or srun; use trainer=ddp_cpu or sweep=slurm with -m"
+            )
+        if place.world.rank:
+            # Hydra creates the run's folder, and only rank 0 is to write.
+            arguments.append("hydra.run.dir=.")
+    earlier = sys.argv
+    try:
+        # argparse wants the overrides in one run, so `-m` goes first.
+        sys.argv = [earlier[0], *sorted(arguments, key=lambda argument: argument not in ("-m", "--multirun"))]
+        with summarizing():
+            hydra.main(str(CONF), "config", version_base="1.3")(_task)()
+    finally:
+        sys.argv = earlier
+
+
+def _task(config: DictConfig) -> float | None:
+    about = HydraConfig.get()
+    folder = Path(about.runtime.output_dir)
+
+    def execute() -> None:
+        _execute(_job(plain(config), folder, resume=False))
+
+    if about.mode == RunMode.MULTIRUN:
+        return run_sweep_job(
+            execute, folder, {group: str(about.runtime.choices[group]) for group in ("data", "variant")}
+        )
+    # Inside Hydra's call, so that Hydra does not print a traceback.
+    with reporting_failures():
+        try:
+            execute()
+        finally:
+            with suppress(OSError):
+                folder.rmdir()  # Only if a refusal left it empty.
+    return None
+
+
+def _stored_job(folder: Path) -> Job:
+    try:
+        config = yaml.safe_load((folder / "config.yaml").read_bytes())
+    except (OSError, yaml.YAMLError) as error:
+        raise InputError(f"cannot resume: {folder} has no readable config.yaml") from error
+    if not isinstance(config, dict) or not {"data", "trainer", "init_from"} <= config.keys():
+        raise InputError(f"cannot resume: {folder / 'config.yaml'} is not the configuration of a run")
+    return _job(config, folder, resume=True)
+
+
+def _job(config: dict[str, Any], folder: Path, resume: bool) -> Job:
+    settings = checked(Settings, {key: value for key, value in config.items() if key not in _OTHER_KEYS})
+    trainer, data = checked(TrainerSettings, config["trainer"], "trainer"), dict(config["data"])
+    source: TableSource | FunctionSource
+    if data.get("source") == "table":
+        source = TableSource.from_mapping(data)
+        # Absolute, so that the run can be resumed from any folder.
+        data |= {
+            key: os.path.abspath(path) for key in ("path", "test_path") if (path := getattr(source, key))
+        }
+    else:
+        source = checked(FunctionSource, data, "data")
+    init_from = (
+        None if config["init_from"] is None else Path(str(config["init_from"])).expanduser().absolute()
+    )
+    stored = {key: value for key, value in config.items() if key not in ("published", "resume", "data_root")}
+    stored |= {"data": data, "init_from": init_from and str(init_from)}
+    with suppress(ValueError):
+        folder = folder.relative_to(Path.cwd())
+    return Job(settings, trainer, source, init_from, folder, resume, stored)
+
+
+def _execute(job: Job) -> None:
+    launch(partial(_run, job), job.trainer)
+
+
+def _run(job: Job, runtime: Any) -> None:
+    from vkoga2l.training.run import run
+
+    # TensorBoard writes from a thread, and hands its failure on a full disk to ours as well.
+    threading.excepthook = lambda failure: (
+        None if isinstance(failure.exc_value, OSError) else threading.__excepthook__(failure)
+    )
+    run(job, runtime)

@@ -1,0 +1,125 @@
+"""The scikit-learn estimator, on the same pipeline as train.py."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+from sklearn.utils import Tags, check_array, check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from vkoga2l.configuration import checked, compose_for_arrays
+from vkoga2l.data.dataset import from_arrays
+from vkoga2l.data.schema import Encoded
+from vkoga2l.model.record import Record
+from vkoga2l.model.storage import read_model
+from vkoga2l.model.surrogate import ModelMethods, as_array_if_tensor
+from vkoga2l.training.pipeline import fit
+from vkoga2l.training.preparation import prepare
+from vkoga2l.training.runtime import Runtime
+from vkoga2l.training.settings import Settings, TrainerSettings
+
+
+class TwoLayerRegressor(ModelMethods, MultiOutputMixin, RegressorMixin, BaseEstimator):
+    """A kernel model with a learned metric and few centers.
+
+    Parameters
+    ----------
+    method : "auto" or "paper"
+    max_centers : the budget of centers. None means the method's default.
+    target_error : a normalized validation MSE. The smallest model that meets it is returned.
+    options : any other configuration keys, as in {"kernel": "gaussian", "refine.enabled": False}.
+    init_from : a model, or the path of one, to extend. Give `fit` the earlier rows along with the new.
+    random_state : a whole number or a RandomState. None means the default seed, not a random one.
+
+    Attributes
+    ----------
+    n_centers_ : how many centers the model has.
+    validation_nmse_ : the held-out MSE over the target's variance.
+    notices_ : sentences on what was done to the data and during the fit.
+    n_features_in_, feature_names_in_ : as everywhere in scikit-learn.
+    """
+
+    def __init__(
+        self,
+        *,
+        method: str = "auto",
+        max_centers: int | None = None,
+        target_error: float | None = None,
+        options: Mapping[str, Any] | None = None,
+        init_from: ModelMethods | str | os.PathLike[str] | None = None,
+        random_state: int | np.random.RandomState | None = None,
+    ) -> None:
+        self.method = method
+        self.max_centers = max_centers
+        self.target_error = target_error
+        self.options = options
+        self.init_from = init_from
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """X is (rows, inputs), and y is (rows,) or (rows, outputs). Incomplete rows are skipped, with a warning."""
+        settings, trainer = self._settings()
+        saved = self._saved()
+        X, y = _table_like(X), as_array_if_tensor(y)
+        dataset = from_arrays(X, y, saved and saved.schema)
+        for notice in dataset.notices:
+            warnings.warn(notice, stacklevel=2)
+        with Runtime.of(trainer) as runtime:
+            result = fit(prepare(dataset, settings, runtime, saved), settings, runtime, saved)
+
+        validate_data(self, X, skip_check_array=True)
+        self._record = result.record
+        self._y_is_matrix = np.asarray(y).ndim == 2
+        self.n_centers_ = result.model.size
+        self.validation_nmse_ = result.validation_nmse
+        self.notices_ = dataset.notices + runtime.monitor.notices
+        return self
+
+    def _settings(self) -> tuple[Settings, TrainerSettings]:
+        named = {"greedy.max_centers": self.max_centers, "greedy.target_error": self.target_error}
+        options = {
+            **(self.options or {}),
+            **{key: value for key, value in named.items() if value is not None},
+        }
+        values = compose_for_arrays(self.method, options)
+        if isinstance(self.random_state, Integral):
+            values["seed"] = int(self.random_state)
+        elif self.random_state is not None:
+            values["seed"] = int(check_random_state(self.random_state).randint(2**31))
+        return checked(Settings, Settings.own_keys(values)), checked(
+            TrainerSettings, values["trainer"], "trainer"
+        )
+
+    def _saved(self) -> Record | None:
+        if isinstance(self.init_from, ModelMethods):
+            return self.init_from._fitted()
+        return None if self.init_from is None else read_model(self.init_from)
+
+    def _fitted(self) -> Record:
+        check_is_fitted(self)
+        return self._record
+
+    def _encode(self, X: Any) -> Encoded:
+        schema, X = self._fitted().schema, _table_like(X)
+        if isinstance(X, np.ndarray) and X.shape[1] != self.n_features_in_:
+            validate_data(self, X, reset=False, skip_check_array=True)
+        return schema.encode(X)
+
+    def _shaped(self, values: np.ndarray) -> np.ndarray:
+        return values if self._y_is_matrix else values[:, 0]
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.string = True
+        return tags
+
+
+def _table_like(X: Any) -> Any:
+    """Frames and dicts pass as they are, to keep their names and column types."""
+    if hasattr(X, "columns") or (isinstance(X, dict) and not hasattr(X, "toarray")):
+        return X
+    return check_array(as_array_if_tensor(X), dtype=None, ensure_all_finite=False, input_name="X")

@@ -1,0 +1,85 @@
+"""Reading the jobs of a sweep, and its summary table and plot."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+from matplotlib.figure import Figure
+
+from vkoga2l.data.writing import write_csv
+from vkoga2l.files import write_atomically
+from vkoga2l.reporting.style import drawing, label, panels, render
+
+JOB_FILE = "job.json"
+_COLUMNS = ("centers", "val/nmse", "test/nmse", "test/mse", "seconds/fit")
+
+
+@dataclass(frozen=True)
+class SweepJob:
+    folder: Path
+    choices: dict[str, str]  # Of config groups, such as data and variant.
+    error: str | None
+
+    def read(self, name: str) -> Any:
+        return json.loads((self.folder / name).read_bytes())
+
+    @property
+    def metrics(self) -> dict[str, float]:
+        return {} if self.error else self.read("metrics.json")
+
+    @property
+    def config(self) -> Any:
+        return yaml.safe_load((self.folder / "config.yaml").read_bytes())
+
+    def curve(self, tag: str) -> dict[int, float]:
+        return {int(step): value for step, value in self.read("history.json")["scalars"].get(tag, {}).items()}
+
+    def record(self) -> None:
+        write_atomically(self.folder / JOB_FILE, json.dumps({"choices": self.choices, "error": self.error}))
+
+
+def read_jobs(sweep: Path) -> list[SweepJob]:
+    files = sorted(sweep.glob(f"*/{JOB_FILE}"), key=lambda file: (len(file.parent.name.split("_")[0]), file))
+    return [SweepJob(file.parent, **json.loads(file.read_bytes())) for file in files]
+
+
+def write_summary(jobs: list[SweepJob], sweep: Path) -> str:
+    """Write summary.csv and summary.png, and return the table as text."""
+    metrics = [job.metrics for job in jobs]
+    names, status = (
+        [job.folder.name for job in jobs],
+        [f"failed: {job.error}" if job.error else "ok" for job in jobs],
+    )
+    numbers = {column: np.array([own.get(column, np.nan) for own in metrics], float) for column in _COLUMNS}
+    write_csv([{"job": names, "status": status, **numbers}], sweep / "summary.csv")
+    with drawing():
+        write_atomically(sweep / "summary.png", render(_summary_figure(names, numbers), "png"))
+    cells = [["" if np.isnan(value) else f"{value:.4g}" for value in column] for column in numbers.values()]
+    return markdown_table(["job", *_COLUMNS, "status"], list(zip(names, *cells, status, strict=True)))
+
+
+def _summary_figure(names: list[str], numbers: dict[str, np.ndarray]) -> Figure:
+    figure, (ax,) = panels(1, width=8, height=min(1.2 + 0.2 * len(names), 100))
+    for column, marker in (("test/nmse", "o"), ("val/nmse", "x")):
+        ax.plot(numbers[column], range(len(names)), marker, label=column)
+    failed = np.isnan(numbers["centers"])
+    ax.set_yticks(
+        range(len(names)),
+        [label(name, 60) + " (failed)" * bool(f) for name, f in zip(names, failed, strict=True)],
+    )
+    ax.set(xlabel="MSE / variance", ylim=(len(names) - 0.5, -0.5))
+    if (numbers["val/nmse"] > 0).any():
+        ax.set_xscale("log")
+    ax.grid(axis="y", color="0.9")
+    figure.legend(loc="outside upper right", ncols=2)
+    return figure
+
+
+def markdown_table(header: list[str], rows: list[Any]) -> str:
+    """Aligned, so that it also reads well on a console."""
+    lines = [header, ["---"] * len(header), *[[str(cell) for cell in row] for row in rows]]
+    widths = [min(48, max(map(len, column))) for column in zip(*lines, strict=True)]
+    return "".join("| " + " | ".join(map(str.ljust, line, widths)) + " |\n" for line in lines)

@@ -1,0 +1,57 @@
+"""Packing a fitted model into a record on the CPU, with error bars and a ranking of its inputs."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from vkoga2l.model.inspection import importance
+from vkoga2l.model.network import ErrorModel, Network
+from vkoga2l.model.record import Record
+from vkoga2l.model.storage import checked_tensors
+from vkoga2l.numerics.calibration import calibrate
+from vkoga2l.training.coefficients import Candidate
+from vkoga2l.training.preparation import Prepared
+from vkoga2l.training.settings import Settings
+
+_LARGEST_OPTIMISM = 2.0
+
+
+@torch.no_grad()
+def finish(
+    model: Candidate, held_out: tuple[Tensor, Tensor], parameters: int, prepared: Prepared, settings: Settings
+) -> Record:
+    """`parameters` counts what was fitted to the very rows of `held_out`, and so flatters their errors."""
+    geometry, expansion, rows = model.geometry.on("cpu"), model.expansion, prepared.split.total
+    # Akaike's final prediction error: the variance on new rows is larger by (N + p) / (N − p).
+    optimism = min(_LARGEST_OPTIMISM, ((rows + parameters) / max(rows - parameters, 1)) ** 0.5)
+    signal, noise = calibrate(*held_out, optimism)
+    # Rounded as in the file, so that saving changes nothing.
+    posterior = None if expansion.posterior is None else expansion.posterior.float().double().cpu()
+
+    # A's columns for constant inputs were never trained, and would pass for directions that matter.
+    embedding, constant = geometry.embedding, prepared.scaling.factor == 0
+    offset = embedding.warped(prepared.scaling(prepared.sample[:1])) * constant @ embedding.projection
+    network = Network(
+        prepared.scaling,
+        replace(embedding, matrix=(embedding.matrix * ~constant).contiguous()),
+        geometry.kernel,
+        (expansion.centers.cpu() - offset).contiguous(),
+        expansion.coefficients.cpu(),
+        prepared.target_shift,
+        prepared.target_scale,
+        ErrorModel(expansion.basis.shift, posterior, signal.cpu(), noise.cpu()),
+    )
+    record = Record(
+        prepared.schema,
+        network,
+        settings.method,
+        geometry.structure,
+        geometry.regularization,
+        rows,
+        prepared.low,
+        prepared.high,
+        importance(network, prepared.sample, prepared.schema.spans),
+    )
+    checked_tensors(record)
+    return record

@@ -1,0 +1,125 @@
+"""The fit: scaled rows → A → centers → coefficients → surrogate. Every entry point comes through here."""
+
+from dataclasses import dataclass
+
+import torch
+
+from vkoga2l.errors import InputError
+from vkoga2l.model.record import Record
+from vkoga2l.numerics.greedy import Selection
+from vkoga2l.numerics.linalg import FactorizationError
+from vkoga2l.numerics.rows import Rows
+from vkoga2l.training.centers import Given, choose_centers, penalty
+from vkoga2l.training.coefficients import Candidate
+from vkoga2l.training.few_rows import choose_shape
+from vkoga2l.training.finishing import finish
+from vkoga2l.training.geometry import Geometry, initial_geometry
+from vkoga2l.training.pilot import start_from_pilot
+from vkoga2l.training.preparation import Prepared
+from vkoga2l.training.rippa import learn_first_layer
+from vkoga2l.training.runtime import Runtime
+from vkoga2l.training.settings import Settings
+from vkoga2l.training.sizing import ModelBuilder
+from vkoga2l.training.smoothness import choose_smoothness
+
+
+@dataclass(frozen=True)
+class Fit:
+    record: Record
+    model: Candidate  # The same on the runtime's device, with what its nested models need.
+    validation_nmse: float
+    stop: str  # Why there are no more centers: centers, rows, residual, power or target.
+
+
+@dataclass(frozen=True)
+class _Start:
+    """What is settled before Lightning starts."""
+
+    geometry: Geometry
+    learned: bool = False
+    parameters: int = 0  # How many were fitted to the rows that also calibrate the error bars.
+    given: Given | None = None
+
+
+def fit(prepared: Prepared, settings: Settings, runtime: Runtime, saved: Record | None = None) -> Fit:
+    try:
+        # The caller may have switched gradients off.
+        with torch.inference_mode(False), torch.enable_grad():
+            return _fit(prepared, settings, runtime, saved)
+    except (FactorizationError, FloatingPointError, torch.linalg.LinAlgError) as error:
+        raise InputError(
+            "the fit ran into numbers that are not finite; lower the learning rates, or use "
+            "scaling.inputs=robust and scaling.target=true"
+        ) from error
+
+
+def _fit(prepared: Prepared, settings: Settings, runtime: Runtime, saved: Record | None) -> Fit:
+    split, monitor = prepared.split, runtime.monitor
+    start = _start(prepared, settings, runtime, saved)
+    chosen: list[tuple[Geometry, Selection]] = []
+
+    def after_learning(geometry: Geometry) -> None:
+        if settings.kernel.family == "auto" and not start.learned:
+            geometry = choose_smoothness(geometry, split, settings, monitor)
+        chosen.append((geometry, choose_centers(geometry, split.fitting, settings, monitor, start.given)))
+
+    epochs = 0 if start.learned else settings.rippa.epochs
+    learn_first_layer(start.geometry, split.fitting, settings, runtime, epochs, then=after_learning)
+    ((geometry, selection),) = chosen
+
+    if settings.refine.enabled and not settings.refines:
+        monitor.notice("Refinement needs least squares, so least_squares.enabled=false switches it off too.")
+    builder, stop = ModelBuilder(geometry, selection, split, settings, runtime), selection.stop
+    if (target := settings.greedy.target_error) is None:
+        model = builder.build(len(selection))
+    elif (model := builder.smallest(target * prepared.variance)).error <= target * prepared.variance:
+        stop = "target"
+    else:
+        monitor.notice(
+            f"greedy.target_error={target:g} was not met: {model.size:,} centers reach "
+            f"{model.error / prepared.variance:.3g}. More centers or more rows may help."
+        )
+    record = finish(model, builder.held_out(model), start.parameters, prepared, settings)
+    return Fit(record, model, model.error / prepared.variance, stop)
+
+
+def _start(prepared: Prepared, settings: Settings, runtime: Runtime, saved: Record | None) -> _Start:
+    split = prepared.split
+    geometry, earlier = initial_geometry(split.fitting, settings), saved and _saved_geometry(saved, runtime)
+    if settings.are_few(split.total):
+        # Too small to be worth sharing out: every rank runs the same search on all rows.
+        parts = [rows.gathered(rows.total) for rows in split.parts]
+        rows = Rows.whole(torch.cat([part.x for part in parts]), torch.cat([part.y for part in parts]))
+        trial = choose_shape(geometry, rows, settings, runtime.monitor, earlier)
+        shared = runtime.world.from_first(trial.geometry.on("cpu"))
+        return _Start(shared.on(runtime.device), True, trial.parameters)
+    if saved and earlier:
+        return _Start(earlier, True, given=_saved_centers(saved, earlier, settings, runtime))
+    wide = split.fitting.x.shape[1] >= settings.pilot.min_inputs
+    if settings.pilot.enabled and wide and geometry.structure in ("full", "rectangular"):
+        geometry = start_from_pilot(geometry, split.fitting, settings, runtime.monitor)
+    return _Start(geometry)
+
+
+def _saved_geometry(saved: Record, runtime: Runtime) -> Geometry:
+    network = saved.network
+    return Geometry(network.embedding, network.kernel, saved.regularization, saved.structure).on(
+        runtime.device
+    )
+
+
+def _saved_centers(saved: Record, geometry: Geometry, settings: Settings, runtime: Runtime) -> Given:
+    """The centers, with the values whose regularized interpolant is the saved model."""
+    centers, coefficients = saved.network.centers, saved.network.coefficients
+    if len(centers) > settings.greedy.max_centers:
+        raise InputError(
+            f"greedy.max_centers must be at least {len(centers)}, as many as the init_from model has"
+        )
+    if len(centers) == settings.greedy.max_centers and not settings.least_squares.enabled:
+        runtime.monitor.notice(
+            "The saved model has greedy.max_centers already, so it is unchanged. Raise that."
+        )
+    values = (
+        saved.network.translates.combine(centers, coefficients) + penalty(geometry, settings) * coefficients
+    )
+    return centers.to(runtime.device), values.to(runtime.device)

@@ -1,0 +1,8 @@
+"""Train a model: `python train.py data=table data.path=runs.csv data.target=drag`."""
+
+import sys
+
+from vkoga2l.commands.main import main
+
+if __name__ == "__main__":
+    main(["train", *sys.argv[1:]])
