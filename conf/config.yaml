@@ -90,8 +90,8 @@ hydra:
     dir: outputs/${now:%Y-%m-%d_%H-%M-%S_%f}_sweep
     subdir: ${job_name:${hydra.job.num},${hydra.overrides.task}}
   callbacks:
-    sweep_start:
-      _target_: vkoga2l.commands.sweeping.SweepStart
+    open_folder:
+      _target_: vkoga2l.commands.folders.OpenFolder
   output_subdir: null
   job:
     chdir: false

@@ -8,8 +8,8 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
-
 from helpers import quick
+
 from vkoga2l.commands.main import main
 
 

@@ -57,7 +57,9 @@ def nmse(model, x, y):
 def finite_differences(function, x, steps):
     """(rows, outputs, inputs)"""
     moves = np.diag(np.broadcast_to(steps, x.shape[1]))
-    slopes = [(function(x + move) - function(x - move)).reshape(len(x), -1) / (2 * move.sum()) for move in moves]
+    slopes = [
+        (function(x + move) - function(x - move)).reshape(len(x), -1) / (2 * move.sum()) for move in moves
+    ]
     return np.stack(slopes, -1)
 
 

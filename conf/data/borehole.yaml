@@ -1,4 +1,4 @@
 source: borehole
 protocol: dataset
-rows: 5000
+rows: 2000
 test_fraction: 0.2

@@ -7,6 +7,7 @@ from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
+import polars as pl
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils import Tags, check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -66,8 +67,9 @@ class TwoLayerRegressor(ModelMethods, MultiOutputMixin, RegressorMixin, BaseEsti
         saved = self._saved()
         X, y = _table_like(X), as_array_if_tensor(y)
         dataset = from_arrays(X, y, saved and saved.schema)
-        for notice in dataset.notices:
-            warnings.warn(notice, stacklevel=2)
+        if (len(dataset.x), len(dataset.schema.inputs)) != X.shape:
+            # Rows or columns were left out, which must not pass unseen.
+            warnings.warn(" ".join(dataset.notices), stacklevel=2)
         with Runtime.of(trainer) as runtime:
             result = fit(prepare(dataset, settings, runtime, saved), settings, runtime, saved)
 
@@ -119,7 +121,9 @@ class TwoLayerRegressor(ModelMethods, MultiOutputMixin, RegressorMixin, BaseEsti
 
 
 def _table_like(X: Any) -> Any:
-    """Frames and dicts pass as they are, to keep their names and column types."""
-    if hasattr(X, "columns") or (isinstance(X, dict) and not hasattr(X, "toarray")):
+    """Frames pass as they are, to keep their names and column types."""
+    if type(X) is dict:
+        return pl.DataFrame(X, strict=False)
+    if hasattr(X, "columns"):
         return X
     return check_array(as_array_if_tensor(X), dtype=None, ensure_all_finite=False, input_name="X")

@@ -9,6 +9,9 @@ from pathlib import Path
 
 from vkoga2l.errors import InputError
 
+# In the folder of each job of a sweep: how it ended.
+JOB_FILE = "job.json"
+
 
 @contextmanager
 def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:

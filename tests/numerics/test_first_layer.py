@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 import torch
+from helpers import uniform
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.linalg import subspace_angles
 
-from helpers import uniform
 from vkoga2l.numerics.scaling import Scaling
 from vkoga2l.numerics.spectrum import Spectrum, largest_principal_angle
 from vkoga2l.numerics.warp import Warp
@@ -50,7 +50,9 @@ def test_a_wild_outlier_does_not_squeeze_the_other_rows():
 
 def test_the_paper_s_scaling():
     x = awkward_columns(0)[:, :3]
-    torch.testing.assert_close(Scaling.fit(x, "tanh")(x), 5 * torch.tanh((x - x.mean(0)) / x.std(0, correction=0) / 5))
+    torch.testing.assert_close(
+        Scaling.fit(x, "tanh")(x), 5 * torch.tanh((x - x.mean(0)) / x.std(0, correction=0) / 5)
+    )
 
 
 @pytest.mark.parametrize("kind", ["none", "standard", "tanh", "robust"])
@@ -68,4 +70,6 @@ def test_spectrum():
 
 def test_principal_angle_equals_scipy_s():
     first, second = (Spectrum.of(uniform(2, 6, seed=seed)).directions for seed in (0, 1))
-    assert largest_principal_angle(first, second) == pytest.approx(np.degrees(subspace_angles(first.T, second.T).max()))
+    assert largest_principal_angle(first, second) == pytest.approx(
+        np.degrees(subspace_angles(first.T, second.T).max())
+    )

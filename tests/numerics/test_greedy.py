@@ -2,10 +2,10 @@ import math
 
 import pytest
 import torch
+from helpers import KERNELS, dense, uniform
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from helpers import KERNELS, dense, uniform
 from vkoga2l.numerics.block_greedy import select_in_blocks
 from vkoga2l.numerics.greedy import Rule, Selection, select_exactly
 from vkoga2l.numerics.kernels import Kernel
@@ -68,7 +68,10 @@ def test_coefficients_and_power_equal_a_dense_solve(kernel, mu, blocks):
 
 @settings(max_examples=40, deadline=None, derandomize=True)
 @given(
-    st.integers(0, 99), st.integers(1, 12), st.sampled_from([0, 0.5, 1, math.inf]), st.sampled_from([None, (3, 6)])
+    st.integers(0, 99),
+    st.integers(1, 12),
+    st.sampled_from([0, 0.5, 1, math.inf]),
+    st.sampled_from([None, (3, 6)]),
 )
 def test_more_centers_than_rows_means_each_row_once(seed, rows, beta, blocks):
     z, y = uniform(rows, 2, seed=seed).repeat(2, 1), uniform(2 * rows, 1, seed=seed)
@@ -87,7 +90,10 @@ def test_without_regularization_a_repeated_row_is_left_out(blocks):
 
 @pytest.mark.parametrize(
     ("rule", "stop", "curve"),
-    [(Rule(1, residual_tolerance=0.05), "residual", "max_residual"), (Rule(0, power_tolerance=0.05), "power", "max_power")],
+    [
+        (Rule(1, residual_tolerance=0.05), "residual", "max_residual"),
+        (Rule(0, power_tolerance=0.05), "power", "max_power"),
+    ],
 )
 def test_it_stops_at_the_first_size_within_the_tolerance(rule, stop, curve):
     selection = select(*problem(300, 1), rule, 300)
@@ -106,5 +112,7 @@ def test_a_pass_can_go_on_from_given_centers():
 def test_blocks_are_about_as_good_as_the_exact_pass():
     z, y = problem(3000, 1)
     exact, blocks = select(z, y, Rule(1), 120), select(z, y, Rule(1), 120, blocks=(32, 512))
-    assert blocks.max_residual[120] == pytest.approx(float(dense_fit(MATERN, z, y, blocks.ids, 0)[1].max()), rel=1e-4)
+    assert blocks.max_residual[120] == pytest.approx(
+        float(dense_fit(MATERN, z, y, blocks.ids, 0)[1].max()), rel=1e-4
+    )
     assert blocks.max_residual[120] < 3 * exact.max_residual[120]

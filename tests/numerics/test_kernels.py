@@ -3,9 +3,9 @@ import math
 import numpy as np
 import pytest
 import torch
+from helpers import KERNELS, dense, uniform
 from scipy import integrate, special
 
-from helpers import KERNELS, dense, uniform
 from vkoga2l.numerics.kernels import Kernel
 from vkoga2l.numerics.linalg import add_gram_, cholesky, mirror, times_upper
 from vkoga2l.numerics.pairwise import Translates
@@ -26,7 +26,9 @@ def test_wendland_is_the_integral_of_the_one_below(order, dimension):
     below = Kernel("wendland", order - 1, dimension + 2)
 
     def integral(r):
-        return integrate.quad(lambda t: t * float(below(torch.tensor(t * t, dtype=torch.float64))), min(r, 1), 1)[0]
+        return integrate.quad(
+            lambda t: t * float(below(torch.tensor(t * t, dtype=torch.float64))), min(r, 1), 1
+        )[0]
 
     expected = [integral(r) / integral(0) for r in RADII[::6].tolist()]
     np.testing.assert_allclose(Kernel("wendland", order, dimension)(RADII[::6] ** 2), expected, atol=1e-9)
@@ -62,12 +64,23 @@ def test_close_pairs_far_from_the_origin_keep_their_digits():
 
 
 def test_chunked_sums_equal_the_whole_product():
-    kernel, z, points, weights = Kernel("matern", 1), uniform(1500, 2), uniform(300, 2, seed=1), uniform(300, 2)
-    torch.testing.assert_close(Translates(kernel, points).combine(z, weights), dense(kernel, z, points) @ weights)
+    kernel, z, points, weights = (
+        Kernel("matern", 1),
+        uniform(1500, 2),
+        uniform(300, 2, seed=1),
+        uniform(300, 2),
+    )
+    torch.testing.assert_close(
+        Translates(kernel, points).combine(z, weights), dense(kernel, z, points) @ weights
+    )
 
 
 def test_triangular_products_equal_full_ones():
-    features, upper, gram = uniform(40, 300), uniform(300, 300).triu(), torch.zeros(300, 300, dtype=torch.float64)
+    features, upper, gram = (
+        uniform(40, 300),
+        uniform(300, 300).triu(),
+        torch.zeros(300, 300, dtype=torch.float64),
+    )
     add_gram_(gram, features)
     torch.testing.assert_close(mirror(gram), features.T @ features)
     torch.testing.assert_close(times_upper(features, upper), features @ upper)

@@ -1,7 +1,7 @@
 import pytest
 import torch
-
 from helpers import dense, uniform
+
 from vkoga2l.numerics.calibration import calibrate
 from vkoga2l.numerics.expansion import Expansion, model_variance
 from vkoga2l.numerics.greedy import Rule, Selection, select_exactly
@@ -26,12 +26,16 @@ def dense_coefficients(z, y, centers, mu=MU):
 
 def left_out_errors(centers, mu=MU):
     others = [torch.arange(len(Z)) != i for i in range(len(Z))]
-    return torch.cat([Y[~o] - dense(KERNEL, Z[~o], centers) @ dense_coefficients(Z[o], Y[o], centers, mu) for o in others])
+    return torch.cat(
+        [Y[~o] - dense(KERNEL, Z[~o], centers) @ dense_coefficients(Z[o], Y[o], centers, mu) for o in others]
+    )
 
 
 def test_many_chunks_equal_a_dense_solve():
     z, y = uniform(2500, 6), uniform(2500, 2, seed=1)
-    torch.testing.assert_close(fitted(z, y, 2 * z[:140]).coefficients, dense_coefficients(z, y, 2 * z[:140]), rtol=0, atol=1e-5)
+    torch.testing.assert_close(
+        fitted(z, y, 2 * z[:140]).coefficients, dense_coefficients(z, y, 2 * z[:140]), rtol=0, atol=1e-5
+    )
 
 
 def test_leading_centers_are_the_smaller_models_with_their_leave_one_out_errors():
@@ -39,7 +43,9 @@ def test_leading_centers_are_the_smaller_models_with_their_leave_one_out_errors(
     (plain,), (left_out,) = model.errors_by_size(rows), model.errors_by_size(rows, fitted=True)
     for size in (1, 4, 6):
         centers = CENTERS[:size]
-        torch.testing.assert_close(plain[:, size - 1], Y - dense(KERNEL, Z, centers) @ dense_coefficients(Z, Y, centers))
+        torch.testing.assert_close(
+            plain[:, size - 1], Y - dense(KERNEL, Z, centers) @ dense_coefficients(Z, Y, centers)
+        )
         torch.testing.assert_close(left_out[:, size - 1], left_out_errors(centers))
     torch.testing.assert_close(model.held_out(Z, Y)[0], left_out_errors(CENTERS))
 
@@ -55,13 +61,17 @@ def test_a_smooth_kernel_on_exact_data_keeps_its_digits():
     z = 0.5 * uniform(2000, 2)
     y, kernel = torch.sin(3 * z.sum(1, keepdim=True)), Kernel("gaussian")
     assert torch.linalg.cond(dense(kernel, z[:150], z[:150])) > 1e16
-    assert (dense(kernel, z, z[:150]) @ fitted(z, y, z[:150], kernel, 1e-10).coefficients - y).abs().max() < 1e-4
+    assert (
+        dense(kernel, z, z[:150]) @ fitted(z, y, z[:150], kernel, 1e-10).coefficients - y
+    ).abs().max() < 1e-4
 
 
 def test_with_all_rows_as_centers_the_variance_is_a_gaussian_process_s():
     model, new = fitted(Z, Y, Z), 2 * uniform(9, 2, seed=3)
     cross = dense(KERNEL, new, Z)
-    expected = 1 - (cross @ (dense(KERNEL, Z, Z) + MU * torch.eye(30, dtype=Z.dtype)).inverse() * cross).sum(1)
+    expected = 1 - (cross @ (dense(KERNEL, Z, Z) + MU * torch.eye(30, dtype=Z.dtype)).inverse() * cross).sum(
+        1
+    )
     torch.testing.assert_close(model_variance(model.basis, model.posterior, new), expected)
 
 

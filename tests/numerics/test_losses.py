@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 import torch
+from helpers import KERNELS, dense, uniform
 from scipy.stats import multivariate_normal
 
-from helpers import KERNELS, dense, uniform
 from vkoga2l.numerics.kernels import Kernel
 from vkoga2l.numerics.losses import fold_errors, likelihood_loss, rippa_loss
 from vkoga2l.numerics.projection import projected_loss
@@ -58,7 +58,9 @@ def test_likelihood_is_that_of_a_normal_distribution():
     expected = 0
     for column in y.T.numpy():
         amplitude = column @ np.linalg.solve(covariance, column) / 15
-        expected -= multivariate_normal(cov=amplitude * covariance).logpdf(column) + 7.5 * np.log(2 * np.pi * np.e)
+        expected -= multivariate_normal(cov=amplitude * covariance).logpdf(column) + 7.5 * np.log(
+            2 * np.pi * np.e
+        )
     assert float(likelihood_loss(kernel, z, y, NOISE).value) == pytest.approx(expected)
     inputs = z.requires_grad_(), NOISE.clone().requires_grad_()
     assert torch.autograd.gradcheck(lambda z, noise: likelihood_loss(kernel, z, y, noise).value, inputs)
@@ -72,7 +74,11 @@ def test_projected_loss_is_the_minimum_and_has_its_gradient(kernel, outputs):
     alpha = torch.linalg.solve(matrix.T @ matrix + penalty, matrix.T @ y)
     expected = (matrix @ alpha - y).square().sum() + (alpha * (penalty @ alpha)).sum()
     inputs = z.requires_grad_(), centers.requires_grad_()
-    double, single = (projected_loss(kernel, z, y, centers, 0.1, dtype=t).value for t in (torch.float64, torch.float32))
+    double, single = (
+        projected_loss(kernel, z, y, centers, 0.1, dtype=t) for t in (torch.float64, torch.float32)
+    )
     torch.testing.assert_close(double.detach(), expected)
-    assert torch.autograd.gradcheck(lambda z, c: projected_loss(kernel, z, y, c, 0.1).value, inputs)
-    torch.testing.assert_close(torch.autograd.grad(single, inputs), torch.autograd.grad(double, inputs), atol=2e-3, rtol=0)
+    assert torch.autograd.gradcheck(lambda z, c: projected_loss(kernel, z, y, c, 0.1), inputs)
+    torch.testing.assert_close(
+        torch.autograd.grad(single, inputs), torch.autograd.grad(double, inputs), atol=2e-3, rtol=0
+    )

@@ -15,8 +15,9 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from vkoga2l.commands.failures import reporting_failures
+from vkoga2l.commands.folders import OpenFolder
 from vkoga2l.commands.overrides import fixed_keys, job_name, quoted
-from vkoga2l.commands.sweeping import run_sweep_job, summarizing
+from vkoga2l.commands.sweeping import run_sweep_job, summarize
 from vkoga2l.configuration import CONF, checked, plain
 from vkoga2l.data.dataset import TableSource
 from vkoga2l.errors import InputError
@@ -24,6 +25,7 @@ from vkoga2l.training.cluster import given_place, launch
 from vkoga2l.training.job import FunctionSource, Job
 from vkoga2l.training.settings import Settings, TrainerSettings
 
+_MULTIRUN = {"-m", "--multirun"}
 # Top-level keys that are not the settings of a fit.
 _OTHER_KEYS = {"data", "trainer", "init_from", "resume", "published", "data_root"}
 
@@ -36,7 +38,7 @@ def train(arguments: list[str]) -> None:
             raise InputError("resume=FOLDER takes no other argument: the settings come from its config.yaml")
         _execute(_stored_job(Path(folders[0])))
         return
-    sweeping = bool({"-m", "--multirun"} & set(arguments)) or any(
+    sweeping = bool(_MULTIRUN & set(arguments)) or any(
         argument.startswith(("experiment=", "sweep=", "hydra.mode=MULTIRUN")) for argument in arguments
     )
     arguments = [quoted(argument, sweeping) for argument in arguments]
@@ -52,14 +54,25 @@ def train(arguments: list[str]) -> None:
         if place.world.rank:
             # Hydra creates the run's folder, and only rank 0 is to write.
             arguments.append("hydra.run.dir=.")
-    earlier = sys.argv
+    _run_hydra(arguments)
+
+
+def _run_hydra(arguments: list[str]) -> None:
+    earlier, failures = sys.argv, 0
     try:
         # argparse wants the overrides in one run, so `-m` goes first.
-        sys.argv = [earlier[0], *sorted(arguments, key=lambda argument: argument not in ("-m", "--multirun"))]
-        with summarizing():
-            hydra.main(str(CONF), "config", version_base="1.3")(_task)()
+        sys.argv = [earlier[0], *sorted(arguments, key=lambda argument: argument not in _MULTIRUN)]
+        hydra.main(str(CONF), "config", version_base="1.3")(_task)()
     finally:
         sys.argv = earlier
+        while OpenFolder.opened:
+            opened = OpenFolder.opened.pop()
+            if opened.is_sweep:
+                failures += summarize(opened.folder, opened.experiment)
+            if opened.is_new and not any(opened.folder.iterdir()):
+                opened.folder.rmdir()
+    if failures:
+        raise InputError(f"{failures} of the sweep's jobs failed; summary.csv says why")
 
 
 def _task(config: DictConfig) -> float | None:
@@ -70,16 +83,11 @@ def _task(config: DictConfig) -> float | None:
         _execute(_job(plain(config), folder, resume=False))
 
     if about.mode == RunMode.MULTIRUN:
-        return run_sweep_job(
-            execute, folder, {group: str(about.runtime.choices[group]) for group in ("data", "variant")}
-        )
+        choices = {group: str(about.runtime.choices[group]) for group in ("data", "variant")}
+        return run_sweep_job(execute, folder, choices)
     # Inside Hydra's call, so that Hydra does not print a traceback.
     with reporting_failures():
-        try:
-            execute()
-        finally:
-            with suppress(OSError):
-                folder.rmdir()  # Only if a refusal left it empty.
+        execute()
     return None
 
 

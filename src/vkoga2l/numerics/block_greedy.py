@@ -87,13 +87,22 @@ def _short_list(scores: Tensor, rows: Rows, count: int, turn: int) -> Tensor:
     """Row numbers: half with the highest scores, which crowd at a few peaks, and half from all over."""
     best = max(count // 2, 1)
     bids = scores.new_full((2, best), -1.0)
-    top = scores.topk(min(best, len(scores)))
-    bids[0, : len(top.values)], bids[1, : len(top.values)] = top.values, top.indices + rows.start
+    top = _highest(scores, best)
+    bids[0, : len(top)], bids[1, : len(top)] = scores[top], top + rows.start
     values, ids = rows.world.stack(bids).transpose(0, 1).flatten(1)
-    top = values.topk(best)
-    leaders = ids[top.indices[top.values >= 0]].long()
+    top = _highest(values, best)
+    leaders = ids[top[values[top] >= 0]].long()
 
     spread = (rows.spaced_ids(count - best) + turn) % rows.total
     admitted, owned = scores.new_zeros(len(spread)), rows.owns(spread)
     admitted[owned] = (scores[spread[owned] - rows.start] >= 0).to(scores.dtype)
     return torch.cat([leaders, spread[rows.world.sum_(admitted) > 0]]).unique()
+
+
+def _highest(values: Tensor, count: int) -> Tensor:
+    """Ascending indices. Unlike with topk, ties go to the first, whatever the number of ranks."""
+    if len(values) <= count:
+        return torch.arange(len(values), device=values.device)
+    threshold = values.topk(count).values[-1]
+    above = (values > threshold).nonzero()[:, 0]
+    return torch.cat([above, (values == threshold).nonzero()[: count - len(above), 0]]).sort().values

@@ -25,8 +25,8 @@ class Spectrum(NamedTuple):
     @property
     def effective_dimension(self) -> float:
         """(Σ σ)² / Σ σ²: k if k directions are stretched alike and the rest ignored."""
-        squares = float(self.singular_values.square().sum())
-        return float(self.singular_values.sum()) ** 2 / squares if squares else 0.0
+        shares = self.singular_values / self.singular_values.sum()
+        return float(1 / shares.square().sum()) if self.singular_values[0] > 0 else 0.0
 
     def leading(self, count: int) -> Tensor:
         """The first rows of Σ Vᵀ. All of them give the same distances as A."""

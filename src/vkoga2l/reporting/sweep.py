@@ -10,10 +10,9 @@ import yaml
 from matplotlib.figure import Figure
 
 from vkoga2l.data.writing import write_csv
-from vkoga2l.files import write_atomically
+from vkoga2l.files import JOB_FILE, write_atomically
 from vkoga2l.reporting.style import drawing, label, panels, render
 
-JOB_FILE = "job.json"
 _COLUMNS = ("centers", "val/nmse", "test/nmse", "test/mse", "seconds/fit")
 
 

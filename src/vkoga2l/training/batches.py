@@ -35,7 +35,8 @@ class Draws(Sampler[Tensor]):
             ids = np.stack(
                 [generator.choice(self.total, self.size, replace=False) for _ in range(self.steps)]
             )
-        return iter(torch.from_numpy(ids).to(self.device).view(-1, *self.shape))
+        # As a generator this runs late: on resuming, Lightning asks for the iterator before it sets the epoch.
+        yield from torch.from_numpy(ids).to(self.device).view(-1, *self.shape)
 
 
 class _WholeBatches(Dataset[Batch]):

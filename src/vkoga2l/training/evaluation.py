@@ -83,4 +83,4 @@ class Evaluation:
 
     def _metric(self, kind: type[Metric], **options: int) -> Metric:
         metric = kind(sync_on_compute=self.rows.world.size > 1, **options)
-        return metric.set_dtype(torch.float64).to(self.rows.y.device)
+        return metric.to(self.rows.y.device).set_dtype(torch.float64)

@@ -9,13 +9,13 @@ from pydantic import Field
 from vkoga2l.data.dataset import Dataset, TableSource, load_table
 from vkoga2l.data.functions import FUNCTIONS
 from vkoga2l.data.schema import Schema
-from vkoga2l.training.settings import Count, Fraction, Section, Settings, TrainerSettings
+from vkoga2l.training.settings import Fraction, Section, Settings, Several, TrainerSettings
 
 
 class FunctionSource(Section):
     source: Literal["f5", "f6", "f7", "borehole"]
     protocol: Literal["function", "dataset"]
-    rows: Annotated[Count, Field(ge=2, le=10**8)]
+    rows: Annotated[Several, Field(le=10**8)]
     test_fraction: Fraction
 
 

@@ -16,10 +16,12 @@ def _no_flag(value: Any) -> Any:
     return value
 
 
-Whole = Annotated[int, BeforeValidator(_no_flag), Field(ge=0, lt=2**62)]
-Count = Annotated[Whole, Field(ge=1)]
-Amount = Annotated[float, BeforeValidator(_no_flag), Field(ge=0, allow_inf_nan=False)]
-Positive = Annotated[Amount, Field(gt=0)]
+_NUMBER = BeforeValidator(_no_flag)
+Whole = Annotated[int, Field(ge=0, lt=2**62), _NUMBER]
+Count = Annotated[int, Field(ge=1, lt=2**62), _NUMBER]
+Several = Annotated[int, Field(ge=2, lt=2**62), _NUMBER]
+Amount = Annotated[float, Field(ge=0, allow_inf_nan=False), _NUMBER]
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), _NUMBER]
 Fraction = Annotated[Amount, Field(lt=1)]
 
 
@@ -59,7 +61,7 @@ class KernelSettings(Section):
 class MetricSettings(Section):
     structure: Literal["auto", Structure]
     rank: Count | None
-    epsilon: Annotated[Amount, Field(ge=1e-12, le=1e12)]
+    epsilon: Annotated[Positive, Field(ge=1e-12, le=1e12)]
     learn_scales: bool
 
     @model_validator(mode="after")
@@ -73,7 +75,7 @@ class MetricSettings(Section):
 
 class WarpSettings(Section):
     enabled: bool
-    knots: Annotated[Count, Field(ge=2, le=256)]
+    knots: Annotated[Several, Field(le=256)]
 
 
 class Schedule(Section):
@@ -83,9 +85,9 @@ class Schedule(Section):
 
 
 class RippaSettings(Schedule):
-    batch_size: Annotated[Count, Field(ge=2)]
+    batch_size: Several
     stack: Count
-    folds: Annotated[Count, Field(ge=2)] | None
+    folds: Several | None
     regularization: Amount
     learn_regularization: bool
     log_loss: bool
@@ -150,7 +152,7 @@ class LeastSquaresSettings(Section):
 
 
 class ValidationSettings(Section):
-    fraction: Annotated[Amount, Field(gt=0, le=0.5)]
+    fraction: Annotated[Positive, Field(le=0.5)]
     max_rows: Count
 
 

@@ -1,0 +1,67 @@
+import io
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import run
+
+
+@pytest.fixture
+def files(wing_model, wing, tmp_path):
+    wing_model.save(tmp_path / "model.safetensors")
+    wing.to_csv(tmp_path / "rows.csv", index=False)
+    return tmp_path / "model.safetensors", tmp_path / "rows.csv"
+
+
+def test_predict_keeps_every_row_in_order(files, wing_model, wing, cli):
+    rows = wing.iloc[:5].assign(
+        flap=["up", "up", "sideways", " DOWN", "up"], angle=[0.1, np.nan, 0.1, 0.1, 9]
+    )
+    rows[rows.columns[::-1]].to_csv(files[1], sep=";", decimal=",", index=False)
+    result = cli("predict", *files, "--std", "--power")
+    written, usable = pd.read_csv(io.StringIO(result.out)), rows.iloc[[0, 3, 4]]
+    assert list(written) == ["lift", "drag", "lift_std", "drag_std", "power_function"]
+    assert written.isna().all(axis=1).tolist() == [False, True, True, False, False]
+    expected = np.column_stack(
+        [*wing_model.predict(usable, return_std=True), wing_model.power_function(usable)]
+    )
+    np.testing.assert_allclose(written.dropna(), expected, rtol=1e-6)
+    assert result.err.count("1 row got no result") == 2
+    assert "1 of 5 rows outside the training range" in result.err
+
+
+def test_a_failed_predict_leaves_the_earlier_output_whole(files, cli, tmp_path):
+    (out := tmp_path / "out.csv").write_text("earlier")
+    with files[1].open("a") as table:
+        table.write("fast,up,0.001,0.1,0,0\n")
+    result = cli("predict", *files, "-o", out)
+    assert (result.code, out.read_text(), result.err.count("\n")) == (1, "earlier", 1)
+    assert "'fast'" in result.err and "602" in result.err
+    assert "would overwrite an input" in cli("predict", *files, "-o", files[1]).err
+    assert "would overwrite an input" in cli("predict", tmp_path, files[1], "-o", files[0]).err
+
+
+def test_inspect_names_the_columns(files, wing_model, cli):
+    found, text = wing_model.inspect(), cli("inspect", files[0]).out
+    assert f"{found.singular_values[0]:.4g}" in text and f"{found.effective_dimension:.2f}" in text
+    assert [line.split()[-1] for line in text.splitlines()[-4:]] == list(found.ranking)
+
+
+def test_suggest_writes_the_picked_rows(files, wing_model, wing, cli, tmp_path):
+    wing.iloc[:500].to_csv(tmp_path / "known.csv", index=False)
+    picks = wing_model.suggest(wing, 4, known=wing.iloc[:500])
+    written = pd.read_csv(io.StringIO(cli("suggest", *files, "-n", 4, "--known", tmp_path / "known.csv").out))
+    pd.testing.assert_frame_equal(written, wing.iloc[picks].reset_index(drop=True))
+    assert picks.min() >= 500
+
+
+@pytest.mark.parametrize("wing_model", ["auto"], indirect=True)
+def test_using_a_model_needs_no_lightning(files):
+    program = (
+        "import sys, vkoga2l; from vkoga2l.commands.main import main;"
+        "main(['predict', *sys.argv[1:], '--std']); vkoga2l.load(sys.argv[1]).inspect();"
+        "assert not {'lightning', 'hydra', 'sklearn', 'matplotlib'} & set(sys.modules)"
+    )
+    result = run([sys.executable, "-c", program, *files])
+    assert (result.returncode, result.stdout.count("\n")) == (0, 601), result.stderr

@@ -1,0 +1,137 @@
+import json
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from helpers import FIXTURES
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from safetensors import safe_open
+from safetensors.torch import load_file, save_file
+
+from vkoga2l import InputError, load
+from vkoga2l.model.storage import read_model, write_model
+
+SAMPLE = FIXTURES / "format-1/auto/model.safetensors"
+TABLE = pd.read_csv(FIXTURES / "format-1/table.csv")
+JSON_VALUES = st.recursive(
+    st.none()
+    | st.booleans()
+    | st.integers()
+    | st.floats()
+    | st.text(max_size=5)
+    | st.sampled_from(["wendland", "tanh"]),
+    lambda inner: st.lists(inner, max_size=2) | st.dictionaries(st.text(max_size=3), inner, max_size=2),
+    max_leaves=3,
+)
+
+
+def parts():
+    with safe_open(SAMPLE, "pt") as file:
+        return load_file(SAMPLE), json.loads(file.metadata()["vkoga2l"])
+
+
+def works_or_is_refused(path):
+    try:
+        model = load(path)
+        assert len(model.predict(TABLE, return_std=True)[1]) == len(TABLE)
+        model.inspect()
+    except InputError as error:
+        assert "\n" not in str(error)
+
+
+@pytest.mark.parametrize("method", ["auto", "paper"])
+def test_format_1_opens_whole(method, tmp_path):
+    folder = FIXTURES / "format-1" / method
+    model, expected = load(folder), pd.read_csv(folder / "predictions.csv")
+    found = np.column_stack([*model.predict(TABLE, return_std=True), model.power_function(TABLE)])
+    np.testing.assert_allclose(found, expected, rtol=1e-5)
+    model.save(tmp_path / "again.safetensors")
+    torch.testing.assert_close(
+        load_file(tmp_path / "again.safetensors"), load_file(folder / "model.safetensors"), atol=0, rtol=0
+    )
+
+
+def test_foreign_files_are_refused_by_name(tmp_path):
+    tensors, description = parts()
+    save_file(tensors, tmp_path / "foreign")
+    save_file(tensors, tmp_path / "newer", {"vkoga2l": json.dumps(description | {"format_version": 2})})
+    (tmp_path / "truncated").write_bytes(SAMPLE.read_bytes()[:-9])
+    (tmp_path / "empty").touch()
+    causes = {
+        "foreign": "not a vkoga2l model",
+        "newer": "format 2.*upgrade",
+        "truncated": "truncated",
+        "empty": "not a",
+    }
+    for name, cause in {**causes, "absent": "No such file"}.items():
+        with pytest.raises(InputError, match=f"{name}.*{cause}"):
+            load(tmp_path / name)
+
+
+def test_a_pickle_is_not_run(tmp_path):
+    class Trap:
+        def __reduce__(self):
+            return open, (str(tmp_path / "ran"), "w")
+
+    (tmp_path / "model.safetensors").write_bytes(pickle.dumps(Trap()))
+    with pytest.raises(InputError):
+        load(tmp_path)
+    assert not (tmp_path / "ran").exists()
+
+
+def test_a_model_with_nan_is_never_written(tmp_path):
+    record, path = read_model(SAMPLE), tmp_path / "model.safetensors"
+    path.write_text("earlier")
+    with pytest.raises(InputError, match="not finite"):
+        write_model(
+            replace(record, network=replace(record.network, coefficients=record.network.coefficients / 0)),
+            path,
+        )
+    assert path.read_text() == "earlier"
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@settings(max_examples=300, deadline=None, derandomize=True)
+@given(
+    st.lists(
+        st.tuples(st.integers(0, SAMPLE.stat().st_size - 1), st.integers(0, 255)), min_size=1, max_size=4
+    )
+)
+def test_fuzzed_bytes(tmp_path_factory, changes):
+    content, path = bytearray(SAMPLE.read_bytes()), tmp_path_factory.getbasetemp() / "bytes"
+    for position, value in changes:
+        content[position] = value
+    path.write_bytes(content)
+    works_or_is_refused(path)
+
+
+@settings(max_examples=300, deadline=None, derandomize=True)
+@given(st.data())
+def test_fuzzed_contents(tmp_path_factory, data):
+    (tensors, description), path = parts(), tmp_path_factory.getbasetemp() / "contents"
+    key = data.draw(st.sampled_from([*description, *tensors]))
+    if key in description:
+        description[key] = data.draw(JSON_VALUES)
+    elif change := data.draw(
+        st.sampled_from(
+            [
+                None,
+                lambda t: t[:0],
+                lambda t: t[None],
+                lambda t: t[0],
+                torch.Tensor.long,
+                torch.neg,
+                lambda t: t * 1e300,
+                torch.zeros_like,
+            ]
+        )
+    ):
+        tensors[key] = change(tensors[key]).clone()
+    else:
+        del tensors[key]
+    save_file(tensors, path, {"vkoga2l": json.dumps(description)})
+    works_or_is_refused(path)
