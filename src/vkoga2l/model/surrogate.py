@@ -139,7 +139,7 @@ def evaluate(function: Callable[[Tensor], Tensor], encoded: Encoded) -> np.ndarr
     """Apply a function of the network block by block. Unusable rows give NaN."""
     x = encoded.values
     step = max(_BLOCK_ENTRIES // x.shape[1], 256)
-    with torch.no_grad():
+    with torch.inference_mode():
         first = function(as_tensor(x[:step])).numpy()
         result = first if len(x) <= step else np.resize(first, (len(x), *first.shape[1:]))
         for start in range(step, len(x), step):

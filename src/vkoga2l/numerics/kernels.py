@@ -8,7 +8,7 @@ wendland               p(r) (1 − r)₊^m     2·order continuous derivatives
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import zip_longest
 
 import torch
@@ -86,15 +86,14 @@ class Kernel:
 
     def evaluate_(self, squared: Tensor) -> Tensor:
         """φ, quickly. Overwrites `squared`."""
-        # On CPUs exp2 and rsqrt run two to three times as fast as exp and sqrt.
         if self.family == "gaussian":
-            return squared.mul_(-_LOG2_E).exp2_()
+            return _decay_(squared)
         if self.family == "inverse_multiquadric":
             return squared.add_(1).rsqrt_()
         r = _root_(squared)
         factor = _horner(self.polynomial, r) if self.order else None
         if self.family == "matern":
-            envelope = r.mul_(-_LOG2_E).exp2_()
+            envelope = _decay_(r)
         else:
             envelope = r.neg_().add_(1).relu_().pow_(self.exponent)
         return envelope if factor is None else envelope.mul_(factor)
@@ -112,12 +111,23 @@ class Kernel:
         else:
             slope = (self.derivative_polynomial[0] / r).masked_fill_(coincident, 0)
         if self.family == "matern":
-            envelope = r.mul_(-_LOG2_E).exp2_()
+            envelope = _decay_(r)
         else:
             reach = r.neg_().add_(1).relu_()
             value.mul_(reach)
             envelope = reach.pow(self.exponent - 1) if self.exponent > 1 else reach.sign()
         return value.mul_(envelope), slope.mul_(envelope)
+
+
+@cache
+def _scalar(value: float, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Making a tensor of a Python number takes longer than the arithmetic for a single row."""
+    return torch.tensor(value, dtype=dtype, device=device)
+
+
+def _decay_(t: Tensor) -> Tensor:
+    """e^−t. On CPUs exp2 and rsqrt run two to three times as fast as exp and sqrt."""
+    return t.mul_(_scalar(-_LOG2_E, t.dtype, t.device)).exp2_()
 
 
 def _root_(squared: Tensor) -> Tensor:
@@ -130,7 +140,7 @@ def _horner(coefficients: tuple[float, ...], r: Tensor) -> Tensor:
     if not lower:
         return torch.full_like(r, top)
     # Scalar tensors let each multiply-and-add be one pass over memory.
-    total = torch.add(r.new_tensor(lower.pop()), r, alpha=top)
+    total = torch.add(_scalar(lower.pop(), r.dtype, r.device), r, alpha=top)
     for coefficient in reversed(lower):
-        torch.addcmul(r.new_tensor(coefficient), total, r, out=total)
+        torch.addcmul(_scalar(coefficient, r.dtype, r.device), total, r, out=total)
     return total

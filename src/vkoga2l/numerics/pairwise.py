@@ -9,11 +9,12 @@ from vkoga2l.numerics.kernels import Kernel
 
 _CPU_CHUNK_ENTRIES = 2**17
 _GPU_CHUNK_ENTRIES = 2**25
+_LEAST_CHUNK_ROWS = 64
 # A squared distance below this share of ‖z‖² has lost six digits or more.
 _CLOSE = 2e-6
 
 
-def row_chunks(rows: Tensor, width: int, least: int = 64) -> Iterator[slice]:
+def row_chunks(rows: Tensor, width: int, least: int = _LEAST_CHUNK_ROWS) -> Iterator[slice]:
     """Slices of `rows` such that a chunk × `width` matrix stays in the cache."""
     entries = _CPU_CHUNK_ENTRIES if rows.is_cpu else _GPU_CHUNK_ENTRIES
     step = max(least, entries // max(width, 1) // 16 * 16)
@@ -43,8 +44,8 @@ class Translates:
 
     def squared_distances(self, z: Tensor) -> Tensor:
         """(…, rows, n), as the single product [z, ‖z‖², 1] · [−2c, 1, ‖c‖²]."""
-        norms = (z * z).sum(-1, keepdim=True)
-        squared = torch.cat([z, norms, torch.ones_like(norms)], -1) @ self._lifted
+        norms = (z * z).sum(-1, True)
+        squared = torch.matmul(torch.cat([z, norms, torch.ones_like(norms)], -1), self._lifted)
         if self.kernel.has_cusp:
             # The product cancels for close pairs, and only a cusp passes that error on undamped.
             close = (squared <= max(_CLOSE, 100 * torch.finfo(z.dtype).eps) * norms).nonzero(as_tuple=True)
@@ -60,6 +61,8 @@ class Translates:
 
     def combine(self, z: Tensor, coefficients: Tensor) -> Tensor:
         """Σ_j coefficients_j φ(‖z − c_j‖), shape (rows, outputs), in bounded memory."""
+        if z.shape[0] <= _LEAST_CHUNK_ROWS:
+            return torch.mm(self.matrix(z), coefficients)
         result = z.new_empty(len(z), coefficients.shape[1])
         for chunk in row_chunks(z, len(self.points)):
             torch.mm(self.matrix(z[chunk]), coefficients, out=result[chunk])

@@ -52,7 +52,7 @@ class Warp:
 
     def _locate(self, u: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         columns = u.T.contiguous()
-        piece = torch.searchsorted(self.knots, columns.detach())
+        piece = torch.searchsorted(self.knots, columns)
         origin, value, slope, bend = self.pieces.gather(2, piece.expand(4, -1, -1)).unbind()
         return columns - origin, value, slope, bend
 

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from vkoga2l.numerics.least_squares import LEAST_REGULARIZATION
@@ -17,7 +16,7 @@ from vkoga2l.training.coefficients import Split, fit_least_squares
 from vkoga2l.training.first_layer import FirstLayer
 from vkoga2l.training.geometry import Geometry
 from vkoga2l.training.optimizer import decaying_adam
-from vkoga2l.training.runtime import WATCHED, Runtime, StepProgress
+from vkoga2l.training.runtime import WATCHED, Runtime, StageModule, StepProgress
 from vkoga2l.training.settings import Settings
 
 # Multiples of refine.learning_rate. A center's is in units of the rows' spread along A's first direction.
@@ -28,7 +27,7 @@ _PENALTY_SHARE = 0.3
 _ROUNDING_SHARE = 0.05
 
 
-class RefineModule(LightningModule):
+class RefineModule(StageModule):
     anchors: Tensor
     remainder: Tensor
     unit: Tensor

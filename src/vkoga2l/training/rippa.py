@@ -18,7 +18,7 @@ from vkoga2l.training.first_layer import FirstLayer
 from vkoga2l.training.geometry import Geometry
 from vkoga2l.training.monitor import Monitor
 from vkoga2l.training.optimizer import adam, decaying_adam
-from vkoga2l.training.runtime import WATCHED, Runtime, StepProgress
+from vkoga2l.training.runtime import WATCHED, Runtime, StageModule, StepProgress
 from vkoga2l.training.settings import Settings
 
 # λ has orders of magnitude to cover, so its logarithm moves faster than the rest.
@@ -27,7 +27,7 @@ _MOST_SINGULAR_VALUES_LOGGED = 32
 _MOST_ENTRIES_LOGGED = 400
 
 
-class RippaModule(LightningModule):
+class RippaModule(StageModule):
     initial_regularization: Tensor
 
     def __init__(self, start: Geometry, settings: Settings, runtime: Runtime) -> None:

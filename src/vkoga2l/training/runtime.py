@@ -28,6 +28,15 @@ from vkoga2l.training.settings import TrainerSettings
 WATCHED = "watched_loss"
 
 
+class StageModule(LightningModule):
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Lightning sets this about 40 times in a step, and nn.Module's checks then take a tenth of the step.
+        if name == "_current_fx_name":
+            self.__dict__[name] = value
+        else:
+            super().__setattr__(name, value)
+
+
 def choose_device(accelerator: str, index: int = 0) -> torch.device:
     """CUDA when present. Never Apple's MPS, which has no float64."""
     if accelerator == "cpu" or (accelerator == "auto" and not torch.cuda.is_available()):
