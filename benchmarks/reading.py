@@ -3,17 +3,15 @@
 Usage: python benchmarks/reading.py [ROWS]
 """
 
-import multiprocessing
-import re
 import sys
 import tempfile
-import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import polars as pl
+from common import in_fresh_process, peak_megabytes, seconds
 
 from vkoga2l.data.dataset import TableSource, load_table
 from vkoga2l.data.table import ReadOptions, iter_table, read_table
@@ -47,18 +45,9 @@ def stream(path: Path) -> None:
         table.numbers(0)
 
 
-def seconds(job: Callable[[Path], None], path: Path) -> float:
-    start = time.perf_counter()
+def megabytes(job: Callable[[Path], None], path: Path) -> float:
     job(path)
-    return time.perf_counter() - start
-
-
-def peak_megabytes(job: Callable[[Path], None], path: Path) -> float:
-    """Linux only. Unlike ru_maxrss, this high-water mark is not inherited from the parent process."""
-    job(path)
-    status = Path("/proc/self/status")
-    peak = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
-    return int(peak[1]) / 1024 if peak else float("nan")
+    return peak_megabytes()
 
 
 def main(rows: int) -> None:
@@ -73,10 +62,11 @@ def main(rows: int) -> None:
         write_table(path, rows)
         print(f"{rows:,} rows × {COLUMNS} columns, {path.stat().st_size / 1e6:.0f} MB; best of {REPEATS}")
         # The jobs take turns, so that a busy moment does not fall on one of them alone.
-        best = np.min([[seconds(job, path) for job in jobs.values()] for _ in range(REPEATS)], axis=0)
+        best = np.min(
+            [[seconds(partial(job, path)) for job in jobs.values()] for _ in range(REPEATS)], axis=0
+        )
         for (name, job), taken in zip(jobs.items(), best, strict=True):
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-                peak = fresh.submit(peak_megabytes, job, path).result()
+            peak = in_fresh_process(megabytes, job, path)
             print(f"{name:<28} {taken:6.2f} s  {taken / best[0]:5.2f} × plain  {peak:5.0f} MB peak")
 
 

@@ -1,4 +1,4 @@
-"""From the files in conf/ to checked settings. Hydra's and OmegaConf's objects go no further than this row."""
+"""From the files in conf/ to checked settings. Config objects go no deeper than this."""
 
 import difflib
 from collections.abc import Mapping

@@ -62,11 +62,11 @@ class TwoLayerRegressor(ModelMethods, MultiOutputMixin, RegressorMixin, BaseEsti
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any) -> Self:
-        """X is (rows, inputs), and y is (rows,) or (rows, outputs). Incomplete rows are skipped, with a warning."""
+        """X is (rows, inputs); y is (rows,) or (rows, outputs). Incomplete rows are skipped, with a warning."""
         settings, trainer = self._settings()
         saved = self._saved()
         X, y = _table_like(X), as_array_if_tensor(y)
-        dataset = from_arrays(X, y, saved and saved.schema)
+        dataset = from_arrays(X, y, saved.schema if saved else None)
         if (len(dataset.x), len(dataset.schema.inputs)) != X.shape:
             # Rows or columns were left out, which must not pass unseen.
             warnings.warn(" ".join(dataset.notices), stacklevel=2)

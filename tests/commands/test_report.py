@@ -37,7 +37,8 @@ def test_it_is_self_contained_and_names_stay_text(report):
 def test_a_browser_shows_every_figure(report, tmp_path):
     if not (browser := shutil.which("chromium") or shutil.which("chromium-browser")):
         pytest.skip("chromium is not on PATH")
-    probe = "<script>onload = () => document.title += ':' + [...document.images].filter(i => i.naturalWidth).length</script>"
+    drawn = "[...document.images].filter(image => image.naturalWidth).length"
+    probe = f"<script>onload = () => document.title += ':' + {drawn}</script>"
     (tmp_path / "probe.html").write_text(report.read_text() + probe)
     flags = [
         "headless",

@@ -114,3 +114,8 @@ def test_suggestions_skip_repeats_and_rows_already_run(plain_model):
         assert sorted(model.suggest(np.vstack([x, new, new]), 5)) == [30, 31, 32]
     with pytest.raises(InputError, match="at least 1"):
         model.suggest(new, 0)
+
+
+def test_the_sum_of_a_category_s_inputs_is_no_direction(wing_model):
+    values = wing_model.inspect().singular_values
+    assert values[-1] < 1e-12 < values[-2]

@@ -65,11 +65,9 @@ def predict(arguments: Namespace) -> None:
 
 def inspect(arguments: Namespace) -> None:
     record = read_model(arguments.model)
-    found = inspection.inspect(record)
+    network, found = record.network, inspection.inspect(record)
     print(f"Targets: {', '.join(record.schema.targets)}")
-    print(
-        f"{counted(len(record.network.centers), 'center')}, {record.network.kernel} kernel, method={record.method}"
-    )
+    print(f"{counted(len(network.centers), 'center')}, {network.kernel} kernel, method={record.method}")
     print(f"Effective dimension: {found.effective_dimension:.2f} of {record.schema.width}")
     print("\n     singular value  cumulative power  direction")
     spectrum = list(zip(found.singular_values, found.cumulative_power, found.directions, strict=True))

@@ -19,8 +19,8 @@ class SurrogateModule(nn.Module):
         buffers = {
             "input_shift": network.scaling.shift,
             "input_factor": network.scaling.factor,
-            "warp_knots": warp and warp.knots,
-            "warp_slopes": warp and warp.slopes,
+            "warp_knots": warp.knots if warp else None,
+            "warp_slopes": warp.slopes if warp else None,
             "matrix": network.embedding.matrix,
             "centers": network.centers,
             "coefficients": network.coefficients * network.target_scale,

@@ -124,9 +124,7 @@ def read_model(path: str | os.PathLike[str]) -> Record:
             if type(version) is not int:
                 raise InputError(f"{path} is a safetensors file, but not a vkoga2l model")
             if version > FORMAT_VERSION:
-                raise InputError(
-                    f"{path} has model format {version}, and this vkoga2l reads up to {FORMAT_VERSION}; upgrade it"
-                )
+                raise InputError(f"{path} has model format {version}, not {FORMAT_VERSION}; upgrade vkoga2l")
             # Copies, so that the model outlives changes to the file.
             tensors = {name: file.get_tensor(name).clone() for name in list(file.keys())}
     except InputError:

@@ -127,7 +127,7 @@ class Surrogate(ModelMethods):
         return len(self._record.network.centers)
 
     def __repr__(self) -> str:
-        return f"<Surrogate of {self.target_names} from {counted(len(self.input_names), 'input')}, {counted(self.n_centers, 'center')}>"
+        return f"<Surrogate of {self.target_names} with {counted(self.n_centers, 'center')}>"
 
 
 def load(path: str | os.PathLike[str]) -> Surrogate:

@@ -92,10 +92,7 @@ class Kernel:
             return squared.add_(1).rsqrt_()
         r = _root_(squared)
         factor = _horner(self.polynomial, r) if self.order else None
-        if self.family == "matern":
-            envelope = _decay_(r)
-        else:
-            envelope = r.neg_().add_(1).relu_().pow_(self.exponent)
+        envelope = _decay_(r) if self.family == "matern" else r.neg_().add_(1).relu_().pow_(self.exponent)
         return envelope if factor is None else envelope.mul_(factor)
 
     def evaluate_with_slope_(self, squared: Tensor) -> tuple[Tensor, Tensor]:

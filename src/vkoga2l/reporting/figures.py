@@ -26,6 +26,7 @@ def predicted_against_true(findings: Findings) -> Figure:
     ):
         ax.scatter(true, predicted, s=8, alpha=0.5, linewidths=0, rasterized=True)
         ax.plot(*[[true.min(), true.max()]] * 2, color="0.2", linewidth=0.8)
+        ax.locator_params(nbins=5)
         ax.set(xlabel=f"true {name}", ylabel=f"predicted {name}")
     return figure
 

@@ -47,8 +47,9 @@ class Findings:
 
     def model_sentence(self) -> str:
         network = self.record.network
+        warps = ", warped inputs" if network.embedding.warp else ""
         rank, inputs = network.embedding.matrix.shape
         return (
             f"{counted(len(network.centers), 'center')} ({STOP_REASONS[self.stop]}), {network.kernel} kernel, "
-            f"{self.record.structure} {rank}×{inputs} A{', warped inputs' if network.embedding.warp else ''}."
+            f"{self.record.structure} {rank}×{inputs} A{warps}."
         )

@@ -35,7 +35,7 @@ class Draws(Sampler[Tensor]):
             ids = np.stack(
                 [generator.choice(self.total, self.size, replace=False) for _ in range(self.steps)]
             )
-        # As a generator this runs late: on resuming, Lightning asks for the iterator before it sets the epoch.
+        # A generator runs late. On resuming, Lightning asks for the iterator before it sets the epoch.
         yield from torch.from_numpy(ids).to(self.device).view(-1, *self.shape)
 
 

@@ -11,6 +11,7 @@ from vkoga2l.model.record import Record
 from vkoga2l.model.storage import checked_tensors
 from vkoga2l.numerics.calibration import calibrate
 from vkoga2l.training.coefficients import Candidate
+from vkoga2l.training.geometry import Geometry
 from vkoga2l.training.preparation import Prepared
 from vkoga2l.training.settings import Settings
 
@@ -29,12 +30,12 @@ def finish(
     # Rounded as in the file, so that saving changes nothing.
     posterior = None if expansion.posterior is None else expansion.posterior.float().double().cpu()
 
-    # A's columns for constant inputs were never trained, and would pass for directions that matter.
-    embedding, constant = geometry.embedding, prepared.scaling.factor == 0
-    offset = embedding.warped(prepared.scaling(prepared.sample[:1])) * constant @ embedding.projection
+    embedding = replace(geometry.embedding, matrix=_without_idle_directions(geometry, prepared))
+    anywhere = prepared.scaling(prepared.sample[:1])
+    offset = geometry.embedding(anywhere) - embedding(anywhere)
     network = Network(
         prepared.scaling,
-        replace(embedding, matrix=(embedding.matrix * ~constant).contiguous()),
+        embedding,
         geometry.kernel,
         (expansion.centers.cpu() - offset).contiguous(),
         expansion.coefficients.cpu(),
@@ -55,3 +56,20 @@ def finish(
     )
     checked_tensors(record)
     return record
+
+
+def _without_idle_directions(geometry: Geometry, prepared: Prepared) -> Tensor:
+    """A, less the directions in which no input can vary. Never trained, they would pass for ones that matter.
+
+    They are the constant inputs, and for each category the sum of its one-hot inputs. Removing them
+    moves all rows alike.
+    """
+    matrix = geometry.embedding.matrix * (prepared.scaling.factor != 0)
+    if geometry.structure in ("full", "rectangular"):
+        ends = torch.stack([torch.zeros_like(prepared.low), torch.ones_like(prepared.low)])
+        jumps = geometry.embedding.warped(prepared.scaling(ends)).diff(dim=0)[0]
+        for span in prepared.schema.spans:
+            if span.stop - span.start > 1 and (jumps[span] > 0).all():
+                idle = torch.nn.functional.normalize(1 / jumps[span], dim=0)
+                matrix[:, span] -= torch.outer(matrix[:, span] @ idle, idle)
+    return matrix.contiguous()

@@ -44,7 +44,7 @@ class FirstLayer(nn.Module):
         self.gain = zeros(learn_scales and structure != "fixed", 1)
         self.scales = zeros(learn_scales and structure in ("full", "rectangular", "diagonal"), inputs)
 
-        self.register_buffer("knots", start.warp and start.warp.knots)
+        self.register_buffer("knots", start.warp.knots if start.warp else None)
         self.bends = zeros(start.warp is not None, inputs, start.warp.knots.shape[1] - 1 if start.warp else 0)
         if start.warp:
             self.register_buffer("slopes", start.warp.slopes)

@@ -85,7 +85,8 @@ def _fit(prepared: Prepared, settings: Settings, runtime: Runtime, saved: Record
 
 def _start(prepared: Prepared, settings: Settings, runtime: Runtime, saved: Record | None) -> _Start:
     split = prepared.split
-    geometry, earlier = initial_geometry(split.fitting, settings), saved and _saved_geometry(saved, runtime)
+    geometry = initial_geometry(split.fitting, settings)
+    earlier = _saved_geometry(saved, runtime) if saved else None
     if settings.are_few(split.total):
         # Too small to be worth sharing out: every rank runs the same search on all rows.
         parts = [rows.gathered(rows.total) for rows in split.parts]

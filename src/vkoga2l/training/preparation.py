@@ -105,5 +105,5 @@ def _check_extension(saved: Record, dataset: Dataset, fresh: Scaling, std: Tenso
     if len(dataset.x) < saved.rows:
         runtime.monitor.notice(
             f"The saved model was trained on {saved.rows:,} rows, and now there are {len(dataset.x):,}. "
-            "A model does not store its rows: give the earlier ones along with the new, or they are forgotten."
+            "A model stores no rows: give the earlier ones along with the new, or they are forgotten."
         )

@@ -15,6 +15,7 @@ import torch
 import yaml
 
 from vkoga2l.data.dataset import Dataset
+from vkoga2l.data.wording import counted
 from vkoga2l.files import ensure_writable, write_atomically
 from vkoga2l.model.storage import read_model, write_model
 from vkoga2l.numerics.rows import Rows
@@ -40,7 +41,7 @@ def run(job: Job, runtime: Runtime) -> None:
     if world.rank == 0:
         ensure_writable(job.folder)
     saved = read_model(job.init_from) if job.init_from else None
-    dataset = job.load(saved and saved.schema)
+    dataset = job.load(saved.schema if saved else None)
     runtime.checkpoints, runtime.fingerprint = job.folder / "checkpoints", _fingerprint(dataset)
     test = Rows.share_of(
         torch.from_numpy(dataset.x_test), torch.from_numpy(dataset.y_test), world, runtime.device
@@ -128,8 +129,9 @@ def _summary(findings: Findings, folder: Path) -> str:
     ]
     if findings.tested:
         lines.append(
-            f"Test on {metrics['rows/test']:,} rows: nmse {metrics['test/nmse']:.3g}, mse {metrics['test/mse']:.3g}, "
-            f"largest error {significant(metrics['test/max_error'])}, ±1.96 std covers {metrics['test/coverage']:.0%}"
+            f"Test on {counted(int(metrics['rows/test']), 'row')}: nmse {metrics['test/nmse']:.3g}, "
+            f"mse {metrics['test/mse']:.3g}, largest error {significant(metrics['test/max_error'])}, "
+            f"±1.96 std covers {metrics['test/coverage']:.0%}"
         )
     lines.append(f"In {folder}: model.safetensors, report.html, metrics.json")
     return "\n".join(lines)

@@ -4,7 +4,7 @@ import logging
 import signal
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -83,7 +83,7 @@ class Runtime:
         batches: Batches,
         epochs: int,
         patience: int,
-        callbacks: list[Callback],
+        callbacks: Sequence[Callback],
     ) -> None:
         stopping = EarlyStopping(WATCHED, patience=patience, check_on_train_epoch_end=True)
         path = self.checkpoints / f"{name}.ckpt" if self.checkpoints else None

@@ -1,0 +1,42 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# The folder with the data sets, for the benchmarks and experiments that need one.
+DATA ?= data
+# More Hydra overrides, as in: make functions ARGS=sweep=joblib
+ARGS ?=
+
+.PHONY: train test lint functions datasets stability bench bench-accuracy bench-scale
+
+train: .venv/with-base
+	$(BIN)/python train.py $(ARGS)
+
+test: .venv/with-dev
+	$(BIN)/pytest -q -n 2 --dist worksteal
+
+lint: .venv/with-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+functions datasets stability: .venv/with-base
+	$(BIN)/python train.py experiment=$@ 'data_root=$(DATA)' $(ARGS)
+
+bench: .venv/with-bench
+	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/reading.py
+
+bench-accuracy: .venv/with-bench
+	$(BIN)/python benchmarks/accuracy.py '$(DATA)' --plot outputs/accuracy.png
+	$(BIN)/python benchmarks/small_problems.py '$(DATA)'
+
+bench-scale: .venv/with-base
+	$(BIN)/python benchmarks/scale.py
+	$(BIN)/python benchmarks/ranks.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+# .venv/with-NAME marks that the project is installed with that extra.
+.venv/with-%: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/pip install --quiet -c constraints.txt -e '.$(if $(filter base,$*),,[$*])'
+	touch $@
