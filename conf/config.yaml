@@ -46,6 +46,7 @@ rippa:
   epochs: 10
   steps_per_epoch: 20
   patience: 8
+  keep: last
 
 few_rows:
   enabled: true

@@ -1,7 +1,6 @@
 import ast
 
 import pytest
-
 from helpers import ROOT
 
 PACKAGE = ROOT / "src/vkoga2l"

@@ -6,9 +6,10 @@ defaults:
 method: paper
 
 # The paper has one set of values for its functions and one for its data sets.
+# `keep` is our choice: on exact functions, the last Adam step's jitter decides the error.
 published:
-  function: {inputs: none, target: false, lambda: 1.0e-5, epochs: 25, mu: 0.0, centers: 250}
-  dataset: {inputs: tanh, target: true, lambda: 1.0e-3, epochs: 10, mu: 1.0e-4, centers: 1000}
+  function: {inputs: none, target: false, lambda: 1.0e-5, epochs: 25, keep: best, mu: 0.0, centers: 250}
+  dataset: {inputs: tanh, target: true, lambda: 1.0e-3, epochs: 10, keep: last, mu: 1.0e-4, centers: 1000}
 
 scaling:
   inputs: ${published.${data.protocol}.inputs}
@@ -29,6 +30,7 @@ rippa:
   epochs: ${published.${data.protocol}.epochs}
   steps_per_epoch: null
   patience: 3
+  keep: ${published.${data.protocol}.keep}
 
 greedy:
   max_centers: ${published.${data.protocol}.centers}

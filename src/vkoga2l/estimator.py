@@ -62,7 +62,7 @@ class TwoLayerRegressor(ModelMethods, MultiOutputMixin, RegressorMixin, BaseEsti
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any) -> Self:
-        """X is (rows, inputs); y is (rows,) or (rows, outputs). Incomplete rows are skipped, with a warning."""
+        """X is (rows, inputs); y is (rows,) or (rows, outputs). Incomplete rows are skipped."""
         settings, trainer = self._settings()
         saved = self._saved()
         X, y = _table_like(X), as_array_if_tensor(y)

@@ -222,3 +222,21 @@ def test_no_tensor_is_made_on_the_default_device(options):
     np.testing.assert_array_equal(
         found[0], quick(20, options, target_error=1e-2).fit(x, y).predict(x, return_std=True)
     )
+
+
+def test_keeping_the_best_epoch_gives_the_a_with_the_least_loss():
+    """With one batch of all rows, and steps so long that the loss goes up and down."""
+    x, y = wave(64)
+    options = {"rippa.learning_rate": 1.5, "rippa.patience": 9, "scaling.inputs": "none"}
+
+    def fitted(**rippa):
+        own = options | {f"rippa.{key}": value for key, value in rippa.items()}
+        return matrix_of(TwoLayerRegressor(method="paper", max_centers=1, options=own).fit(x, y))
+
+    def loss(a):
+        inverse = np.linalg.inv(np.exp(-cdist(x @ a.T, x @ a.T) / 3**0.5) + 1e-3 * np.eye(64))
+        return np.mean((inverse @ (y - y.mean()) / inverse.diagonal()) ** 2)
+
+    iterates = [fitted(epochs=epochs) for epochs in range(1, 7)]
+    assert min(iterates, key=loss) is not iterates[-1]
+    np.testing.assert_allclose(fitted(epochs=6, keep="best"), min(iterates, key=loss))

@@ -50,6 +50,6 @@ class Findings:
         warps = ", warped inputs" if network.embedding.warp else ""
         rank, inputs = network.embedding.matrix.shape
         return (
-            f"{counted(len(network.centers), 'center')} ({STOP_REASONS[self.stop]}), {network.kernel} kernel, "
-            f"{self.record.structure} {rank}×{inputs} A{warps}."
+            f"{counted(len(network.centers), 'center')} ({STOP_REASONS[self.stop]}), "
+            f"{network.kernel} kernel, {self.record.structure} {rank}×{inputs} A{warps}."
         )

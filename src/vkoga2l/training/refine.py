@@ -1,6 +1,5 @@
 """Refining the centers, A and the warps by variable projection, as a second Lightning stage."""
 
-import math
 from dataclasses import replace
 from typing import Any
 
@@ -16,8 +15,9 @@ from vkoga2l.training.coefficients import Split, fit_least_squares
 from vkoga2l.training.first_layer import FirstLayer
 from vkoga2l.training.geometry import Geometry
 from vkoga2l.training.optimizer import decaying_adam
-from vkoga2l.training.runtime import WATCHED, Runtime, StageModule, StepProgress
+from vkoga2l.training.runtime import Runtime
 from vkoga2l.training.settings import Settings
+from vkoga2l.training.stage import WATCHED, StageModule, StepProgress
 
 # Multiples of refine.learning_rate. A center's is in units of the rows' spread along A's first direction.
 _PACES = {"moves": 4.0, "layer.change": 2.0, "layer.gain": 0.6, "layer.scales": 0.6, "layer.bends": 1.0}
@@ -52,13 +52,6 @@ class RefineModule(StageModule):
         self.register_buffer("remainder", centers - self.anchors @ projection)
         self.register_buffer("unit", matrix.norm(dim=1).max() / inputs**0.5)
         self.moves = nn.Parameter(torch.zeros_like(centers))
-        self.reviewed: dict[str, Any] = {"best_error": math.inf, "best_epoch": 0}
-
-    def get_extra_state(self) -> dict[str, Any]:
-        return self.reviewed
-
-    def set_extra_state(self, state: dict[str, Any]) -> None:
-        self.reviewed = state
 
     def forward(self) -> tuple[Geometry, Tensor]:
         embedding = self.layer()
@@ -86,9 +79,7 @@ class RefineModule(StageModule):
         self.reviewed["float32"] = (
             self.settings.refine.float32 and rounding < _ROUNDING_SHARE * trial.error**0.5
         )
-        if trial.error < self.reviewed["best_error"]:
-            best = {name: value.detach().clone() for name, value in self.named_parameters()}
-            self.reviewed.update(best_error=trial.error, best_epoch=epoch, best=best)
+        self.remember_if_best(trial.error, epoch)
         self.runtime.monitor.scalars({"refine/validation_mse": trial.error}, epoch)
         return trial.error
 
@@ -109,9 +100,8 @@ def refine(
     runtime.train(f"refine-{len(centers)}", module, batches, schedule.epochs, schedule.patience, callbacks)
     if module.reviewed["best_epoch"] == 0:
         return None
+    module.to(runtime.device).restore_best()
     with torch.no_grad():
-        for name, parameter in module.to(runtime.device).named_parameters():
-            parameter.copy_(module.reviewed["best"][name])
         refined, centers = module()
     return refined.on(runtime.device), centers
 

@@ -18,11 +18,13 @@ from vkoga2l.training.first_layer import FirstLayer
 from vkoga2l.training.geometry import Geometry
 from vkoga2l.training.monitor import Monitor
 from vkoga2l.training.optimizer import adam, decaying_adam
-from vkoga2l.training.runtime import WATCHED, Runtime, StageModule, StepProgress
+from vkoga2l.training.runtime import Runtime
 from vkoga2l.training.settings import Settings
+from vkoga2l.training.stage import WATCHED, StageModule, StepProgress
 
 # λ has orders of magnitude to cover, so its logarithm moves faster than the rest.
 _REGULARIZATION_PACE = 2.0
+_JUDGING_ROWS = 16_384
 _MOST_SINGULAR_VALUES_LOGGED = 32
 _MOST_ENTRIES_LOGGED = 400
 
@@ -30,9 +32,9 @@ _MOST_ENTRIES_LOGGED = 400
 class RippaModule(StageModule):
     initial_regularization: Tensor
 
-    def __init__(self, start: Geometry, settings: Settings, runtime: Runtime) -> None:
+    def __init__(self, start: Geometry, rows: Rows, settings: Settings, runtime: Runtime) -> None:
         super().__init__()
-        self.start, self.settings, self.runtime = start, settings.rippa, runtime
+        self.start, self.rows, self.settings, self.runtime = start, rows, settings.rippa, runtime
         matrix, learn_scales = start.embedding.matrix, settings.metric.learn_scales
         # Adam moves every entry alike, so the noise it adds to A grows with the number of inputs.
         pace = min(1.0, 8 / matrix.shape[1]) * settings.metric.epsilon / float(matrix.norm(dim=1).max() or 1)
@@ -52,13 +54,16 @@ class RippaModule(StageModule):
             embedding = self.layer().detached(self.runtime.device)
             return replace(self.start, embedding=embedding, regularization=float(self.regularization()))
 
-    def training_step(self, batch: Batch, batch_index: int) -> Tensor:
-        u, y = batch
+    def loss(self, u: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """On this rank's batches, and its value averaged over the ranks."""
         z = self.layer()(u.flatten(0, 1)).unflatten(0, u.shape[:2])
         loss, retried_with = rippa_loss(self.start.kernel, z, y, self.regularization(), self.settings.folds)
         self.runtime.monitor.retried("rippa", retried_with)
         world = self.runtime.world
-        mean = world.sum_(loss.detach().clone()) / world.size
+        return loss, world.sum_(loss.detach().clone()) / world.size
+
+    def training_step(self, batch: Batch, batch_index: int) -> Tensor:
+        loss, mean = self.loss(*batch)
         self._losses.append(mean)
         # Dividing by the value gives the gradient of the logarithm.
         return loss / (mean + NEGLIGIBLE) if self.settings.log_loss else loss
@@ -73,6 +78,17 @@ class RippaModule(StageModule):
         self.log(WATCHED, loss, logger=False)
         self.runtime.monitor.scalars({"rippa/loss": float(loss)}, self.current_epoch + 1)
         log_geometry(self.runtime.monitor, self.geometry(), self.current_epoch + 1)
+        if self.settings.keep == "best":
+            self.remember_if_best(self._loss_on_fixed_batches(), self.current_epoch + 1)
+
+    @torch.no_grad()
+    def _loss_on_fixed_batches(self) -> float:
+        """An epoch's own loss averages over many A, so it cannot tell how good its last one is."""
+        share = self.rows.total // self.rows.world.size
+        size = min(self.settings.batch_size, share)
+        count = max(1, min(share, _JUDGING_ROWS) // size)
+        u, y = (part[: count * size].unflatten(0, (count, size)) for part in (self.rows.x, self.rows.y))
+        return float(self.loss(u, y)[1])
 
     def configure_optimizers(self) -> Any:
         parameters, rate = list(self.parameters()), self.settings.learning_rate
@@ -91,6 +107,7 @@ class AfterLearning(Callback):
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         assert isinstance(pl_module, RippaModule)
+        pl_module.restore_best()
         self.action(pl_module.geometry())
 
 
@@ -103,7 +120,7 @@ def learn_first_layer(
     then: Callable[[Geometry], None],
 ) -> None:
     rippa = settings.rippa
-    module = RippaModule(start, settings, runtime)
+    module = RippaModule(start, rows, settings, runtime)
     batches = Batches.stacked(rows, rippa.batch_size, rippa.stack, rippa.steps_per_epoch, settings.seed)
     log_geometry(runtime.monitor, start, 0)
     callbacks = [StepProgress(runtime.monitor, "rippa"), AfterLearning(then)]

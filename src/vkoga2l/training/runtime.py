@@ -8,7 +8,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
@@ -23,18 +22,7 @@ from vkoga2l.training.batches import Batches
 from vkoga2l.training.checkpoints import EpochCheckpoint, SafeCheckpointIO
 from vkoga2l.training.monitor import Monitor
 from vkoga2l.training.settings import TrainerSettings
-
-# The name under which each LightningModule logs what early stopping watches.
-WATCHED = "watched_loss"
-
-
-class StageModule(LightningModule):
-    def __setattr__(self, name: str, value: Any) -> None:
-        # Lightning sets this about 40 times in a step, and nn.Module's checks then take a tenth of the step.
-        if name == "_current_fx_name":
-            self.__dict__[name] = value
-        else:
-            super().__setattr__(name, value)
+from vkoga2l.training.stage import WATCHED
 
 
 def choose_device(accelerator: str, index: int = 0) -> torch.device:
@@ -113,21 +101,6 @@ class Runtime:
         if world.size == 1:
             return SingleDeviceStrategy(self.device)
         return DDPStrategy(parallel_devices=[self.device], broadcast_buffers=False)
-
-
-class StepProgress(Callback):
-    def __init__(self, monitor: Monitor, stage: str) -> None:
-        self.monitor, self.stage = monitor, stage
-
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._open = self.monitor.stage(self.stage, int(trainer.estimated_stepping_batches))
-        self._progress = self._open.__enter__()
-
-    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
-        self._progress(trainer.global_step)
-
-    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._open.__exit__(None, None, None)
 
 
 class _Started(LightningEnvironment):

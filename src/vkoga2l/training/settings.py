@@ -92,6 +92,7 @@ class RippaSettings(Schedule):
     learn_regularization: bool
     log_loss: bool
     decay: bool
+    keep: Literal["last", "best"]
     steps_per_epoch: Count | None
 
     @model_validator(mode="after")
