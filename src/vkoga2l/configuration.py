@@ -60,19 +60,24 @@ def compose_for_arrays(method: str, options: Mapping[str, Any]) -> dict[str, Any
     assert isinstance(config, DictConfig)
     del config["defaults"], config["hydra"]
     values = plain(config)
-    keys = [
-        f"{name}.{key}" for name, section in values.items() if isinstance(section, dict) for key in section
-    ]
     for key, value in options.items():
-        if key in keys:
+        if key in _keys(values):
             section, name = key.split(".")
             values[section][name] = value
         elif key != "kernel":
-            near = difflib.get_close_matches(str(key), keys)
-            raise InputError(
-                f"{key!r} is not a setting" + (f"; did you mean {' or '.join(near)}?" if near else "")
-            )
+            raise InputError(no_such_setting(str(key), values))
     return values
+
+
+def no_such_setting(key: str, config: Mapping[str, Any]) -> str:
+    near = difflib.get_close_matches(key, _keys(config), n=2)
+    return f"{key} is not a setting" + (f"; did you mean {' or '.join(near)}?" if near else "")
+
+
+def _keys(config: Mapping[str, Any]) -> list[str]:
+    return [
+        f"{name}.{key}" for name, section in config.items() if isinstance(section, dict) for key in section
+    ]
 
 
 def _choice(group: str, name: Any) -> DictConfig:

@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from vkoga2l.configuration import checked, compose_for_arrays
 from vkoga2l.data.dataset import from_arrays
+from vkoga2l.data.names import numbered
 from vkoga2l.data.schema import Encoded
 from vkoga2l.model.record import Record
 from vkoga2l.model.storage import read_model
@@ -109,6 +110,9 @@ class TwoLayerRegressor(ModelMethods, MultiOutputMixin, RegressorMixin, BaseEsti
         schema, X = self._fitted().schema, _table_like(X)
         if isinstance(X, np.ndarray) and X.shape[1] != self.n_features_in_:
             validate_data(self, X, reset=False, skip_check_array=True)
+        if isinstance(X, np.ndarray) and X.shape[1] > len(schema.inputs):
+            # The fit left out a column, so positions in X are not positions among the inputs.
+            X = dict(zip(getattr(self, "feature_names_in_", numbered("x", X.shape[1])), X.T, strict=True))
         return schema.encode(X)
 
     def _shaped(self, values: np.ndarray) -> np.ndarray:

@@ -114,3 +114,10 @@ def test_incomplete_rows_are_skipped_with_a_warning():
 def test_an_impossible_setting_is_named(parameters, message):
     with pytest.raises(InputError, match=message):
         TwoLayerRegressor(**parameters).fit(*wave(100))
+
+
+def test_an_array_with_identifiers_predicts_as_it_was_fitted():
+    x, y = wave(200)
+    table = np.column_stack([np.array([f"run {n}" for n in range(200)], object), x])
+    with pytest.warns(UserWarning, match="identifiers"):
+        np.testing.assert_array_equal(quick().fit(table, y).predict(table), quick().fit(x, y).predict(x))

@@ -1,11 +1,13 @@
-"""Making ordinary names and paths safe for Hydra's override grammar."""
+"""Hydra's overrides: quoting ordinary names and paths, naming jobs, and explaining mistakes."""
 
 import re
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
-from hydra.errors import HydraException
+from hydra.errors import HydraException, MissingConfigException
 
+from vkoga2l.configuration import compose_for_arrays, no_such_setting
+from vkoga2l.data.wording import first_line
 from vkoga2l.errors import InputError
 
 _PATH_KEYS = {
@@ -60,6 +62,24 @@ def fixed_keys(overrides: list[str]) -> frozenset[str]:
         if not parsed.is_sweep_override():
             keys.add(parsed.key_or_group)
     return frozenset(keys)
+
+
+def explain_override_error(error: Exception) -> str:
+    """Hydra's own advice for a misspelt key is to add it with a plus, which would not help."""
+    if isinstance(error, MissingConfigException) and error.missing_cfg_file:
+        group, _, choice = error.missing_cfg_file.rpartition("/")
+        if group.startswith("hydra/"):
+            return f"Hydra has no {choice} plugin; install the joblib, slurm or optuna extra"
+        return f"{group} must be one of {', '.join(error.options or [])}, not {choice!r}"
+    if unknown := re.match(r"Could not override '(.*)'", str(error)):
+        group = unknown[1].split(".")[0]
+        if group in ("data", "kernel"):
+            example = "data.path needs data=table" if group == "data" else "kernel.nu needs kernel=matern"
+            return f"{unknown[1]} is not a setting of this choice of {group}; for instance, {example}"
+        return no_such_setting(unknown[1], compose_for_arrays("auto", {}))
+    if str(error).startswith("Ambiguous value"):
+        return f"{first_line(error)}: add -m to sweep over the values, or write a list as [a,b]"
+    return first_line(error)
 
 
 def job_name(fixed: frozenset[str], number: int, overrides: list[str]) -> str:

@@ -1,22 +1,25 @@
 """`train.py` and `vkoga2l train`: from Hydra's configuration to a job."""
 
 import os
+import shlex
 import sys
 import threading
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import hydra
 import yaml
 from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
 
-from vkoga2l.commands.failures import reporting_failures
 from vkoga2l.commands.folders import OpenFolder
-from vkoga2l.commands.overrides import fixed_keys, job_name, quoted
+from vkoga2l.commands.overrides import explain_override_error, fixed_keys, job_name, quoted
 from vkoga2l.commands.sweeping import run_sweep_job, summarize
 from vkoga2l.configuration import CONF, checked, plain
 from vkoga2l.data.dataset import TableSource
@@ -58,13 +61,16 @@ def train(arguments: list[str]) -> None:
 
 
 def _run_hydra(arguments: list[str]) -> None:
-    earlier, failures = sys.argv, 0
+    failures = 0
+    # argparse wants the overrides in one run, so `-m` goes first.
+    command = [sys.argv[0], *sorted(arguments, key=lambda argument: argument not in _MULTIRUN)]
     try:
-        # argparse wants the overrides in one run, so `-m` goes first.
-        sys.argv = [earlier[0], *sorted(arguments, key=lambda argument: argument not in _MULTIRUN)]
-        hydra.main(str(CONF), "config", version_base="1.3")(_task)()
+        # Hydra reads sys.argv, and lets exceptions through to us only with this variable.
+        with patch.object(sys, "argv", command), patch.dict(os.environ, HYDRA_FULL_ERROR="1"):
+            hydra.main(str(CONF), "config", version_base="1.3")(_task)()
+    except (HydraException, OmegaConfBaseException) as error:
+        raise InputError(explain_override_error(error)) from error
     finally:
-        sys.argv = earlier
         while OpenFolder.opened:
             opened = OpenFolder.opened.pop()
             if opened.is_sweep:
@@ -85,9 +91,7 @@ def _task(config: DictConfig) -> float | None:
     if about.mode == RunMode.MULTIRUN:
         choices = {group: str(about.runtime.choices[group]) for group in ("data", "variant")}
         return run_sweep_job(execute, folder, choices)
-    # Inside Hydra's call, so that Hydra does not print a traceback.
-    with reporting_failures():
-        execute()
+    execute()
     return None
 
 
@@ -124,7 +128,12 @@ def _job(config: dict[str, Any], folder: Path, resume: bool) -> Job:
 
 
 def _execute(job: Job) -> None:
-    launch(partial(_run, job), job.trainer)
+    try:
+        launch(partial(_run, job), job.trainer)
+    except (KeyboardInterrupt, SystemExit):
+        if any(job.folder.glob("checkpoints/*.ckpt")):
+            print(f"\nTo go on: vkoga2l train {shlex.quote(f'resume={job.folder}')}", file=sys.stderr)
+        raise
 
 
 def _run(job: Job, runtime: Any) -> None:

@@ -1,5 +1,6 @@
 """Starting a job on one process or many, and joining those that torchrun or SLURM started."""
 
+import logging
 import os
 import sys
 import tempfile
@@ -99,6 +100,10 @@ class LostRank(InputError):
 
 
 def _spawn(work: Work, trainer: TrainerSettings, count: int) -> None:
+    if multiprocessing.get_start_method(allow_none=True) == "loky":
+        raise InputError("joblib cannot start ranks; use sweep=joblib or trainer=ddp_cpu, not both")
+    # It would warn of each rank that it stops after another has failed.
+    logging.getLogger("torch.multiprocessing.spawn").setLevel(logging.ERROR)
     trainer = trainer.model_copy(
         update={"threads": trainer.threads or max(1, torch.get_num_threads() // count)}
     )

@@ -1,7 +1,6 @@
 """A job from start to end on one rank: load, fit, test, and (on rank 0) fill the run's folder."""
 
 import json
-import shlex
 import sys
 import time
 import zlib
@@ -96,9 +95,6 @@ def _reporting(job: Job, runtime: Runtime, rows: int) -> Iterator[None]:
     runtime.monitor = dashboard = Dashboard(job.folder, job.trainer.progress)
     try:
         yield
-    except (KeyboardInterrupt, SystemExit):
-        print(f"\nTo go on: vkoga2l train {shlex.quote(f'resume={job.folder}')}", file=sys.stderr)
-        raise
     finally:
         with suppress(OSError):
             dashboard.close()
