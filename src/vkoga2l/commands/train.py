@@ -34,12 +34,10 @@ _OTHER_KEYS = {"data", "trainer", "init_from", "resume", "published", "data_root
 
 
 def train(arguments: list[str]) -> None:
-    if folders := [
-        argument.removeprefix("resume=") for argument in arguments if argument.startswith("resume=")
-    ]:
+    if any(argument.startswith("resume=") for argument in arguments):
         if len(arguments) > 1:
             raise InputError("resume=FOLDER takes no other argument: the settings come from its config.yaml")
-        _execute(_stored_job(Path(folders[0])))
+        _execute(_stored_job(Path(arguments[0].removeprefix("resume=")).expanduser()))
         return
     sweeping = bool(_MULTIRUN & set(arguments)) or any(
         argument.startswith(("experiment=", "sweep=", "hydra.mode=MULTIRUN")) for argument in arguments

@@ -11,13 +11,14 @@ Z_SCORE = 1.96
 # The model's own variance v reaches 1 far from the data. Capping noise/signal keeps the error bar
 # there at least twice that of a well-covered point.
 _LARGEST_RATIO = 1 / 3
+# A quantile of a few dozen errors is often far off, and bars that are too narrow do the more harm.
+_CAUTION = 15
 
 
-def calibrate(errors: Tensor, variances: Tensor, optimism: float = 1.0) -> tuple[Tensor, Tensor]:
+def calibrate(errors: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
     """Signal and noise, each (q,), from errors (rows, q) and the model's variances (rows,).
 
-    Their ratio maximizes the likelihood. Their scale makes ±1.96 std cover 95% of the errors, times
-    `optimism` where those errors also chose the first layer.
+    Their ratio maximizes the likelihood. Their scale makes ±1.96 std cover 95% of the errors.
     """
     ratios = torch.logspace(-14, math.log10(_LARGEST_RATIO), 57, dtype=errors.dtype, device=errors.device)
     shapes = variances + ratios[:, None]
@@ -26,5 +27,7 @@ def calibrate(errors: Tensor, variances: Tensor, optimism: float = 1.0) -> tuple
     best = misfit.argmin(0)
     # The conformal rank: a new error falls below it with the wanted probability.
     rank = min(len(errors), math.ceil(COVERAGE * (len(errors) + 1)))
-    signal = (squared / shapes[best].T).kthvalue(rank, 0).values * (optimism / Z_SCORE) ** 2
+    signal = (squared / shapes[best].T).kthvalue(rank, 0).values * (
+        (1 + _CAUTION / len(errors)) / Z_SCORE
+    ) ** 2
     return signal, signal * ratios[best]

@@ -13,6 +13,7 @@ from vkoga2l.numerics.embedding import Embedding
 from vkoga2l.numerics.greedy import Progress
 from vkoga2l.numerics.rows import Rows
 from vkoga2l.numerics.spectrum import Spectrum
+from vkoga2l.training.flattery import FOLDS, hidden_error
 from vkoga2l.training.geometry import Geometry
 from vkoga2l.training.likelihood import Likelihood, Trial
 from vkoga2l.training.monitor import Monitor
@@ -31,9 +32,12 @@ _HOPELESS = 20
 
 def choose_shape(
     start: Geometry, rows: Rows, settings: Settings, monitor: Monitor, saved: Geometry | None
-) -> Trial:
-    """The best of the shapes that the settings leave open. A `saved` geometry competes with them."""
-    with monitor.stage("few_rows", _MOST_FITS) as progress:
+) -> tuple[Geometry, float]:
+    """The best of the shapes that the settings leave open, and the MSE that validation will not see.
+
+    A `saved` geometry competes with them.
+    """
+    with monitor.stage("few_rows", _MOST_FITS + FOLDS) as progress:
         search = _Search(Likelihood(rows, settings.rippa.learn_regularization), monitor, progress)
         plain = _shaped(start, start.embedding.matrix, start.structure)
         is_open = settings.metric.structure == "auto" and not settings.metric.rank
@@ -43,7 +47,10 @@ def choose_shape(
         if start.embedding.warp:
             embedding = replace(best.geometry.embedding, warp=start.embedding.warp)
             best = _best(best, search.fit(replace(best.geometry, embedding=embedding)))
-        return _best(best, search.fit(saved)) if saved else best
+        if saved:
+            best = _best(best, search.fit(saved))
+        learns = settings.rippa.learn_regularization
+        return best.geometry, hidden_error(best, rows, learns, lambda folds: progress(search.fits + folds))
 
 
 @dataclass

@@ -15,18 +15,14 @@ from vkoga2l.training.geometry import Geometry
 from vkoga2l.training.preparation import Prepared
 from vkoga2l.training.settings import Settings
 
-_LARGEST_OPTIMISM = 2.0
-
 
 @torch.no_grad()
 def finish(
-    model: Candidate, held_out: tuple[Tensor, Tensor], parameters: int, prepared: Prepared, settings: Settings
+    model: Candidate, errors: Tensor, variances: Tensor, prepared: Prepared, settings: Settings
 ) -> Record:
-    """`parameters` counts what was fitted to the very rows of `held_out`, and so flatters their errors."""
+    """`errors` and `variances` are those of held-out rows."""
     geometry, expansion, rows = model.geometry.on("cpu"), model.expansion, prepared.split.total
-    # Akaike's final prediction error: the variance on new rows is larger by (N + p) / (N − p).
-    optimism = min(_LARGEST_OPTIMISM, ((rows + parameters) / max(rows - parameters, 1)) ** 0.5)
-    signal, noise = calibrate(*held_out, optimism)
+    signal, noise = calibrate(errors, variances)
     # Rounded as in the file, so that saving changes nothing.
     posterior = None if expansion.posterior is None else expansion.posterior.float().double().cpu()
 

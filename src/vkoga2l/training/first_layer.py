@@ -16,7 +16,7 @@ class FirstLayer(nn.Module):
 
     Without `learn_scales` only `change` is free, which is the paper's way. With it, an optimizer
     changes a length scale by a like factor in each step, however far it has to go, and `step` is
-    `pace` times the size of a row.
+    `pace` times the size of a row. `waves` limits the parameters of each warp.
     """
 
     start: Tensor
@@ -25,7 +25,9 @@ class FirstLayer(nn.Module):
     slopes: Tensor
     waves: Tensor
 
-    def __init__(self, start: Embedding, structure: str, learn_scales: bool, pace: float) -> None:
+    def __init__(
+        self, start: Embedding, structure: str, learn_scales: bool, pace: float, waves: int | None = None
+    ) -> None:
         super().__init__()
         matrix, self.structure = start.matrix, structure
         self.register_buffer("start", matrix.clone())
@@ -45,10 +47,11 @@ class FirstLayer(nn.Module):
         self.scales = zeros(learn_scales and structure in ("full", "rectangular", "diagonal"), inputs)
 
         self.register_buffer("knots", start.warp.knots if start.warp else None)
-        self.bends = zeros(start.warp is not None, inputs, start.warp.knots.shape[1] - 1 if start.warp else 0)
+        self.bends = None
         if start.warp:
             self.register_buffer("slopes", start.warp.slopes)
-            self.register_buffer("waves", _cosine_waves(start.warp.knots))
+            self.register_buffer("waves", _cosine_waves(start.warp.knots)[:waves])
+            self.bends = zeros(True, inputs, len(self.waves))
 
     def forward(self) -> Embedding:
         matrix = self.start

@@ -19,6 +19,7 @@ from vkoga2l.training.geometry import Geometry
 # More rows than this are cut into blocks that are taken as independent.
 _BLOCK_ROWS = 1000
 _ITERATIONS = 50
+_ROWS_PER_WARP_PARAMETER = 10
 # Standard deviations of weak priors: on the move of each parameter of A in one fit,
 # and on a warp's change of log slope from end to end.
 _MOVE_PRIORS = {"gain": 3.0, "scales": 3.0, "change": 10.0}
@@ -31,7 +32,7 @@ _STARTING_REGULARIZATION = (1e-6, 0.3)
 class Trial:
     geometry: Geometry
     score: float  # Lower is better.
-    parameters: int
+    error: float  # Leave-one-out MSE.
 
 
 class Likelihood:
@@ -42,9 +43,9 @@ class Likelihood:
         self.learn_regularization = learn_regularization
 
     def fit(self, start: Geometry) -> Trial:
-        layer = FirstLayer(
-            start.embedding, start.structure, learn_scales=True, pace=0.3 / self.u.shape[1] ** 0.5
-        )
+        rows, inputs = self.u.shape
+        waves = max(1, rows // (_ROWS_PER_WARP_PARAMETER * inputs))
+        layer = FirstLayer(start.embedding, start.structure, True, pace=0.3 / inputs**0.5, waves=waves)
         log_ratio = self.u.new_zeros((), requires_grad=True)
         best = (math.inf, start)
 
@@ -93,7 +94,7 @@ class Likelihood:
         error = float(fold_errors(torch.cholesky_inverse(lower), self.y).square().mean())
         cost = (scales + shifts) * math.log(self.y.numel()) - shifts * math.log(min(1, error + NEGLIGIBLE))
         misfit = float(self._misfit(geometry, z.new_tensor(geometry.regularization)))
-        return Trial(geometry, misfit + cost / 2, scales + shifts)
+        return Trial(geometry, misfit + cost / 2, error)
 
     def _regularization(self, start: float, log_ratio: Tensor) -> Tensor:
         if not self.learn_regularization:

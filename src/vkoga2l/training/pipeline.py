@@ -8,6 +8,7 @@ from vkoga2l.errors import InputError
 from vkoga2l.model.record import Record
 from vkoga2l.numerics.greedy import Selection
 from vkoga2l.numerics.linalg import FactorizationError
+from vkoga2l.numerics.losses import NEGLIGIBLE
 from vkoga2l.numerics.rows import Rows
 from vkoga2l.training.centers import Given, choose_centers, penalty
 from vkoga2l.training.coefficients import Candidate
@@ -37,7 +38,7 @@ class _Start:
 
     geometry: Geometry
     learned: bool = False
-    parameters: int = 0  # How many were fitted to the rows that also calibrate the error bars.
+    hidden_error: float = 0.0  # What validation misses because its rows also chose the geometry.
     given: Given | None = None
 
 
@@ -72,15 +73,19 @@ def _fit(prepared: Prepared, settings: Settings, runtime: Runtime, saved: Record
     builder, stop = ModelBuilder(geometry, selection, split, settings, runtime), selection.stop
     if (target := settings.greedy.target_error) is None:
         model = builder.build(len(selection))
-    elif (model := builder.smallest(target * prepared.variance)).error <= target * prepared.variance:
-        stop = "target"
     else:
+        model = builder.smallest(target * prepared.variance - start.hidden_error)
+    nmse = (model.error + start.hidden_error) / prepared.variance
+    if target and nmse <= target:
+        stop = "target"
+    elif target:
         monitor.notice(
-            f"greedy.target_error={target:g} was not met: {model.size:,} centers reach "
-            f"{model.error / prepared.variance:.3g}. More centers or more rows may help."
+            f"greedy.target_error={target:g} was not met: {model.size:,} centers reach {nmse:.3g}. "
+            "More centers or more rows may help."
         )
-    record = finish(model, builder.held_out(model), start.parameters, prepared, settings)
-    return Fit(record, model, model.error / prepared.variance, stop)
+    errors, variances = builder.held_out(model)
+    honest = errors * (1 + start.hidden_error / (model.error + NEGLIGIBLE)) ** 0.5
+    return Fit(finish(model, honest, variances, prepared, settings), model, nmse, stop)
 
 
 def _start(prepared: Prepared, settings: Settings, runtime: Runtime, saved: Record | None) -> _Start:
@@ -91,9 +96,9 @@ def _start(prepared: Prepared, settings: Settings, runtime: Runtime, saved: Reco
         # Too small to be worth sharing out: every rank runs the same search on all rows.
         parts = [rows.gathered(rows.total) for rows in split.parts]
         rows = Rows.whole(torch.cat([part.x for part in parts]), torch.cat([part.y for part in parts]))
-        trial = choose_shape(geometry, rows, settings, runtime.monitor, earlier)
-        shared = runtime.world.from_first(trial.geometry.on("cpu"))
-        return _Start(shared.on(runtime.device), True, trial.parameters)
+        chosen, hidden = choose_shape(geometry, rows, settings, runtime.monitor, earlier)
+        chosen, hidden = runtime.world.from_first((chosen.on("cpu"), hidden))
+        return _Start(chosen.on(runtime.device), True, hidden)
     if saved and earlier:
         return _Start(earlier, True, given=_saved_centers(saved, earlier, settings, runtime))
     wide = split.fitting.x.shape[1] >= settings.pilot.min_inputs

@@ -122,7 +122,8 @@ def learn_first_layer(
     rippa = settings.rippa
     module = RippaModule(start, rows, settings, runtime)
     batches = Batches.stacked(rows, rippa.batch_size, rippa.stack, rippa.steps_per_epoch, settings.seed)
-    log_geometry(runtime.monitor, start, 0)
+    # Epoch 0, unless a search has logged its trials: then its choice comes last.
+    log_geometry(runtime.monitor, start, max(runtime.monitor.history["rippa/regularization"], default=-1) + 1)
     callbacks = [StepProgress(runtime.monitor, "rippa"), AfterLearning(then)]
     runtime.train(
         "rippa", module, batches, epochs if list(module.parameters()) else 0, rippa.patience, callbacks

@@ -1,6 +1,7 @@
 """What the two Lightning stages have in common."""
 
 import math
+from contextlib import ExitStack
 from typing import Any
 
 import torch
@@ -45,14 +46,17 @@ class StageModule(LightningModule):
 
 class StepProgress(Callback):
     def __init__(self, monitor: Monitor, stage: str) -> None:
-        self.monitor, self.stage = monitor, stage
+        self.monitor, self.stage, self._open = monitor, stage, ExitStack()
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._open = self.monitor.stage(self.stage, int(trainer.estimated_stepping_batches))
-        self._progress = self._open.__enter__()
+        steps = int(trainer.estimated_stepping_batches)
+        self._progress = self._open.enter_context(self.monitor.stage(self.stage, steps))
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         self._progress(trainer.global_step)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._open.__exit__(None, None, None)
+        self._open.close()
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+        self._open.close()
