@@ -75,7 +75,7 @@ def boosted_trees(x: np.ndarray, y: np.ndarray) -> Fitted:
 def nystroem(x: np.ndarray, y: np.ndarray) -> Fitted:
     """500 random centers and ridge regression, with the Gaussian's width chosen on a sample."""
     prepare, order = _prepared(x), np.random.default_rng(0).permutation(len(x))
-    u, fitting, held = prepare(x).numpy(), order[2000:10_000], order[:2000]
+    u, (held, fitting) = prepare(x).numpy(), np.split(order[:10_000], [min(len(x), 10_000) // 5])
     models = [
         make_pipeline(Nystroem(gamma=gamma / x.shape[1], n_components=500, random_state=0), Ridge(1e-3))
         for gamma in (0.03, 0.1, 0.3, 1, 3)

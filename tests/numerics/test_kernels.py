@@ -66,7 +66,7 @@ def test_close_pairs_far_from_the_origin_keep_their_digits():
 def test_chunked_sums_equal_the_whole_product():
     kernel, z, points, weights = (
         Kernel("matern", 1),
-        uniform(1500, 2),
+        uniform(4000, 2),
         uniform(300, 2, seed=1),
         uniform(300, 2),
     )

@@ -32,7 +32,7 @@ def left_out_errors(centers, mu=MU):
 
 
 def test_many_chunks_equal_a_dense_solve():
-    z, y = uniform(2500, 6), uniform(2500, 2, seed=1)
+    z, y = uniform(8000, 6), uniform(8000, 2, seed=1)
     torch.testing.assert_close(
         fitted(z, y, 2 * z[:140]).coefficients, dense_coefficients(z, y, 2 * z[:140]), rtol=0, atol=1e-5
     )

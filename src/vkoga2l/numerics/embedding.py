@@ -27,7 +27,7 @@ class Embedding:
         return u if self.warp is None else self.warp(u)
 
     def __call__(self, u: Tensor) -> Tensor:
-        return self.warped(u) @ self.projection
+        return torch.mm(self.warped(u), self.projection)
 
     @torch.no_grad()
     def in_chunks(self, u: Tensor) -> Tensor:

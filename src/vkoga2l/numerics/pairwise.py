@@ -7,7 +7,8 @@ from torch import Tensor
 
 from vkoga2l.numerics.kernels import Kernel
 
-_CPU_CHUNK_ENTRIES = 2**17
+# 4 MB: smaller chunks lose more to starting threads than they gain from a nearer cache.
+_CPU_CHUNK_ENTRIES = 2**19
 _GPU_CHUNK_ENTRIES = 2**25
 _LEAST_CHUNK_ROWS = 64
 # A squared distance below this share of ‖z‖² has lost six digits or more.

@@ -39,7 +39,7 @@ class Warp:
 
     def __call__(self, u: Tensor) -> Tensor:
         t, value, slope, bend = self._locate(u)
-        return torch.addcmul(value, t, torch.addcmul(slope, t, bend)).T
+        return torch.addcmul(value, t, torch.addcmul(slope, t, bend)).t()
 
     def derivative(self, u: Tensor) -> Tensor:
         t, _, slope, bend = self._locate(u)
@@ -51,9 +51,9 @@ class Warp:
         return Warp(self.knots, free.slopes * (self.knots.std(1) / free.values.std(1))[:, None])
 
     def _locate(self, u: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        columns = u.T.contiguous()
+        columns = u.t().contiguous()
         piece = torch.searchsorted(self.knots, columns)
-        origin, value, slope, bend = self.pieces.gather(2, piece.expand(4, -1, -1)).unbind()
+        origin, value, slope, bend = self.pieces.gather(2, piece.expand(4, -1, -1)).unbind(0)
         return columns - origin, value, slope, bend
 
 

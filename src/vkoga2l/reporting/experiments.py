@@ -161,7 +161,8 @@ def _draw_curves(
             **({"color": "C0", "label": "learned A"} if variant == "learned" else style),
         )
     ax.set(xlabel="centers", xscale="log", yscale="log")
-    ax.legend()
+    if not ax.figure.legends:
+        ax.figure.legend(loc="outside upper center", ncols=3)
     return means
 
 
