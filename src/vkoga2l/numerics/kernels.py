@@ -84,14 +84,14 @@ class Kernel:
         envelope = torch.exp(-r) if self.family == "matern" else (1 - r).relu() ** self.exponent
         return envelope * sum(c * r**j for j, c in enumerate(self.polynomial))
 
-    def evaluate_(self, squared: Tensor) -> Tensor:
-        """φ, quickly. Overwrites `squared`."""
+    def evaluate_(self, squared: Tensor, scratch: Tensor | None = None) -> Tensor:
+        """φ, quickly. Overwrites `squared`, and `scratch` of the same shape instead of allocating."""
         if self.family == "gaussian":
             return _decay_(squared)
         if self.family == "inverse_multiquadric":
             return squared.add_(1).rsqrt_()
-        r = _root_(squared)
-        factor = _horner(self.polynomial, r) if self.order else None
+        r = _root_(squared, scratch)
+        factor = _horner(self.polynomial, r, scratch) if self.order else None
         envelope = _decay_(r) if self.family == "matern" else r.neg_().add_(1).relu_().pow_(self.exponent)
         return envelope if factor is None else envelope.mul_(factor)
 
@@ -127,17 +127,17 @@ def _decay_(t: Tensor) -> Tensor:
     return t.mul_(_scalar(-_LOG2_E, t.dtype, t.device)).exp2_()
 
 
-def _root_(squared: Tensor) -> Tensor:
+def _root_(squared: Tensor, scratch: Tensor | None = None) -> Tensor:
     squared.clamp_(1e-36, FAR)
-    return squared.mul_(squared.rsqrt())
+    return squared.mul_(torch.rsqrt(squared, out=scratch))
 
 
-def _horner(coefficients: tuple[float, ...], r: Tensor) -> Tensor:
+def _horner(coefficients: tuple[float, ...], r: Tensor, out: Tensor | None = None) -> Tensor:
     *lower, top = coefficients
     if not lower:
         return torch.full_like(r, top)
     # Scalar tensors let each multiply-and-add be one pass over memory.
-    total = torch.add(_scalar(lower.pop(), r.dtype, r.device), r, alpha=top)
+    total = torch.add(_scalar(lower.pop(), r.dtype, r.device), r, alpha=top, out=out)
     for coefficient in reversed(lower):
         torch.addcmul(_scalar(coefficient, r.dtype, r.device), total, r, out=total)
     return total

@@ -43,10 +43,10 @@ class Translates:
             distance[chunk], index[chunk] = self.squared_distances(z[chunk]).min(1)
         return distance, index
 
-    def squared_distances(self, z: Tensor) -> Tensor:
+    def squared_distances(self, z: Tensor, out: Tensor | None = None) -> Tensor:
         """(…, rows, n), as the single product [z, ‖z‖², 1] · [−2c, 1, ‖c‖²]."""
         norms = (z * z).sum(-1, True)
-        squared = torch.matmul(torch.cat([z, norms, torch.ones_like(norms)], -1), self._lifted)
+        squared = torch.matmul(torch.cat([z, norms, torch.ones_like(norms)], -1), self._lifted, out=out)
         if self.kernel.has_cusp:
             # The product cancels for close pairs, and only a cusp passes that error on undamped.
             close = (squared <= max(_CLOSE, 100 * torch.finfo(z.dtype).eps) * norms).nonzero(as_tuple=True)
@@ -65,8 +65,13 @@ class Translates:
         if z.shape[0] <= _LEAST_CHUNK_ROWS:
             return torch.mm(self.matrix(z), coefficients)
         result = z.new_empty(len(z), coefficients.shape[1])
-        for chunk in row_chunks(z, len(self.points)):
-            torch.mm(self.matrix(z[chunk]), coefficients, out=result[chunk])
+        chunks = list(row_chunks(z, len(self.points)))
+        # Reused, because the allocator may hand back fresh pages each time, which doubles the cost.
+        buffers = z.new_empty(2, len(z[chunks[0]]), len(self.points))
+        for chunk in chunks:
+            squared, scratch = buffers[:, : len(z[chunk])]
+            matrix = self.kernel.evaluate_(self.squared_distances(z[chunk], squared), scratch)
+            torch.mm(matrix, coefficients, out=result[chunk])
         return result
 
 
