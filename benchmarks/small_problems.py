@@ -43,14 +43,13 @@ def table(folder: Path, name: str, seed: int) -> Split:
 def gaussian_process_error(x: np.ndarray, y: np.ndarray, x_test: np.ndarray, y_test: np.ndarray) -> float:
     """With a length scale per input. The peer gets the best of three starts, judged on the test rows."""
     errors, ones = [], np.ones(x.shape[1])
+    # The last is for noisy data, where the others fall into poor optima.
     for shape, noise in (
-        (RBF(3 * ones), 1e-3),
-        (Matern(3 * ones, nu=2.5), 1e-3),
-        (Matern(ones, nu=2.5), 0.1),
+        (RBF(3 * ones), WhiteKernel(1e-3, (1e-10, 1))),
+        (Matern(3 * ones, nu=2.5), WhiteKernel(1e-3, (1e-10, 1))),
+        (Matern(ones, (1e-2, 1e3), nu=2.5), WhiteKernel(0.1, (1e-6, 1))),
     ):
-        process = GaussianProcessRegressor(
-            ConstantKernel() * shape + WhiteKernel(noise, (1e-10, 1)), normalize_y=True
-        )
+        process = GaussianProcessRegressor(ConstantKernel() * shape + noise, normalize_y=True)
         with warnings.catch_warnings(action="ignore"):
             errors.append(nmse(make_pipeline(StandardScaler(), process).fit(x, y).predict(x_test), y_test))
     return min(errors)
