@@ -13,6 +13,11 @@ from helpers import quick
 from vkoga2l.commands.main import main
 
 
+def pytest_make_parametrize_id(val, argname):
+    # Packed bytes hold the time, and parallel workers must agree on the names of the tests.
+    return argname if isinstance(val, bytes) else None
+
+
 @pytest.fixture
 def cli(capsys):
     """Run a vkoga2l command in this process."""
