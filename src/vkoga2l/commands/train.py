@@ -18,6 +18,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from vkoga2l.commands.failures import reporting_failures
 from vkoga2l.commands.folders import OpenFolder
 from vkoga2l.commands.overrides import explain_override_error, fixed_keys, job_name, quoted
 from vkoga2l.commands.sweeping import run_sweep_job, summarize
@@ -89,7 +90,9 @@ def _task(config: DictConfig) -> float | None:
     if about.mode == RunMode.MULTIRUN:
         choices = {group: str(about.runtime.choices[group]) for group in ("data", "variant")}
         return run_sweep_job(execute, folder, choices)
-    execute()
+    # Here too, or Hydra would put a line of its own before ours.
+    with reporting_failures():
+        execute()
     return None
 
 
