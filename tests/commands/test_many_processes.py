@@ -79,13 +79,17 @@ def test_two_torchrun_nodes_on_loopback(alone, tmp_path):
 
 def test_a_killed_rank_ends_the_run_with_an_error(tmp_path):
     endless = ["trainer=ddp_cpu", "rippa.epochs=100000", "rippa.patience=100000", f"hydra.run.dir={tmp_path}"]
-    process = subprocess.Popen(train_command(*FIT, *endless), stderr=subprocess.PIPE, text=True)
+    two_threads = os.environ | {"OMP_NUM_THREADS": "2"}
+    process = subprocess.Popen(
+        train_command(*FIT, *endless), stderr=subprocess.PIPE, text=True, env=two_threads
+    )
     try:
         while not (tmp_path / "checkpoints/rippa.ckpt").exists() and process.poll() is None:
             time.sleep(0.05)
         ranks = [
             child for child in psutil.Process(process.pid).children() if "spawn_main" in str(child.cmdline())
         ]
+        assert [rank.environ()["OMP_NUM_THREADS"] for rank in ranks] == ["1", "1"]
         ranks[1].kill()
         said = process.communicate(timeout=100)[1]
     finally:

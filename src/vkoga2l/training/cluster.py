@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING
+from unittest.mock import patch
 
 import psutil
 import torch
@@ -104,13 +105,11 @@ def _spawn(work: Work, trainer: TrainerSettings, count: int) -> None:
         raise InputError("joblib cannot start ranks; use sweep=joblib or trainer=ddp_cpu, not both")
     # It would warn of each rank that it stops after another has failed.
     logging.getLogger("torch.multiprocessing.spawn").setLevel(logging.ERROR)
-    trainer = trainer.model_copy(
-        update={"threads": trainer.threads or max(1, torch.get_num_threads() // count)}
-    )
-    with tempfile.TemporaryDirectory() as scratch:
-        ranks = multiprocessing.start_processes(
-            _spawned, (work, trainer, count, Path(scratch)), count, join=False
-        )
+    # set_num_threads would not reach gloo's own threads, whose idle teams then slow a step sixfold.
+    threads = {"OMP_NUM_THREADS": str(trainer.threads or max(1, torch.get_num_threads() // count))}
+    with tempfile.TemporaryDirectory() as scratch, patch.dict(os.environ, threads):
+        arguments = work, trainer, count, Path(scratch)
+        ranks = multiprocessing.start_processes(_spawned, arguments, count, join=False)
         try:
             while not ranks.join():
                 pass
