@@ -38,6 +38,7 @@ FORMS = {
     "comments between rows": CLEAN.replace("1.5", '# restart, "again\n1.5'),
     "units": "a,b,y\nm/s,kg,N\n" + BODY,
     "bracketed units": "a,b,y\n[-],[furlong],[-]\n" + BODY,
+    "dimensionless units": "a,b,y\n-,-,-\n" + BODY,
     "some units": "a,b,y\n,°C,\n" + BODY,
     "group titles": "inputs,,output\n" + CLEAN,
     "empty rows": "\n" + CLEAN.replace("\n", "\n,,\n \n"),

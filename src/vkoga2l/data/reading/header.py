@@ -56,6 +56,9 @@ class Head:
         cells = [record.cells[c] for c in filled(record.cells) if c in self.value_columns]
         if any(shape(cell) == "value" and cell.strip() != "1" for cell in cells):
             return False
+        # Dashes from end to end mark quantities without a dimension, not a row of gaps.
+        if len(record.cells) > 1 and all(cell.strip() in ("-", "–") for cell in record.cells):
+            return True
         units = [cell for cell in cells if is_unit(cell)]
         return any(shape(cell) == "word" for cell in units) and 2 * len(units) >= len(cells)
 
