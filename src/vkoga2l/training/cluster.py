@@ -24,6 +24,8 @@ from vkoga2l.training.settings import TrainerSettings
 if TYPE_CHECKING:
     from vkoga2l.training.runtime import Runtime
 
+_GRACE_SECONDS = 5
+
 Work = Callable[["Runtime"], None]
 
 
@@ -111,13 +113,18 @@ def _spawn(work: Work, trainer: TrainerSettings, count: int) -> None:
         arguments = work, trainer, count, Path(scratch)
         ranks = multiprocessing.start_processes(_spawned, arguments, count, join=False)
         try:
-            while not ranks.join():
+            # The others notice a failure by themselves, and get time to close what they have open.
+            while not ranks.join(grace_period=_GRACE_SECONDS):
                 pass
         except multiprocessing.ProcessExitedException as error:
-            # A cause sorts before a lost contact.
-            reasons = [path.read_text("utf-8") for path in sorted(Path(scratch).glob("*.txt"))]
-            killed = f"rank {error.error_index} was ended by {error.signal_name}"
-            raise InputError(next(iter(reasons), killed if error.signal_name else str(error))) from error
+            causes, effects = (
+                [path.read_text("utf-8") for path in sorted(Path(scratch).glob(f"{kind}-*.txt"))]
+                for kind in ("cause", "lost")
+            )
+            killed = (
+                [f"rank {error.error_index} was ended by {error.signal_name}"] if error.signal_name else []
+            )
+            raise InputError([*causes, *killed, *effects, str(error)][0]) from error
         finally:
             for process in ranks.processes:
                 process.terminate()
