@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from vkoga2l.numerics.greedy import Progress, Rule, Selection, largest, select_exactly
-from vkoga2l.numerics.pairwise import Translates
+from vkoga2l.numerics.pairwise import Translates, row_chunks
 from vkoga2l.numerics.rows import Rows
 
 _FIRST_BLOCK = 8
@@ -76,8 +76,7 @@ def _apply_new_centers_(
     if power is None:
         residual -= translates.combine(z, newton @ selection.weights[applied:])
         return
-    for start in range(0, len(z), 4096):
-        chunk = slice(start, start + 4096)
+    for chunk in row_chunks(z, size - applied):
         basis = translates.combine(z[chunk], newton)
         residual[chunk] -= basis @ selection.weights[applied:]
         power[chunk] -= basis.square().sum(1)
