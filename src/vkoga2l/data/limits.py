@@ -1,5 +1,7 @@
 """Sizes far above real use, past which a table is refused before it exhausts the machine."""
 
+from pathlib import Path
+
 from vkoga2l.errors import InputError
 
 MAX_ENCODED_INPUTS = 10_000
@@ -12,6 +14,7 @@ MAX_SHEET_CELLS = 50_000_000
 # Tables of numbers pack about 3 to 50 times; gzip and zip cannot exceed about 1,000.
 MAX_PACKING_RATIO = 500
 ALWAYS_UNPACKED_BYTES = 256 << 20
+_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
 
 def unpacked_limit(packed_bytes: int, ceiling: int) -> int:
@@ -33,8 +36,18 @@ def check_columns(count: int, origin: str) -> None:
         )
 
 
-def check_memory(needed: int, what: str, advice: str) -> None:
+def free_memory() -> int:
     import psutil
 
-    if needed > (free := psutil.virtual_memory().available):
+    free = psutil.virtual_memory().available
+    try:
+        # A container's limit does not show in the machine's figures.
+        limit = int(_CONTAINER_LIMIT.read_text())
+    except (OSError, ValueError):
+        return free
+    return min(free, limit - psutil.Process().memory_info().rss)
+
+
+def check_memory(needed: int, what: str, advice: str) -> None:
+    if needed > (free := free_memory()):
         raise InputError(f"{what} need {needed / 1e9:.1f} GB, and {free / 1e9:.1f} GB is free; {advice}")

@@ -1,10 +1,8 @@
 """Refusing a fit that cannot fit in memory, before it starts."""
 
-from pathlib import Path
-
-import psutil
 import torch
 
+from vkoga2l.data.limits import free_memory
 from vkoga2l.errors import InputError
 from vkoga2l.training.runtime import Runtime
 from vkoga2l.training.settings import Settings
@@ -38,13 +36,4 @@ def estimate(rows: int, inputs: int, settings: Settings, ranks: int) -> dict[str
 
 
 def free_bytes(device: torch.device) -> float:
-    if device.type == "cuda":
-        return torch.cuda.mem_get_info(device)[0]
-    free = psutil.virtual_memory().available
-    try:
-        # A container's limit does not show in the machine's figures.
-        return min(
-            free, int(Path("/sys/fs/cgroup/memory.max").read_text()) - psutil.Process().memory_info().rss
-        )
-    except (OSError, ValueError):
-        return free
+    return torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else free_memory()
