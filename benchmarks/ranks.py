@@ -12,14 +12,14 @@ from typing import Any
 import torch
 from common import in_fresh_process, peak_megabytes, seconds, show, synthetic
 
-from vkoga2l.configuration import compose_for_arrays
+from vkoga2l.engine.ranks import launch
 from vkoga2l.numerics.block_greedy import select_in_blocks
 from vkoga2l.numerics.greedy import Rule, Selection, select_exactly
 from vkoga2l.numerics.kernels import Kernel
 from vkoga2l.numerics.least_squares import NewtonBasis, NormalEquations
 from vkoga2l.numerics.rows import Rows
-from vkoga2l.training.cluster import launch
-from vkoga2l.training.settings import TrainerSettings
+from vkoga2l.settings.loading import compose_for_arrays
+from vkoga2l.settings.trainer import TrainerSettings
 
 ROWS, CENTERS, EXACT_CENTERS, KERNEL = 1_000_000, 500, 200, Kernel("matern", 2)
 

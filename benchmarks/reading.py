@@ -14,7 +14,7 @@ import polars as pl
 from common import in_fresh_process, peak_megabytes, seconds
 
 from vkoga2l.data.dataset import TableSource, load_table
-from vkoga2l.data.table import ReadOptions, iter_table, read_table
+from vkoga2l.tables.table import ReadOptions, iter_table, read_table
 
 COLUMNS = 10
 REPEATS = 5

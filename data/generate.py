@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from vkoga2l.data.functions import FUNCTIONS
-from vkoga2l.data.writing import write_csv
+from vkoga2l.tables.writing import write_csv
 
 borehole, generator = FUNCTIONS["borehole"], np.random.default_rng(0)
 for name, rows in (("borehole", 150), ("candidates", 300)):

@@ -12,6 +12,8 @@ from helpers import quick
 
 from vkoga2l.commands.main import main
 
+pytest_plugins = ["table_fixtures"]
+
 
 def pytest_make_parametrize_id(val, argname):
     # Packed bytes hold the time, and parallel workers must agree on the names of the tests.

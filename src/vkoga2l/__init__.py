@@ -7,12 +7,21 @@ from vkoga2l.errors import InputError
 
 if TYPE_CHECKING:
     from vkoga2l.estimator import TwoLayerRegressor
+    from vkoga2l.fitting.rippa.data_module import TensorDataModule
+    from vkoga2l.fitting.rippa.end_of_training import GreedyCallback
+    from vkoga2l.fitting.rippa.module import RippaModule
     from vkoga2l.model.surrogate import load
 
-__all__ = ["InputError", "TwoLayerRegressor", "load"]
+__all__ = ["GreedyCallback", "InputError", "RippaModule", "TensorDataModule", "TwoLayerRegressor", "load"]
 
 # Imported on first use: loading a model should not wait for Lightning, nor --help for torch.
-_HOMES = {"TwoLayerRegressor": "vkoga2l.estimator", "load": "vkoga2l.model.surrogate"}
+_HOMES = {
+    "GreedyCallback": "vkoga2l.fitting.rippa.end_of_training",
+    "RippaModule": "vkoga2l.fitting.rippa.module",
+    "TensorDataModule": "vkoga2l.fitting.rippa.data_module",
+    "TwoLayerRegressor": "vkoga2l.estimator",
+    "load": "vkoga2l.model.surrogate",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -12,17 +12,19 @@ from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils import Tags, check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from vkoga2l.configuration import checked, compose_for_arrays
 from vkoga2l.data.dataset import from_arrays
-from vkoga2l.data.names import numbered
+from vkoga2l.data.inputs import encode
 from vkoga2l.data.schema import Encoded
+from vkoga2l.engine.runtime import Runtime
+from vkoga2l.fitting.pipeline import fit
+from vkoga2l.fitting.preparation import prepare
 from vkoga2l.model.record import Record
 from vkoga2l.model.storage import read_model
 from vkoga2l.model.surrogate import ModelMethods, as_array_if_tensor
-from vkoga2l.training.pipeline import fit
-from vkoga2l.training.preparation import prepare
-from vkoga2l.training.runtime import Runtime
-from vkoga2l.training.settings import Settings, TrainerSettings
+from vkoga2l.settings.fit import Settings
+from vkoga2l.settings.loading import settings_for_arrays
+from vkoga2l.settings.trainer import TrainerSettings
+from vkoga2l.tables.names import numbered
 
 
 class TwoLayerRegressor(ModelMethods, MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -88,14 +90,10 @@ class TwoLayerRegressor(ModelMethods, MultiOutputMixin, RegressorMixin, BaseEsti
             **(self.options or {}),
             **{key: value for key, value in named.items() if value is not None},
         }
-        values = compose_for_arrays(self.method, options)
-        if isinstance(self.random_state, Integral):
-            values["seed"] = int(self.random_state)
-        elif self.random_state is not None:
-            values["seed"] = int(check_random_state(self.random_state).randint(2**31))
-        return checked(Settings, Settings.own_keys(values)), checked(
-            TrainerSettings, values["trainer"], "trainer"
-        )
+        seed = self.random_state
+        if seed is not None and not isinstance(seed, Integral):
+            seed = check_random_state(seed).randint(2**31)
+        return settings_for_arrays(self.method, options, None if seed is None else int(seed))
 
     def _saved(self) -> Record | None:
         if isinstance(self.init_from, ModelMethods):
@@ -113,7 +111,7 @@ class TwoLayerRegressor(ModelMethods, MultiOutputMixin, RegressorMixin, BaseEsti
         if isinstance(X, np.ndarray) and X.shape[1] > len(schema.inputs):
             # The fit left out a column, so positions in X are not positions among the inputs.
             X = dict(zip(getattr(self, "feature_names_in_", numbered("x", X.shape[1])), X.T, strict=True))
-        return schema.encode(X)
+        return encode(schema, X)
 
     def _shaped(self, values: np.ndarray) -> np.ndarray:
         return values if self._y_is_matrix else values[:, 0]

@@ -14,8 +14,8 @@ from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
 from vkoga2l import load
 from vkoga2l.commands.main import main
 from vkoga2l.commands.overrides import quoted
-from vkoga2l.configuration import CONF, compose_for_arrays, plain
-from vkoga2l.training.settings import Settings
+from vkoga2l.settings.fit import Settings
+from vkoga2l.settings.loading import CONF, compose_for_arrays, plain
 
 SMALL = [*QUICK_OVERRIDES, "greedy.max_centers=30"]
 NAMES = {"lift": "Lift [N], é", "drag": "$C_d$ <b>"}

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from vkoga2l.data.inputs import encode
 from vkoga2l.data.schema import Column, Schema
-from vkoga2l.data.table import ReadOptions, read_table
 from vkoga2l.errors import InputError
+from vkoga2l.tables.table import ReadOptions, read_table
 
 MIXED = Schema(
     (Column("mach", "number"), Column("wall", "category", ("4", "flat")), Column("day", "date")), ("y",)
@@ -43,12 +44,12 @@ def test_the_encoded_columns():
     ],
 )
 def test_every_container_encodes_alike(x):
-    assert MIXED.encode(x).values.tolist() == [[0.5, 1, 0, 2]]
+    assert encode(MIXED, x).values.tolist() == [[0.5, 1, 0, 2]]
 
 
 def test_unusable_rows_are_zeros_and_counted_once():
     day = "1970-01-02"
-    encoded = MIXED.encode([[1, "flat", day], [None, "new", day], [np.inf, "flat", day], [1, "new", day]])
+    encoded = encode(MIXED, [[1, "flat", day], [None, "new", day], [np.inf, "flat", day], [1, "new", day]])
     assert encoded.values.tolist() == [[1, 0, 1, 1]] + [[0] * 4] * 3
     assert encoded.usable.tolist() == [True, False, False, False]
     causes = ["a missing value in 'mach'", "an infinite value in 'mach'", "an unseen category in 'wall'"]
@@ -57,37 +58,37 @@ def test_unusable_rows_are_zeros_and_counted_once():
 
 def test_fills_make_rows_usable():
     schema = Schema((Column("a", "number", fill=7.0), Column("b", "category", ("p", "q"), "q")), ("y",))
-    encoded = schema.encode([[np.nan, "new"]])
+    encoded = encode(schema, [[np.nan, "new"]])
     assert (encoded.values.tolist(), encoded.problems, encoded.filled.total()) == ([[7, 0, 1]], {}, 2)
 
 
 def test_masked_values_are_missing():
     x = np.ma.masked_equal([[1.0], [2.0]], 2.0)
-    assert Schema.numeric(1, 1).encode(x).usable.tolist() == [True, False]
+    assert encode(Schema.numeric(1, 1), x).usable.tolist() == [True, False]
 
 
 def test_position_is_used_only_where_names_cannot_mislead(save):
     unnamed = Schema.numeric(2, 1)
-    assert unnamed.encode({"p": [1], "q": [2]}).values.tolist() == [[1, 2]]
-    assert unnamed.encode({"x2": [1], "x1": [2]}).values.tolist() == [[2, 1]]
-    assert unnamed.encode(read_table(save(",p,q\n0,1,2\n"), ReadOptions())).values.tolist() == [[1, 2]]
+    assert encode(unnamed, {"p": [1], "q": [2]}).values.tolist() == [[1, 2]]
+    assert encode(unnamed, {"x2": [1], "x1": [2]}).values.tolist() == [[2, 1]]
+    assert encode(unnamed, read_table(save(",p,q\n0,1,2\n"), ReadOptions())).values.tolist() == [[1, 2]]
     for x in ({"x1": [1], "y": [2]}, {"x2": [1], "p": [2]}, np.ones((1, 3)), np.ones((1, 1))):
         with pytest.raises(InputError):
-            unnamed.encode(x)
+            encode(unnamed, x)
     with pytest.raises(InputError, match="no column 'mach'; the nearest names are 'mack'"):
-        MIXED.encode({"mack": [1], "wall": ["flat"], "day": ["1970-01-01"]})
+        encode(MIXED, {"mack": [1], "wall": ["flat"], "day": ["1970-01-01"]})
 
 
 def test_names_that_differ_only_in_case_stay_apart():
     schema = Schema((Column("T", "number"), Column("t", "number")), ("y",))
-    assert schema.encode({"t": [1], "T": [2]}).values.tolist() == [[2, 1]]
+    assert encode(schema, {"t": [1], "T": [2]}).values.tolist() == [[2, 1]]
     with pytest.raises(InputError, match="no column 't'"):
-        schema.encode({"T": [2]})
+        encode(schema, {"T": [2]})
 
 
 def test_a_serial_number_in_a_file_is_not_a_date(save):
     with pytest.raises(InputError, match="is not a date"):
-        MIXED.encode(read_table(save("mach,wall,day\n1,flat,45322\n"), ReadOptions()))
+        encode(MIXED, read_table(save("mach,wall,day\n1,flat,45322\n"), ReadOptions()))
 
 
 def test_the_stored_form():
@@ -116,6 +117,7 @@ def test_malformed_stored_forms(inputs):
 def test_plain_arrays_need_no_table_library():
     code = (
         "import sys, numpy; from vkoga2l.data.schema import Schema; "
-        "Schema.numeric(2, 1).encode(numpy.ones((1, 2))); print({'polars', 'pandas'} & set(sys.modules))"
+        "from vkoga2l.data.inputs import encode; "
+        "encode(Schema.numeric(2, 1), numpy.ones((1, 2))); print({'polars', 'pandas'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

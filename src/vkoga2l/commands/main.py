@@ -6,7 +6,7 @@ from dataclasses import fields
 from importlib.metadata import version
 
 from vkoga2l.commands.failures import reporting_failures
-from vkoga2l.data.options import ReadOptions
+from vkoga2l.tables.options import ReadOptions
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -6,9 +6,9 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException
 
-from vkoga2l.configuration import compose_for_arrays, no_such_setting
-from vkoga2l.data.wording import first_line
 from vkoga2l.errors import InputError
+from vkoga2l.settings.loading import compose_for_arrays, no_such_setting
+from vkoga2l.wording import first_line
 
 _PATH_KEYS = {
     "data.path",

@@ -22,12 +22,13 @@ from vkoga2l.commands.failures import reporting_failures
 from vkoga2l.commands.folders import OpenFolder
 from vkoga2l.commands.overrides import explain_override_error, fixed_keys, job_name, quoted
 from vkoga2l.commands.sweeping import run_sweep_job, summarize
-from vkoga2l.configuration import CONF, checked, plain
 from vkoga2l.data.dataset import TableSource
+from vkoga2l.engine.ranks import given_place, launch
 from vkoga2l.errors import InputError
-from vkoga2l.training.cluster import given_place, launch
-from vkoga2l.training.job import FunctionSource, Job
-from vkoga2l.training.settings import Settings, TrainerSettings
+from vkoga2l.runs.job import FunctionSource, Job
+from vkoga2l.settings.fit import Settings
+from vkoga2l.settings.loading import CONF, checked, plain
+from vkoga2l.settings.trainer import TrainerSettings
 
 _MULTIRUN = {"-m", "--multirun"}
 # Top-level keys that are not the settings of a fit.
@@ -138,7 +139,7 @@ def _execute(job: Job) -> None:
 
 
 def _run(job: Job, runtime: Any) -> None:
-    from vkoga2l.training.run import run
+    from vkoga2l.runs.execution import run
 
     # TensorBoard writes from a thread, and hands its failure on a full disk to ours as well.
     threading.excepthook = lambda failure: (

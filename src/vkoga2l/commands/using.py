@@ -10,13 +10,14 @@ from dataclasses import fields
 
 import numpy as np
 
-from vkoga2l.data.table import ReadOptions, iter_table, read_table
-from vkoga2l.data.wording import counted
-from vkoga2l.data.writing import write_csv
+from vkoga2l.data.inputs import encode
 from vkoga2l.errors import InputError
 from vkoga2l.model import inspection
 from vkoga2l.model.storage import model_file, read_model
 from vkoga2l.model.surrogate import describe_problems, evaluate, load, outside_range
+from vkoga2l.tables.table import ReadOptions, iter_table, read_table
+from vkoga2l.tables.writing import write_csv
+from vkoga2l.wording import counted
 
 _MOST_DIRECTIONS_SHOWN = 20
 
@@ -41,7 +42,7 @@ def predict(arguments: Namespace) -> None:
 
     def chunks() -> Iterator[dict[str, np.ndarray]]:
         for table in iter_table(arguments.table, options):
-            encoded = record.schema.encode(table)
+            encoded = encode(record.schema, table)
             problems.update(encoded.problems)
             filled.update(encoded.filled)
             counts.update(rows=len(table), outside=int(outside_range(record, encoded).sum()))

@@ -1,0 +1,1 @@
+"""From a table to encoded rows: columns, splits and test functions."""

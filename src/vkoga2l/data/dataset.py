@@ -9,15 +9,15 @@ import numpy as np
 from vkoga2l.data.encoding import parse_inputs
 from vkoga2l.data.examples import Examples, too_few_rows
 from vkoga2l.data.inference import fit_inputs
-from vkoga2l.data.names import match_names, no_such_column
-from vkoga2l.data.reading.memory import as_table, as_target_table
 from vkoga2l.data.schema import Schema
 from vkoga2l.data.selection import default_inputs, find_columns, find_inputs, find_targets
 from vkoga2l.data.source import TableSource
 from vkoga2l.data.splitting import split_rows, thin_rows
-from vkoga2l.data.table import Table, read_table
-from vkoga2l.data.wording import counted, listed
 from vkoga2l.errors import InputError
+from vkoga2l.tables.names import match_names, no_such_column
+from vkoga2l.tables.reading.frames import as_table, as_target_table
+from vkoga2l.tables.table import Table, read_table
+from vkoga2l.wording import counted, listed
 
 __all__ = ["Dataset", "TableSource", "from_arrays", "load_table", "split_rows"]
 

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from vkoga2l.data.cells import Table
-from vkoga2l.data.names import fold, match_names, no_such_column
-from vkoga2l.data.parsing.categories import MISSING, Categories, level_key
-from vkoga2l.data.reading.memory import as_table
 from vkoga2l.data.schema import Column, Encoded, Schema
-from vkoga2l.data.wording import counted, listed, shown
 from vkoga2l.errors import InputError
+from vkoga2l.tables.cells import Table
+from vkoga2l.tables.names import fold, match_names, no_such_column
+from vkoga2l.tables.parsing.categories import MISSING, Categories, level_key
+from vkoga2l.tables.reading.frames import as_table
+from vkoga2l.wording import counted, listed, shown
 
 UNSEEN = -2
 _CELLS_A_BLOCK = 1 << 16

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vkoga2l.data.cells import Table
 from vkoga2l.data.encoding import Screen, assemble, faults
-from vkoga2l.data.limits import check_memory
 from vkoga2l.data.schema import Column, Schema
-from vkoga2l.data.wording import counted, shown
 from vkoga2l.errors import InputError
+from vkoga2l.tables.cells import Table
+from vkoga2l.tables.limits import check_memory
+from vkoga2l.wording import counted, shown
 
 
 @dataclass

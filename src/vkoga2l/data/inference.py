@@ -6,16 +6,16 @@ from collections.abc import Collection, Sequence
 import numpy as np
 import polars as pl
 
-from vkoga2l.data.cells import Table
 from vkoga2l.data.encoding import level_numbers
-from vkoga2l.data.limits import MAX_CATEGORY_LEVELS, MAX_ENCODED_INPUTS
-from vkoga2l.data.parsing.categories import MISSING, Categories, level_key
-from vkoga2l.data.parsing.dates import is_date
-from vkoga2l.data.parsing.missing import present_values
-from vkoga2l.data.parsing.numbers import is_number
 from vkoga2l.data.schema import Column, Kind
-from vkoga2l.data.wording import counted, listed, shown
 from vkoga2l.errors import InputError
+from vkoga2l.tables.cells import Table
+from vkoga2l.tables.limits import MAX_CATEGORY_LEVELS, MAX_ENCODED_INPUTS
+from vkoga2l.tables.parsing.categories import MISSING, Categories, level_key
+from vkoga2l.tables.parsing.dates import is_date
+from vkoga2l.tables.parsing.missing import present_values
+from vkoga2l.tables.parsing.numbers import is_number
+from vkoga2l.wording import counted, listed, shown
 
 _ROWS_TO_JUDGE = 20_000
 _IDENTIFIER_SHARE = 0.9

@@ -9,9 +9,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from vkoga2l.data.limits import MAX_CATEGORY_LEVELS, MAX_ENCODED_INPUTS
-from vkoga2l.data.names import numbered, target_names
 from vkoga2l.errors import InputError
+from vkoga2l.tables.limits import MAX_CATEGORY_LEVELS, MAX_ENCODED_INPUTS
+from vkoga2l.tables.names import numbered, target_names
 
 Kind = Literal["number", "category", "date"]
 
@@ -75,24 +75,8 @@ class Schema:
         return [slice(start, stop) for start, stop in pairwise(edges)]
 
     @cached_property
-    def _all_numbers(self) -> bool:
+    def all_numbers(self) -> bool:
         return all(column.kind == "number" for column in self.inputs)
-
-    def encode(self, x: Any) -> Encoded:
-        """Encode an array or list (by position), or a frame, dict or Table (by name).
-
-        `values` is `x` itself when that is already a finite float64 array in C order.
-        """
-        if isinstance(x, np.ndarray | list) and self._all_numbers:
-            values = plain_matrix(x)
-            if values is not None and values.shape[1] == self.width:
-                usable = np.empty(len(values), dtype=bool)
-                usable.fill(True)
-                return Encoded(values, usable, Counter())
-        # Imported late: plain arrays should not wait for the table library.
-        from vkoga2l.data.encoding import encode_any
-
-        return encode_any(self, x)
 
     def to_dict(self) -> dict[str, Any]:
         inputs = []
@@ -116,21 +100,6 @@ class Schema:
         schema = cls(inputs, tuple(stored["targets"]), stored["named"])
         _require(schema.width <= MAX_ENCODED_INPUTS, "size")
         return schema
-
-
-def plain_matrix(x: np.ndarray | list) -> np.ndarray | None:
-    """`x` as float64 in C order if it is a matrix of finite numbers, else None."""
-    if type(x) is not np.ndarray:
-        if isinstance(x, np.ma.MaskedArray):
-            return None
-        try:
-            x = np.asarray(x)
-        except ValueError:
-            return None
-    if x.ndim != 2 or x.dtype.kind not in "fiub":
-        return None
-    values = np.ascontiguousarray(x, dtype=np.float64)
-    return values if np.count_nonzero(np.isfinite(values)) == values.size else None
 
 
 def _stored_column(entry: Any) -> Column:

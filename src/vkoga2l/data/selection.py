@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-from vkoga2l.data.cells import Table
-from vkoga2l.data.names import match_names, no_such_column
 from vkoga2l.data.source import ColumnKey, TableSource
-from vkoga2l.data.wording import counted, listed, setting, shown
 from vkoga2l.errors import InputError
+from vkoga2l.tables.cells import Table
+from vkoga2l.tables.names import match_names, no_such_column
+from vkoga2l.wording import counted, listed, setting, shown
 
 
 def find_columns(table: Table, keys: Sequence[ColumnKey], key: str) -> list[int]:

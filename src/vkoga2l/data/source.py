@@ -6,8 +6,8 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, Literal, NoReturn
 
-from vkoga2l.data.options import ReadOptions
 from vkoga2l.errors import InputError
+from vkoga2l.tables.options import ReadOptions
 
 ColumnKey = str | int
 MissingRule = Literal["skip", "impute", "refuse"]

@@ -16,10 +16,11 @@ from vkoga2l.errors import InputError
 from vkoga2l.files import write_atomically
 from vkoga2l.model.network import ErrorModel, Network
 from vkoga2l.model.record import Record
-from vkoga2l.numerics.embedding import Embedding, Structure
+from vkoga2l.numerics.embedding import Embedding
 from vkoga2l.numerics.kernels import Kernel
-from vkoga2l.numerics.scaling import Scaling, ScalingKind
+from vkoga2l.numerics.scaling import Scaling
 from vkoga2l.numerics.warp import Warp
+from vkoga2l.settings.choices import ScalingKind, Structure
 
 FORMAT_VERSION = 1
 _KEY = "vkoga2l"

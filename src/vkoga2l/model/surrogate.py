@@ -11,14 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from vkoga2l.data.inputs import encode
 from vkoga2l.data.schema import Encoded
-from vkoga2l.data.wording import counted
 from vkoga2l.errors import InputError
 from vkoga2l.model.inspection import Inspection, inspect
 from vkoga2l.model.module import SurrogateModule
 from vkoga2l.model.record import Record
 from vkoga2l.model.sampling import next_samples
 from vkoga2l.model.storage import read_model, write_model
+from vkoga2l.wording import counted
 
 _BLOCK_ENTRIES = 2**17
 
@@ -34,7 +35,7 @@ class ModelMethods:
         raise NotImplementedError
 
     def _encode(self, X: Any) -> Encoded:
-        return self._fitted().schema.encode(as_array_if_tensor(X))
+        return encode(self._fitted().schema, as_array_if_tensor(X))
 
     def _shaped(self, values: np.ndarray) -> np.ndarray:
         return values[:, 0] if values.shape[1] == 1 else values

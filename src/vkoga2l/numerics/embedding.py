@@ -2,15 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
 
 import torch
 from torch import Tensor
 
 from vkoga2l.numerics.pairwise import row_chunks
 from vkoga2l.numerics.warp import Warp
-
-Structure = Literal["full", "rectangular", "symmetric", "diagonal", "scalar", "fixed"]
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from itertools import zip_longest
 import torch
 from torch import Tensor
 
-HIGHEST_ORDER = {"matern": 20, "gaussian": 0, "inverse_multiquadric": 0, "wendland": 3}
+from vkoga2l.settings.choices import HIGHEST_ORDER
 
 # Two points closer than this squared distance are one point. A distance has no derivative there,
 # and the pair contributes zero to every gradient.

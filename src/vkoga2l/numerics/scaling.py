@@ -1,7 +1,6 @@
 """From the user's units to numbers of order one, fitted on training rows."""
 
 from dataclasses import dataclass
-from typing import Literal
 
 import torch
 from torch import Tensor
@@ -9,7 +8,6 @@ from torch import Tensor
 # How each way of scaling treats large standardized values z:
 #   tanh      TANH_LIMIT · tanh(z / TANH_LIMIT)
 #   robust    z within ±BULK, and from there on asinh of the excess
-ScalingKind = Literal["none", "standard", "tanh", "robust"]
 TANH_LIMIT = 5.0
 BULK = 4.0
 # Standardized values are cut off here, so that their squares stay finite.

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from vkoga2l.data.wording import counted
 from vkoga2l.model.inspection import Inspection, inspect
 from vkoga2l.model.record import Record
+from vkoga2l.wording import counted
 
 STOP_REASONS = {
     "centers": "the budget, greedy.max_centers, was reached",

@@ -9,9 +9,9 @@ import numpy as np
 import yaml
 from matplotlib.figure import Figure
 
-from vkoga2l.data.writing import write_csv
 from vkoga2l.files import JOB_FILE, write_atomically
 from vkoga2l.reporting.style import drawing, label, panels, render
+from vkoga2l.tables.writing import write_csv
 
 _COLUMNS = ("centers", "val/nmse", "test/nmse", "test/mse", "seconds/fit")
 

@@ -1,0 +1,1 @@
+"""Where a fit runs: the Trainer, devices, ranks, checkpoints and memory."""

@@ -1,0 +1,145 @@
+"""Starting a job on one process or many, and joining those that torchrun or SLURM started."""
+
+import logging
+import os
+import sys
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import timedelta
+from pathlib import Path
+from typing import TYPE_CHECKING
+from unittest.mock import patch
+
+import psutil
+import torch
+import torch.distributed as dist
+import torch.multiprocessing as multiprocessing
+
+from vkoga2l.errors import InputError
+from vkoga2l.numerics.rows import World
+from vkoga2l.settings.trainer import TrainerSettings
+from vkoga2l.wording import first_line
+
+if TYPE_CHECKING:
+    from vkoga2l.engine.runtime import Runtime
+
+_GRACE_SECONDS = 5
+
+Work = Callable[["Runtime"], None]
+
+
+@dataclass(frozen=True)
+class Place:
+    """One process among the ranks."""
+
+    world: World
+    local_rank: int
+    neighbours: int
+    meeting: str  # torch.distributed's init_method
+
+
+def given_place(use_slurm: bool) -> Place | None:
+    """Where a launcher put this process, if it started more than one."""
+    env = os.environ
+    if int(env.get("WORLD_SIZE", 1)) > 1 and "RANK" in env:
+        world = World(int(env["RANK"]), int(env["WORLD_SIZE"]))
+        return Place(world, int(env.get("LOCAL_RANK", 0)), int(env.get("LOCAL_WORLD_SIZE", 1)), "env://")
+    # SLURM_NTASKS alone is also set in a batch script, where only one process runs.
+    if use_slurm and int(env.get("SLURM_STEP_NUM_TASKS", 1)) > 1:
+        from lightning.pytorch.plugins.environments import SLURMEnvironment
+
+        slurm = SLURMEnvironment(auto_requeue=False)
+        world, meeting = (
+            World(slurm.global_rank(), slurm.world_size()),
+            f"tcp://{slurm.main_address}:{slurm.main_port}",
+        )
+        return Place(world, slurm.local_rank(), -(-world.size // int(env.get("SLURM_NNODES", 1))), meeting)
+    return None
+
+
+def launch(work: Work, trainer: TrainerSettings) -> None:
+    """Call `work` on every rank. It must pickle."""
+    place = given_place(use_slurm=trainer.devices != 1)
+    count = trainer.devices
+    if count == "auto":
+        count = 1 if trainer.accelerator == "cpu" else max(torch.cuda.device_count(), 1)
+    if place or count == 1:
+        _work_at(place or Place(World(), 0, 1, ""), work, trainer)
+    else:
+        _spawn(work, trainer, count)
+
+
+def _work_at(place: Place, work: Work, trainer: TrainerSettings) -> None:
+    # Imported late: a process that only starts others has no use for Lightning.
+    from vkoga2l.engine.runtime import Runtime
+
+    with Runtime.of(trainer, place.world, place.local_rank, place.neighbours) as runtime:
+        if place.world.size == 1:
+            return work(runtime)
+        if runtime.device.type == "cuda":
+            torch.cuda.set_device(runtime.device)
+        try:
+            dist.init_process_group(
+                "nccl" if runtime.device.type == "cuda" else "gloo",
+                place.meeting,
+                timedelta(seconds=trainer.timeout_seconds),
+                place.world.size,
+                place.world.rank,
+            )
+            work(runtime)
+            dist.barrier()
+            dist.destroy_process_group()
+        except RuntimeError as error:
+            if isinstance(error, dist.DistError) or "gloo" in str(error):
+                raise LostRank(
+                    f"rank {place.world.rank} lost contact with another rank: {first_line(error)}"
+                ) from error
+            raise
+
+
+class LostRank(InputError):
+    """The effect of another rank's end, not its cause."""
+
+
+def _spawn(work: Work, trainer: TrainerSettings, count: int) -> None:
+    if multiprocessing.get_start_method(allow_none=True) == "loky":
+        raise InputError("joblib cannot start ranks; use sweep=joblib or trainer=ddp_cpu, not both")
+    # It would warn of each rank that it stops after another has failed.
+    logging.getLogger("torch.multiprocessing.spawn").setLevel(logging.ERROR)
+    # set_num_threads would not reach gloo's own threads, whose idle teams then slow a step sixfold.
+    threads = {"OMP_NUM_THREADS": str(trainer.threads or max(1, torch.get_num_threads() // count))}
+    with tempfile.TemporaryDirectory() as scratch, patch.dict(os.environ, threads):
+        arguments = work, trainer, count, Path(scratch)
+        ranks = multiprocessing.start_processes(_spawned, arguments, count, join=False)
+        try:
+            # The others notice a failure by themselves, and get time to close what they have open.
+            while not ranks.join(grace_period=_GRACE_SECONDS):
+                pass
+        except multiprocessing.ProcessExitedException as error:
+            causes, effects = (
+                [path.read_text("utf-8") for path in sorted(Path(scratch).glob(f"{kind}-*.txt"))]
+                for kind in ("cause", "lost")
+            )
+            killed = (
+                [f"rank {error.error_index} was ended by {error.signal_name}"] if error.signal_name else []
+            )
+            raise InputError([*causes, *killed, *effects, str(error)][0]) from error
+        finally:
+            for process in ranks.processes:
+                process.terminate()
+            for process in ranks.processes:
+                process.join()
+
+
+def _spawned(rank: int, work: Work, trainer: TrainerSettings, count: int, scratch: Path) -> None:
+    # All ranks are on this machine, so nothing need listen on the network.
+    for loopback in {"lo", "lo0"} & psutil.net_if_addrs().keys():
+        os.environ.setdefault("GLOO_SOCKET_IFNAME", loopback)
+    try:
+        _work_at(Place(World(rank, count), rank, count, (scratch / "meeting").as_uri()), work, trainer)
+    except (InputError, OSError) as error:
+        (scratch / f"{'lost' if isinstance(error, LostRank) else 'cause'}-{rank}.txt").write_text(
+            str(error), "utf-8"
+        )
+        sys.exit(1)

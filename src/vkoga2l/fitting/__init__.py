@@ -1,0 +1,1 @@
+"""The method. `pipeline.py` lists its stages."""

@@ -1,0 +1,1 @@
+"""Choosing the kernel and A by marginal likelihood."""

@@ -1,0 +1,20 @@
+"""How much memory a fit will take."""
+
+from vkoga2l.settings.fit import Settings
+
+
+def estimate(rows: int, inputs: int, settings: Settings, ranks: int) -> dict[str, float]:
+    """Bytes for one rank, by the setting that drives them."""
+    share, centers = rows / ranks, min(settings.greedy.max_centers, rows)
+    listed = min(settings.blocks.candidates, rows) if settings.blocks.enabled else share
+    batch = min(settings.rippa.batch_size, rows)
+    rank = min(settings.metric.rank or inputs, inputs)
+    numbers = {
+        "data.max_train_rows": rows * inputs + share * (3 * rank + 8),
+        "greedy.max_centers": centers * listed + 10 * centers**2,
+        "rippa.batch_size": 8 * min(settings.rippa.stack * batch, rows) * batch,
+        "metric.rank": 8 * rank * inputs,
+    }
+    if settings.refine.enabled:
+        numbers["refine.rows"] = 2 * min(settings.refine.sample_rows(centers), rows) * centers / ranks
+    return {setting: 8.0 * count for setting, count in numbers.items()}

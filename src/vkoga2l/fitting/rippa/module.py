@@ -1,0 +1,118 @@
+"""Learning the first layer from the Rippa loss of mini-batches."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from vkoga2l.engine.batches import Batch
+from vkoga2l.engine.optimizer import adam, decaying_adam
+from vkoga2l.engine.stage_module import WATCHED, StageModule
+from vkoga2l.errors import InputError
+from vkoga2l.fitting.first_layer import FirstLayer
+from vkoga2l.fitting.geometry import Geometry, initial_geometry
+from vkoga2l.fitting.rippa.curves import log_geometry
+from vkoga2l.fitting.rippa.data_module import TensorDataModule
+from vkoga2l.numerics.least_squares import LEAST_REGULARIZATION
+from vkoga2l.numerics.losses import NEGLIGIBLE, rippa_loss
+from vkoga2l.settings.loading import Options, paper_settings
+
+# λ has orders of magnitude to cover, so its logarithm moves faster than the rest.
+_REGULARIZATION_PACE = 2.0
+_JUDGING_ROWS = 16_384
+
+
+class RippaModule(StageModule):
+    """Holds A, and learns it from the cross-validation error of each batch.
+
+    `options` are configuration keys that differ from method=paper, as in {"rippa.folds": 8}.
+    The parameters are made when a Trainer sets the module up, from its TensorDataModule.
+    """
+
+    initial_regularization: Tensor
+
+    def __init__(self, options: Options = None, *, _start: Geometry | None = None) -> None:
+        super().__init__()
+        self.fit_settings, self._start = paper_settings(options), _start
+        self.settings = self.fit_settings.rippa
+        self._losses: list[Tensor] = []
+
+    @property
+    def A(self) -> Tensor:
+        """(b, d), for the scaled inputs."""
+        return self.geometry().embedding.matrix
+
+    def setup(self, stage: str) -> None:
+        data = self.trainer.datamodule  # type: ignore[attr-defined]
+        if not isinstance(data, TensorDataModule):
+            raise InputError("RippaModule needs its rows from a TensorDataModule: trainer.fit(module, data)")
+        self.rows, self.monitor = data.rows, data.monitor
+        if hasattr(self, "layer"):
+            return
+        settings, metric = self.fit_settings, self.fit_settings.metric
+        self.start = start = self._start or initial_geometry(
+            self.rows, metric, settings.warp, settings.kernel, self.settings.regularization
+        )
+        matrix = start.embedding.matrix
+        # Adam moves every entry alike, so the noise it adds to A grows with the number of inputs.
+        pace = min(1.0, 8 / matrix.shape[1]) * metric.epsilon / float(matrix.norm(dim=1).max() or 1)
+        self.layer = FirstLayer(start.embedding, start.structure, metric.learn_scales, pace)
+        self.register_buffer("initial_regularization", matrix.new_tensor(start.regularization))
+        self.log_ratio = nn.Parameter(matrix.new_zeros(())) if self.settings.learn_regularization else None
+
+    def regularization(self) -> Tensor:
+        if self.log_ratio is None:
+            return self.initial_regularization
+        ratio = (_REGULARIZATION_PACE * self.log_ratio).exp()
+        return self.initial_regularization * ratio + LEAST_REGULARIZATION
+
+    def geometry(self) -> Geometry:
+        with torch.no_grad():
+            embedding = self.layer().detached(self.rows.x.device)
+            return replace(self.start, embedding=embedding, regularization=float(self.regularization()))
+
+    def loss(self, u: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """On this rank's batches, and its value averaged over the ranks."""
+        z = self.layer()(u.flatten(0, 1)).unflatten(0, u.shape[:2])
+        loss, retried_with = rippa_loss(self.start.kernel, z, y, self.regularization(), self.settings.folds)
+        self.monitor.retried("rippa", retried_with)
+        world = self.rows.world
+        return loss, world.sum_(loss.detach().clone()) / world.size
+
+    def training_step(self, batch: Batch, batch_index: int) -> Tensor:
+        loss, mean = self.loss(*batch)
+        self._losses.append(mean)
+        # Dividing by the value gives the gradient of the logarithm.
+        return loss / (mean + NEGLIGIBLE) if self.settings.log_loss else loss
+
+    def on_train_epoch_end(self) -> None:
+        loss = torch.stack(self._losses).mean()
+        self._losses.clear()
+        if not math.isfinite(loss):
+            raise InputError(
+                "the loss is not finite; lower rippa.learning_rate or raise rippa.regularization"
+            )
+        self.log(WATCHED, loss, logger=False)
+        self.monitor.scalars({"rippa/loss": float(loss)}, self.current_epoch + 1)
+        log_geometry(self.monitor, self.geometry(), self.current_epoch + 1)
+        if self.settings.keep == "best":
+            self.remember_if_best(self._loss_on_fixed_batches(), self.current_epoch + 1)
+
+    @torch.no_grad()
+    def _loss_on_fixed_batches(self) -> float:
+        """An epoch's own loss averages over many A, so it cannot tell how good its last one is."""
+        share = self.rows.total // self.rows.world.size
+        size = min(self.settings.batch_size, share)
+        count = max(1, min(share, _JUDGING_ROWS) // size)
+        u, y = (part[: count * size].unflatten(0, (count, size)) for part in (self.rows.x, self.rows.y))
+        return float(self.loss(u.to(self.device), y.to(self.device))[1])
+
+    def configure_optimizers(self) -> Any:
+        parameters, rate = list(self.parameters()), self.settings.learning_rate
+        if not parameters:
+            return None
+        if self.settings.decay and self.trainer.max_epochs:
+            return decaying_adam(parameters, rate, int(self.trainer.estimated_stepping_batches))
+        return adam(parameters, rate)

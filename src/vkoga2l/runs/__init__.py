@@ -1,0 +1,1 @@
+"""A run's folder: metrics, loggers, the closing summary and resuming."""

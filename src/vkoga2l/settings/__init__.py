@@ -1,0 +1,1 @@
+"""The typed settings and their checks. Nothing here imports torch."""

@@ -1,0 +1,158 @@
+"""The typed, checked settings of a fit. Their defaults stand in conf/, not here."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from vkoga2l.settings.choices import HIGHEST_ORDER, ScalingKind, Structure
+from vkoga2l.settings.values import Amount, Count, Fraction, Positive, Section, Several, Whole
+
+
+class ScalingSettings(Section):
+    inputs: ScalingKind
+    target: bool
+
+
+class KernelSettings(Section):
+    family: Literal["auto", "matern", "gaussian", "inverse_multiquadric", "wendland"]
+    nu: Positive | None = None
+    order: Annotated[Whole, Field(le=HIGHEST_ORDER["wendland"])] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        highest = HIGHEST_ORDER["matern"] + 0.5
+        if self.family == "matern" and (self.nu is None or self.nu % 1 != 0.5 or self.nu > highest):
+            raise ValueError(f"kernel.nu must be one of 0.5, 1.5, 2.5, ..., {highest}, not {self.nu}")
+        if self.family == "wendland" and self.order is None:
+            raise ValueError("kernel.order must be 0, 1, 2 or 3")
+        if (self.family != "matern" and self.nu) or (self.family != "wendland" and self.order is not None):
+            raise ValueError("kernel.nu goes with kernel=matern, and kernel.order with kernel=wendland")
+        return self
+
+
+class MetricSettings(Section):
+    structure: Literal["auto", Structure]
+    rank: Count | None
+    epsilon: Annotated[Positive, Field(ge=1e-12, le=1e12)]
+    learn_scales: bool
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.structure == "rectangular" and self.rank is None:
+            raise ValueError("metric.structure=rectangular needs metric.rank, the number of rows of A")
+        if self.rank is not None and self.structure not in ("auto", "full", "rectangular"):
+            raise ValueError(f"metric.rank needs metric.structure=rectangular, not {self.structure}")
+        return self
+
+
+class WarpSettings(Section):
+    enabled: bool
+    knots: Annotated[Several, Field(le=256)]
+
+
+class Schedule(Section):
+    epochs: Whole
+    learning_rate: Positive
+    patience: Count
+
+
+class RippaSettings(Schedule):
+    batch_size: Several
+    stack: Count
+    folds: Several | None
+    regularization: Amount
+    learn_regularization: bool
+    log_loss: bool
+    decay: bool
+    keep: Literal["last", "best"]
+    steps_per_epoch: Count | None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.folds is not None and self.folds > self.batch_size:
+            raise ValueError(f"rippa.folds must be from 2 to rippa.batch_size, which is {self.batch_size}")
+        if self.learn_regularization and self.regularization == 0:
+            raise ValueError("rippa.regularization must be above 0 unless rippa.learn_regularization=false")
+        return self
+
+
+class PilotSettings(Section):
+    enabled: bool
+    min_inputs: Count
+    steps: Count
+
+
+class FewRowsSettings(Section):
+    enabled: bool
+    max_rows: Count
+
+
+class GreedySettings(Section):
+    max_centers: Count
+    target_error: Positive | None
+    rule: Literal["p", "f", "f_times_p", "f_over_p"]
+    beta: Annotated[float, Field(ge=0)] | None
+    stabilization: Annotated[Amount, Field(le=1)]
+    regularization: Amount | None
+    residual_tolerance: Amount
+    power_tolerance: Fraction
+
+    def penalty(self, learned: float) -> float:
+        """μ: the configured one, or else the learned λ."""
+        return learned if self.regularization is None else self.regularization
+
+
+class BlockSettings(Section):
+    enabled: bool
+    size: Count
+    candidates: Count
+
+
+class RefineSettings(Schedule):
+    enabled: bool
+    steps_per_epoch: Count
+    rows: Count
+    float32: bool
+
+    def sample_rows(self, centers: int) -> int:
+        """With fewer rows for each center, the coefficients would fit the sample rather than the function."""
+        return max(self.rows, 8 * centers)
+
+
+class LeastSquaresSettings(Section):
+    enabled: bool
+    tune_regularization: bool
+
+
+class ValidationSettings(Section):
+    fraction: Annotated[Positive, Field(le=0.5)]
+    max_rows: Count
+
+
+class Settings(Section):
+    method: Literal["auto", "paper"]
+    seed: Whole
+    scaling: ScalingSettings
+    kernel: KernelSettings
+    metric: MetricSettings
+    warp: WarpSettings
+    pilot: PilotSettings
+    rippa: RippaSettings
+    few_rows: FewRowsSettings
+    greedy: GreedySettings
+    blocks: BlockSettings
+    refine: RefineSettings
+    least_squares: LeastSquaresSettings
+    validation: ValidationSettings
+
+    @property
+    def refines(self) -> bool:
+        """Refined centers are no rows, so only least squares can give them coefficients."""
+        return self.refine.enabled and self.least_squares.enabled
+
+    def are_few(self, rows: int) -> bool:
+        return self.few_rows.enabled and rows <= self.few_rows.max_rows
+
+    @classmethod
+    def own_keys(cls, config: dict[str, Any]) -> dict[str, Any]:
+        return {key: value for key, value in config.items() if key in cls.model_fields}

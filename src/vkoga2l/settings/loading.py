@@ -1,0 +1,111 @@
+"""From the files in conf/ to checked settings. Config objects go no deeper than this."""
+
+import difflib
+from collections.abc import Mapping
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+from pydantic import BaseModel, ValidationError
+
+from vkoga2l.errors import InputError
+from vkoga2l.settings.fit import Settings
+from vkoga2l.settings.trainer import TrainerSettings
+from vkoga2l.wording import first_line
+
+# A wheel carries conf/ inside the package; a checkout has it at the top.
+_PACKAGED = Path(__file__).parents[1] / "conf"
+CONF = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).resolve().parents[3] / "conf"
+
+Options = Mapping[str, Any] | Settings | None
+Model = TypeVar("Model", bound=BaseModel)
+
+
+def plain(config: DictConfig) -> dict[str, Any]:
+    try:
+        values = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    except OmegaConfBaseException as error:
+        raise InputError(f"{error.full_key}: {first_line(error)}") from error
+    assert isinstance(values, dict)
+    return {str(key): value for key, value in values.items()}
+
+
+def checked(kind: type[Model], values: Any, prefix: str = "") -> Model:
+    """Validate, and on failure name the key and what it allows."""
+    try:
+        return kind.model_validate(values)
+    except ValidationError as error:
+        first, *others = error.errors()
+        path = [str(part) for part in first["loc"] if str(part).isidentifier()]
+        key, reason = ".".join(filter(None, [prefix, *path])), first["msg"].removeprefix("Value error, ")
+        if first["type"] == "extra_forbidden":
+            raise InputError(f"{key} is not a setting; docs/configuration.md lists them") from error
+        if isinstance(first["input"], dict):
+            raise InputError(reason if first["type"] == "value_error" else f"{key}: {reason}") from error
+        # A key that takes a number or a word fails once for each.
+        also = [
+            f" or {o['msg'].removeprefix('Input should be ')}" for o in others if o["loc"][:-1] == tuple(path)
+        ]
+        raise InputError(
+            f"{key} {reason.replace('Input should', 'must')}{''.join(also)}, not {first['input']!r}"
+        ) from error
+
+
+def compose_for_arrays(method: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    """What `train.py method=... data=table` composes, without touching Hydra's global state."""
+    kernel = options.get("kernel", _choice("method", method).defaults[0]["/kernel"])
+    groups = {"kernel": _choice("kernel", kernel), "trainer": _choice("trainer", "default")}
+    config = OmegaConf.merge(
+        _load("config"), groups, _choice("method", method), {"data": {"protocol": "dataset"}}
+    )
+    assert isinstance(config, DictConfig)
+    del config["defaults"], config["hydra"]
+    values = plain(config)
+    for key, value in options.items():
+        if key in _keys(values):
+            section, name = key.split(".")
+            values[section][name] = value
+        elif key != "kernel":
+            raise InputError(no_such_setting(str(key), values))
+    return values
+
+
+def settings_for_arrays(
+    method: str, options: Mapping[str, Any], seed: int | None = None
+) -> tuple[Settings, TrainerSettings]:
+    values = compose_for_arrays(method, options) | ({} if seed is None else {"seed": seed})
+    return checked(Settings, Settings.own_keys(values)), checked(
+        TrainerSettings, values["trainer"], "trainer"
+    )
+
+
+def paper_settings(options: Options) -> Settings:
+    """method=paper with a user's `options`. The pipeline's checked settings pass as they are."""
+    return options if isinstance(options, Settings) else settings_for_arrays("paper", options or {})[0]
+
+
+def no_such_setting(key: str, config: Mapping[str, Any]) -> str:
+    near = difflib.get_close_matches(key, _keys(config), n=2)
+    return f"{key} is not a setting" + (f"; did you mean {' or '.join(near)}?" if near else "")
+
+
+def _keys(config: Mapping[str, Any]) -> list[str]:
+    return [
+        f"{name}.{key}" for name, section in config.items() if isinstance(section, dict) for key in section
+    ]
+
+
+def _choice(group: str, name: Any) -> DictConfig:
+    names = sorted(path.stem for path in (CONF / group).glob("*.yaml"))
+    if name not in names:
+        raise InputError(f"{group} must be one of {', '.join(names)}, not {name!r}")
+    return _load(f"{group}/{name}")
+
+
+@cache
+def _load(name: str) -> DictConfig:
+    config = OmegaConf.load(CONF / f"{name}.yaml")
+    assert isinstance(config, DictConfig)
+    return config

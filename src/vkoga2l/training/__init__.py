@@ -1,1 +1,0 @@
-"""The one pipeline behind every entry point, cut into stages."""
