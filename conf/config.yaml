@@ -19,6 +19,16 @@ scaling:
   inputs: robust
   target: true
 
+rows:
+  copies: once
+
+transform:
+  target: auto
+  inputs: auto
+
+targets:
+  sharing: auto
+
 metric:
   structure: auto
   rank: null

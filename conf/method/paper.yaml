@@ -36,6 +36,9 @@ greedy:
   max_centers: ${published.${data.protocol}.centers}
   regularization: ${published.${data.protocol}.mu}
 
+rows: {copies: keep}
+transform: {target: none, inputs: none}
+targets: {sharing: all}
 warp: {enabled: false}
 pilot: {enabled: false}
 few_rows: {enabled: false}

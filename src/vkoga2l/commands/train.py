@@ -26,6 +26,7 @@ from vkoga2l.data.dataset import TableSource
 from vkoga2l.engine.ranks import given_place, launch
 from vkoga2l.errors import InputError
 from vkoga2l.runs.job import FunctionSource, Job
+from vkoga2l.settings.earlier_runs import with_later_keys
 from vkoga2l.settings.fit import Settings
 from vkoga2l.settings.loading import CONF, checked, plain
 from vkoga2l.settings.trainer import TrainerSettings
@@ -104,7 +105,7 @@ def _stored_job(folder: Path) -> Job:
         raise InputError(f"cannot resume: {folder} has no readable config.yaml") from error
     if not isinstance(config, dict) or not {"data", "trainer", "init_from"} <= config.keys():
         raise InputError(f"cannot resume: {folder / 'config.yaml'} is not the configuration of a run")
-    return _job(config, folder, resume=True)
+    return _job(with_later_keys(config), folder, resume=True)
 
 
 def _job(config: dict[str, Any], folder: Path, resume: bool) -> Job:

@@ -14,6 +14,7 @@ from vkoga2l.data.selection import default_inputs, find_columns, find_inputs, fi
 from vkoga2l.data.source import TableSource
 from vkoga2l.data.splitting import split_rows, thin_rows
 from vkoga2l.errors import InputError
+from vkoga2l.settings.fit import Settings
 from vkoga2l.tables.names import match_names, no_such_column
 from vkoga2l.tables.reading.frames import as_table, as_target_table
 from vkoga2l.tables.table import Table, read_table
@@ -32,9 +33,31 @@ class Dataset:
     x_test: np.ndarray
     y_test: np.ndarray
     notices: list[str]
+    weights: np.ndarray | None = None  # Of the training rows; all positive.
+    groups: np.ndarray | None = None  # A whole number for each training row's design, if the user named them.
+    # Each row's number in its file.
+    row_numbers: np.ndarray | None = None
+    test_row_numbers: np.ndarray | None = None
 
 
-def load_table(source: TableSource, seed: int, schema: Schema | None = None) -> Dataset:
+@dataclass(frozen=True)
+class RowRules:
+    """What the method can make of imperfect rows."""
+
+    drop_copies: bool = False
+    partial_targets: bool = False  # Keep a row that lacks only some targets, with NaN for them.
+
+    @classmethod
+    def of(cls, settings: Settings) -> "RowRules":
+        return cls(settings.rows.copies == "once", settings.targets.sharing == "auto")
+
+
+AS_GIVEN = RowRules()
+
+
+def load_table(
+    source: TableSource, seed: int, schema: Schema | None = None, rules: RowRules = AS_GIVEN
+) -> Dataset:
     """Read, split and encode. The schema, unless one is given, is fitted on the training rows alone."""
     table = read_table(source.path, source.read)
     train, test = split_rows(len(table), 0 if source.test_path else source.test_fraction, seed)

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from vkoga2l.data.dataset import Dataset, TableSource, load_table
+from vkoga2l.data.dataset import Dataset, RowRules, TableSource, load_table
 from vkoga2l.data.functions import FUNCTIONS
 from vkoga2l.data.schema import Schema
 from vkoga2l.settings.fit import Settings
@@ -33,7 +33,7 @@ class Job:
 
     def load(self, schema: Schema | None) -> Dataset:
         if isinstance(self.source, TableSource):
-            return load_table(self.source, self.settings.seed, schema)
+            return load_table(self.source, self.settings.seed, schema, RowRules.of(self.settings))
         return FUNCTIONS[self.source.source].dataset(
             self.source.rows, self.source.test_fraction, self.settings.seed
         )

@@ -13,6 +13,19 @@ class ScalingSettings(Section):
     target: bool
 
 
+class RowSettings(Section):
+    copies: Literal["once", "keep"]
+
+
+class TransformSettings(Section):
+    target: Literal["auto", "none", "log"]
+    inputs: Literal["auto", "none"]
+
+
+class TargetSettings(Section):
+    sharing: Literal["auto", "all"]
+
+
 class KernelSettings(Section):
     family: Literal["auto", "matern", "gaussian", "inverse_multiquadric", "wendland"]
     nu: Positive | None = None
@@ -133,6 +146,9 @@ class Settings(Section):
     method: Literal["auto", "paper"]
     seed: Whole
     scaling: ScalingSettings
+    rows: RowSettings
+    transform: TransformSettings
+    targets: TargetSettings
     kernel: KernelSettings
     metric: MetricSettings
     warp: WarpSettings

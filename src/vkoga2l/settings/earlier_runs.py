@@ -1,0 +1,18 @@
+"""Resuming a run whose config.yaml predates some keys."""
+
+from typing import Any
+
+# For each later key, the value with which a fit goes on as it began.
+_AS_BEFORE: dict[str, Any] = {
+    "rows": {"copies": "keep"},
+    "transform": {"target": "none", "inputs": "none"},
+    "targets": {"sharing": "all"},
+}
+
+
+def with_later_keys(config: dict[str, Any]) -> dict[str, Any]:
+    filled = _AS_BEFORE | config
+    for key, own in _AS_BEFORE.items():
+        if isinstance(own, dict) and isinstance(filled[key], dict):
+            filled[key] = own | filled[key]
+    return filled
