@@ -19,7 +19,7 @@ from vkoga2l.engine.runtime import Runtime
 from vkoga2l.fitting.pipeline import fit
 from vkoga2l.fitting.preparation import prepare
 from vkoga2l.model.record import Record
-from vkoga2l.model.storage import read_model
+from vkoga2l.model.storage.file import read_model
 from vkoga2l.model.surrogate import ModelMethods, as_array_if_tensor
 from vkoga2l.settings.fit import Settings
 from vkoga2l.settings.loading import settings_for_arrays

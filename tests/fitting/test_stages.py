@@ -17,7 +17,7 @@ TRAIN, TEST = wave(1500), wave(500, seed=1)
 
 
 def matrix_of(model):
-    return model._record.network.embedding.matrix.numpy()
+    return model._record.network.leading().leading.matrix.numpy()
 
 
 def test_the_paper_method_equals_a_plain_transcription():
@@ -108,7 +108,7 @@ def test_warps_cope_with_heavy_tails_and_outliers():
 def test_smoothness_follows_the_data():
     x, options = wave(2000, 2)[0], {"refine.enabled": False, "warp.enabled": False, "rippa.epochs": 6}
     smooth, rough = (
-        quick(80, options).fit(x, y)._record.network.kernel
+        quick(80, options).fit(x, y)._record.network.leading().leading.kernel
         for y in (np.sin(3 * x).prod(1), 1.0 * (x[:, 0] ** 2 > x[:, 1]))
     )
     assert smooth.family == "gaussian" or smooth.order > 2

@@ -1,35 +1,11 @@
-import ctypes
-import subprocess
-
 import numpy as np
-import onnxruntime
 import pytest
+from exported import c_function, onnx_session
 from helpers import quick, wave
 
 from vkoga2l import InputError
 
 NUMBERS = ["speed", "roughness", "angle"]
-
-
-def onnx_session(model, folder):
-    model.export(folder / "model.onnx")
-    session = onnxruntime.InferenceSession(folder / "model.onnx", providers=["CPUExecutionProvider"])
-    return lambda **inputs: session.run(["y"], inputs)[0]
-
-
-def c_function(model, folder, outputs):
-    model.export(folder / "model.c")
-    flags = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-O2", "-shared", "-fPIC"]
-    subprocess.run(["cc", *flags, "model.c", "-o", "model.so", "-lm"], cwd=folder, check=True)
-    function = ctypes.CDLL(folder / "model.so").vkoga2l_predict
-    function.argtypes = [np.ctypeslib.ndpointer(np.float64, flags="C")] * 3
-
-    def call(x):
-        y, gradient = np.empty((len(x), outputs)), np.empty((len(x), outputs, x.shape[1]))
-        codes = [function(*row) for row in zip(np.ascontiguousarray(x, float), y, gradient, strict=True)]
-        return y, gradient, codes
-
-    return call
 
 
 @pytest.fixture

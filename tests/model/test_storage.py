@@ -13,7 +13,7 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
 from vkoga2l import InputError, load
-from vkoga2l.model.storage import read_model, write_model
+from vkoga2l.model.storage.file import read_model, write_model
 
 SAMPLE = FIXTURES / "format-1/auto/model.safetensors"
 TABLE = pd.read_csv(FIXTURES / "format-1/table.csv")
@@ -50,20 +50,24 @@ def test_format_1_opens_whole(method, tmp_path):
     found = np.column_stack([*model.predict(TABLE, return_std=True), model.power_function(TABLE)])
     np.testing.assert_allclose(found, expected, rtol=1e-5)
     model.save(tmp_path / "again.safetensors")
-    torch.testing.assert_close(
-        load_file(tmp_path / "again.safetensors"), load_file(folder / "model.safetensors"), atol=0, rtol=0
+    again = load(tmp_path / "again.safetensors")
+    np.testing.assert_array_equal(
+        again.predict(TABLE, return_std=True), model.predict(TABLE, return_std=True)
     )
+    kept = load_file(tmp_path / "again.safetensors").values()
+    for name, tensor in load_file(folder / "model.safetensors").items():
+        assert any(torch.equal(tensor.flatten(), own.flatten().to(tensor.dtype)) for own in kept), name
 
 
 def test_foreign_files_are_refused_by_name(tmp_path):
     tensors, description = parts()
     save_file(tensors, tmp_path / "foreign")
-    save_file(tensors, tmp_path / "newer", {"vkoga2l": json.dumps(description | {"format_version": 2})})
+    save_file(tensors, tmp_path / "newer", {"vkoga2l": json.dumps(description | {"format_version": 3})})
     (tmp_path / "truncated").write_bytes(SAMPLE.read_bytes()[:-9])
     (tmp_path / "empty").touch()
     causes = {
         "foreign": "not a vkoga2l model",
-        "newer": "format 2.*upgrade",
+        "newer": "format 3.*upgrade",
         "truncated": "truncated",
         "empty": "not a",
     }
@@ -88,7 +92,7 @@ def test_a_model_with_nan_is_never_written(tmp_path):
     path.write_text("earlier")
     with pytest.raises(InputError, match="not finite"):
         write_model(
-            replace(record, network=replace(record.network, coefficients=record.network.coefficients / 0)),
+            replace(record, network=replace(record.network, noise=record.network.noise / 0)),
             path,
         )
     assert path.read_text() == "earlier"

@@ -13,8 +13,15 @@ import numpy as np
 from vkoga2l.data.inputs import encode
 from vkoga2l.errors import InputError
 from vkoga2l.model import inspection
-from vkoga2l.model.storage import model_file, read_model
-from vkoga2l.model.surrogate import describe_problems, evaluate, load, outside_range
+from vkoga2l.model.storage.file import model_file, read_model
+from vkoga2l.model.surrogate import (
+    check_level,
+    describe_problems,
+    evaluate,
+    load,
+    outside_range,
+    target_index,
+)
 from vkoga2l.tables.table import ReadOptions, iter_table, read_table
 from vkoga2l.tables.writing import write_csv
 from vkoga2l.wording import counted
@@ -26,19 +33,27 @@ def predict(arguments: Namespace) -> None:
     _refuse_overwriting(arguments, arguments.table)
     record, options = read_model(arguments.model), _read_options(arguments)
     network, targets = record.network, record.schema.targets
+    if (level := vars(arguments).get("interval")) is not None:
+        check_level(level)
     names = [
         *targets,
         *[f"{name}_std" for name in targets if arguments.std],
+        *[f"{name}_{end}" for end in ("low", "high") for name in targets if level is not None],
         *["power_function"] * arguments.power,
     ]
     if len(set(names)) < len(names):
         raise InputError(
-            "a target has the name of a column that --std or --power would add; leave the flag out"
+            "a target has the name of a column that one of the flags would add; leave that flag out"
         )
     problems: Counter[str] = Counter()
     filled: Counter[str] = Counter()
     counts: Counter[str] = Counter()
     notices: dict[str, None] = {}
+
+    functions = [network.mean] + [network.std] * arguments.std
+    if level is not None:
+        functions.append(lambda x: network.interval(x, level).flatten(1))
+    functions += [network.power] * arguments.power
 
     def chunks() -> Iterator[dict[str, np.ndarray]]:
         for table in iter_table(arguments.table, options):
@@ -47,7 +62,6 @@ def predict(arguments: Namespace) -> None:
             filled.update(encoded.filled)
             counts.update(rows=len(table), outside=int(outside_range(record, encoded).sum()))
             notices.update(dict.fromkeys(table.notices))
-            functions = [network.mean] + [network.std] * arguments.std + [network.power] * arguments.power
             columns = np.column_stack([evaluate(function, encoded) for function in functions])
             yield dict(zip(names, columns.T, strict=True))
 
@@ -66,9 +80,10 @@ def predict(arguments: Namespace) -> None:
 
 def inspect(arguments: Namespace) -> None:
     record = read_model(arguments.model)
-    network, found = record.network, inspection.inspect(record)
+    target = None if vars(arguments).get("target") is None else target_index(record.schema, arguments.target)
+    kernel, found = record.network.leading(target).leading.kernel, inspection.inspect(record, target)
     print(f"Targets: {', '.join(record.schema.targets)}")
-    print(f"{counted(len(network.centers), 'center')}, {network.kernel} kernel, method={record.method}")
+    print(f"{counted(record.centers, 'center')}, {kernel} kernel, method={record.method}")
     print(f"Effective dimension: {found.effective_dimension:.2f} of {record.schema.width}")
     print("\n     singular value  cumulative power  direction")
     spectrum = list(zip(found.singular_values, found.cumulative_power, found.directions, strict=True))

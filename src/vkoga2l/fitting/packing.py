@@ -8,11 +8,15 @@ from torch import Tensor
 from vkoga2l.fitting.geometry import Geometry
 from vkoga2l.fitting.least_squares import Candidate
 from vkoga2l.fitting.preparation import Prepared
+from vkoga2l.model.branch import Branch
+from vkoga2l.model.error_terms import ErrorTerm
 from vkoga2l.model.inspection import importance
-from vkoga2l.model.network import ErrorModel, Network
+from vkoga2l.model.network import Network
+from vkoga2l.model.parts import KernelPart
 from vkoga2l.model.record import Record
-from vkoga2l.model.storage import checked_tensors
+from vkoga2l.model.storage.layout import flatten
 from vkoga2l.numerics.calibration import calibrate
+from vkoga2l.numerics.target_transform import TargetTransform
 
 
 @torch.no_grad()
@@ -26,28 +30,25 @@ def finish(model: Candidate, errors: Tensor, variances: Tensor, prepared: Prepar
     embedding = replace(geometry.embedding, matrix=_without_idle_directions(geometry, prepared))
     anywhere = prepared.scaling(prepared.sample[:1])
     offset = geometry.embedding(anywhere) - embedding(anywhere)
-    network = Network(
-        prepared.scaling,
-        embedding,
-        geometry.kernel,
+    centers, targets = (
         (expansion.centers.cpu() - offset).contiguous(),
-        expansion.coefficients.cpu(),
-        prepared.target_shift,
-        prepared.target_scale,
-        ErrorModel(expansion.basis.shift, posterior, signal.cpu(), noise.cpu()),
+        torch.arange(len(signal), device="cpu"),
     )
-    record = Record(
-        prepared.schema,
-        network,
-        method,
-        geometry.structure,
-        geometry.regularization,
-        rows,
-        prepared.low,
-        prepared.high,
-        importance(network, prepared.sample, prepared.schema.spans),
+    part = KernelPart(embedding.matrix, geometry.kernel, centers, expansion.coefficients.cpu())
+    scaling, shift = prepared.scaling, expansion.basis.shift
+    network = Network(
+        (Branch(scaling, embedding.warp, targets, (part,), geometry.structure, geometry.regularization),),
+        TargetTransform(prepared.target_shift, prepared.target_scale, torch.ones_like(prepared.target_scale)),
+        (
+            ErrorTerm(
+                "fit", scaling, embedding, geometry.kernel, centers, shift, posterior, targets, signal.cpu()
+            ),
+        ),
+        noise.cpu(),
     )
-    checked_tensors(record)
+    shares = importance(network, prepared.sample, prepared.schema.spans)
+    record = Record(prepared.schema, network, method, rows, len(centers), prepared.low, prepared.high, shares)
+    flatten(vars(record))
     return record
 
 

@@ -113,15 +113,18 @@ def _start(prepared: Prepared, settings: Settings, runtime: Runtime, saved: Reco
 
 
 def _saved_geometry(saved: Record, runtime: Runtime) -> Geometry:
-    network = saved.network
-    return Geometry(network.embedding, network.kernel, saved.regularization, saved.structure).on(
+    branch = saved.network.leading()
+    return Geometry(branch.embedding, branch.leading.kernel, branch.regularization, branch.structure).on(
         runtime.device
     )
 
 
 def _saved_centers(saved: Record, geometry: Geometry, settings: Settings, runtime: Runtime) -> Given:
     """The centers, with the values whose regularized interpolant is the saved model."""
-    centers, coefficients = saved.network.centers, saved.network.coefficients
+    centers, coefficients = (
+        saved.network.leading().leading.centers,
+        saved.network.leading().leading.coefficients,
+    )
     if len(centers) > settings.greedy.max_centers:
         raise InputError(
             f"greedy.max_centers must be at least {len(centers)}, as many as the init_from model has"
@@ -131,7 +134,7 @@ def _saved_centers(saved: Record, geometry: Geometry, settings: Settings, runtim
             "The saved model has greedy.max_centers already, so it is unchanged. Raise that."
         )
     values = (
-        saved.network.translates.combine(centers, coefficients)
+        saved.network.leading().leading.translates.combine(centers, coefficients)
         + settings.greedy.penalty(geometry.regularization) * coefficients
     )
     return centers.to(runtime.device), values.to(runtime.device)

@@ -63,7 +63,11 @@ def prepare(dataset: Dataset, settings: Settings, runtime: Runtime, saved: Recor
     shift, scale = (mean, std) if settings.scaling.target else (torch.zeros_like(mean), torch.ones_like(std))
     if saved:
         _check_extension(saved, dataset, scaling, std, runtime)
-        scaling, shift, scale = saved.network.scaling, saved.network.target_shift, saved.network.target_scale
+        scaling, shift, scale = (
+            saved.network.leading().scaling,
+            saved.network.transform.shift,
+            saved.network.transform.scale,
+        )
     for name, value, spread in zip(dataset.schema.targets, mean.tolist(), std.tolist(), strict=True):
         if spread == 0:
             runtime.monitor.notice(f"The target {name!r} is {value:g} in every training row.")
@@ -95,8 +99,8 @@ def _check_extension(saved: Record, dataset: Dataset, fresh: Scaling, std: Tenso
     woken = [
         name
         for names, before, now in (
-            (saved.schema.feature_names, saved.network.scaling.factor, fresh.factor),
-            (saved.schema.targets, saved.network.target_scale, std),
+            (saved.schema.feature_names, saved.network.leading().scaling.factor, fresh.factor),
+            (saved.schema.targets, saved.network.transform.scale, std),
         )
         for name, old, new in zip(names, before, now, strict=True)
         if old == 0 and new != 0

@@ -20,9 +20,12 @@ class Inspection:
     ranking: dict[str, float]  # Each input column's share of the effect, largest first.
 
 
-def inspect(record: Record) -> Inspection:
-    spectrum, names = Spectrum.of(record.network.embedding.matrix), record.schema.feature_names
-    shares = zip((column.name for column in record.schema.inputs), record.importance.tolist(), strict=True)
+def inspect(record: Record, target: int | None = None) -> Inspection:
+    """Of the leading part of one target, or of the whole model."""
+    spectrum = Spectrum.of(record.network.leading(target).leading.matrix)
+    names, table = record.schema.feature_names, record.importance
+    own = table.mean(0) if target is None or len(table) == 1 else table[target]
+    shares = zip((column.name for column in record.schema.inputs), own.tolist(), strict=True)
     return Inspection(
         spectrum.singular_values.numpy(),
         [dict(zip(names, direction, strict=True)) for direction in spectrum.directions.tolist()],
@@ -35,16 +38,18 @@ def inspect(record: Record) -> Inspection:
 def importance(network: Network, x: Tensor, spans: list[slice]) -> Tensor:
     """How much predictions on shuffled rows `x` change when one column is taken from the next row.
 
-    This estimates Sobol's total effects. They are scaled to sum to one, and averaged over the outputs.
+    This estimates Sobol's total effects, (targets, columns). Each target's are scaled to sum to one.
     """
-    warped, projection = network.embedding.warped(network.scaling(x)), network.embedding.projection
-    z, swap = warped @ projection, warped.roll(1, 0) - warped
-    base = network.translates.combine(z, network.coefficients)
-    changed = (
-        network.translates.combine(z + swap[:, s] @ projection[s], network.coefficients) for s in spans
-    )
-    effects = torch.stack([(values - base).square().mean(0) for values in changed])
-    return (effects / effects.sum(0).clamp(min=1e-300)).mean(1)
+    changes = x.new_zeros(len(network.noise), len(spans))
+    seen = [(branch, branch.warped(x)) for branch in network.branches]
+    base = network.standardized(x)
+    for column, span in enumerate(spans):
+        total = -base
+        for branch, w in seen:
+            swapped = torch.cat([w[:, : span.start], w[:, span].roll(1, 0), w[:, span.stop :]], 1)
+            total.index_add_(1, branch.targets, branch.values_at(swapped))
+        changes[:, column] = total.square().mean(0)
+    return changes / changes.sum(1, keepdim=True).clamp(min=1e-300)
 
 
 def describe_direction(direction: dict[str, float], most: int = 4) -> str:

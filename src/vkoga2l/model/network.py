@@ -1,77 +1,87 @@
-"""The fitted function on encoded inputs: scaling, first layer, kernel expansion, target units."""
+"""The fitted function on encoded inputs: a sum of parts, passed through each target's transform."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from statistics import NormalDist
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from vkoga2l.numerics.embedding import Embedding
-from vkoga2l.numerics.expansion import model_variance
-from vkoga2l.numerics.kernels import Kernel
-from vkoga2l.numerics.least_squares import NewtonBasis
-from vkoga2l.numerics.pairwise import Translates, pull_back, row_chunks
-from vkoga2l.numerics.scaling import Scaling
-
-
-@dataclass(frozen=True)
-class ErrorModel:
-    """variance = signal · (power² + ‖Φ posterior‖²) + noise, for the standardized target."""
-
-    shift: float  # On the diagonal of K_nn in the Newton basis Φ.
-    posterior: Tensor | None  # (n, n) upper triangular; an interpolant has none.
-    signal: Tensor  # (q,)
-    noise: Tensor  # (q,)
+from vkoga2l.model.branch import Branch
+from vkoga2l.model.error_terms import ErrorTerm
+from vkoga2l.numerics.calibration import Z_SCORE
+from vkoga2l.numerics.target_transform import TargetTransform
 
 
 @dataclass(frozen=True)
 class Network:
-    """y = target_shift + target_scale · Σ_j coefficients_j φ(‖embedding(scaling(x)) − centers_j‖)."""
+    """Of the branches that serve a target, the first is its leading one. So with the error terms."""
 
-    scaling: Scaling
-    embedding: Embedding
-    kernel: Kernel
-    centers: Tensor  # (n, b), already embedded
-    coefficients: Tensor  # (n, q)
-    target_shift: Tensor  # (q,)
-    target_scale: Tensor  # (q,)
-    errors: ErrorModel
+    branches: tuple[Branch, ...]
+    transform: TargetTransform
+    error_terms: tuple[ErrorTerm, ...]
+    noise: Tensor  # (q,): the part of the standardized variance that is the same everywhere.
 
-    @cached_property
-    def translates(self) -> Translates:
-        return Translates(self.kernel, self.centers)
+    def leading(self, target: int | None = None) -> Branch:
+        return next(own for own in self.branches if target is None or target in own.targets)
 
-    @cached_property
-    def _basis(self) -> NewtonBasis:
-        return NewtonBasis(self.kernel, self.centers, self.errors.shift)
+    def standardized(self, x: Tensor) -> Tensor:
+        """(rows, q): the sum of the parts."""
+        if len(self.branches) == 1:
+            return self.branches[0].values_at(self.branches[0].warped(x))
+        total = x.new_zeros(len(x), len(self.noise))
+        for branch in self.branches:
+            total.index_add_(1, branch.targets, branch.values_at(branch.warped(x)))
+        return total
 
-    def embed(self, x: Tensor) -> Tensor:
-        return self.embedding(self.scaling(x))
+    def standardized_variance(self, x: Tensor) -> Tensor:
+        """(rows, q), noise included."""
+        total = self.noise.repeat(len(x), 1)
+        for term in self.error_terms:
+            total.index_add_(1, term.targets, term.shape(x)[:, None] * term.signal)
+        return total
+
+    def standardized_jacobian(self, x: Tensor) -> Tensor:
+        total = x.new_zeros(len(x), len(self.noise), x.shape[1])
+        for branch in self.branches:
+            total.index_add_(1, branch.targets, branch.gradients(x))
+        return total
 
     def mean(self, x: Tensor) -> Tensor:
-        """(rows, q)"""
-        standardized = self.translates.combine(self.embed(x), self.coefficients)
-        return torch.addcmul(self.target_shift, standardized, self.target_scale)
+        """(rows, q). For a transformed target this is the median."""
+        return self.transform.from_standard(self.standardized(x))
 
     def std(self, x: Tensor) -> Tensor:
-        """(rows, q)"""
-        variance = model_variance(self._basis, self.errors.posterior, self.embed(x))
-        return (variance[:, None] * self.errors.signal + self.errors.noise).sqrt() * self.target_scale
+        """(rows, q). For a transformed target, ±1.96 of it is as wide as the 95% interval."""
+        if self.transform.is_linear:
+            return self.standardized_variance(x).sqrt() * self.transform.scale
+        middle, spread = self.standardized(x), self.standardized_variance(x).sqrt()
+        low, high = (self.transform.from_standard(middle + z * spread) for z in (-Z_SCORE, Z_SCORE))
+        return torch.where(
+            self.transform.power == 1, spread * self.transform.scale, (high - low) / (2 * Z_SCORE)
+        )
+
+    def interval(self, x: Tensor, level: float) -> Tensor:
+        """(rows, 2, q): the lower and upper ends."""
+        middle = self.standardized(x)
+        reach = NormalDist().inv_cdf((1 + level) / 2) * self.standardized_variance(x).sqrt()
+        return self.transform.from_standard(torch.stack([middle - reach, middle + reach], 1))
 
     def power(self, x: Tensor) -> Tensor:
-        """(rows,)"""
-        return model_variance(self._basis, None, self.embed(x)).sqrt()
+        """(rows,): the largest among the targets' metrics."""
+        return torch.stack([term.power(x) for term in self.error_terms if term.role == "fit"]).amax(0)
 
     def jacobian(self, x: Tensor) -> Tensor:
-        """(rows, q, d), by the chain rule."""
-        u = self.scaling(x)
-        z = self.embedding(u)
-        by_z = z.new_empty(len(z), *self.target_scale.shape, z.shape[1])
-        for chunk in row_chunks(z, len(self.centers)):
-            slope = self.translates.matrix_with_slope(z[chunk])[1]
-            for output, coefficients in enumerate((self.coefficients * self.target_scale).T):
-                by_z[chunk, output] = pull_back(slope * coefficients, z[chunk], self.centers)
-        stretch = self.scaling.derivative(x)
-        if self.embedding.warp:
-            stretch = stretch * self.embedding.warp.derivative(u)
-        return by_z @ self.embedding.projection.T * stretch[:, None]
+        """(rows, q, d)"""
+        transform = self.transform
+        slope = transform.scale if transform.is_linear else transform.slope(self.standardized(x))
+        return self.standardized_jacobian(x) * slope[..., None]
+
+
+class ErrorModel:
+    """Only a name, which pickles of the first release refer to."""
+
+    shift: float
+    posterior: Any
+    signal: Any
+    noise: Any

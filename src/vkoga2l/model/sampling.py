@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from vkoga2l.model.error_terms import ErrorTerm
 from vkoga2l.model.network import Network
 from vkoga2l.numerics.block_greedy import select_in_blocks
 from vkoga2l.numerics.greedy import Rule, Selection
@@ -16,18 +17,33 @@ _EXACT_CANDIDATES = 20_000
 _BLOCK = 32
 # More known rows than this are represented by a well-spread subset.
 _MOST_KNOWN = 2000
+_MOST_METRICS = 8
 
 
 def next_samples(network: Network, candidates: np.ndarray, known: np.ndarray, count: int) -> np.ndarray:
-    """Indices of at most `count` encoded candidates: no repeats, and none that is known or a center."""
+    """Indices of at most `count` encoded candidates: no repeats, and none that is known or a center.
+
+    Where targets have metrics of their own, each picks its share in turn, knowing the earlier picks.
+    """
     first = np.unique(np.concatenate([known, candidates]), axis=0, return_index=True)[1]
     fresh = np.sort(first[first >= len(known)]) - len(known)
-    nothing = network.centers.new_zeros(len(network.centers), 1)
-    selection = Selection.through(network.kernel, LEAST_REGULARIZATION, network.centers, nothing)
-    for x, more in ((known, _MOST_KNOWN), (candidates[fresh], count)):
+    terms = [term for term in network.error_terms if term.role == "fit"][: min(count, _MOST_METRICS)]
+    turns: list[np.ndarray] = []
+    for number, term in enumerate(terms):
+        share = -(-(count - sum(map(len, turns))) // (len(terms) - number))
+        turns.append(fresh[_picks(term, candidates[fresh], known, share)])
+        known, fresh = np.concatenate([known, candidates[turns[-1]]]), np.setdiff1d(fresh, turns[-1])
+    places = np.concatenate([np.arange(len(turn)) for turn in turns])
+    return np.concatenate(turns)[places.argsort(kind="stable")]
+
+
+def _picks(term: ErrorTerm, candidates: np.ndarray, known: np.ndarray, count: int) -> list[int]:
+    nothing = term.centers.new_zeros(len(term.centers), 1)
+    selection = Selection.through(term.kernel, LEAST_REGULARIZATION, term.centers, nothing)
+    for x, more in ((known, _MOST_KNOWN), (candidates, count)):
         size = len(selection)
-        z = network.embed(torch.from_numpy(x))
+        z = term.embed(torch.from_numpy(x))
         selection = replace(selection, ids=[-1] * size)
         rows = Rows.whole(z, z.new_zeros(len(z), 1))
         select_in_blocks(selection, rows, Rule(beta=0), size + more, _BLOCK, _EXACT_CANDIDATES)
-    return fresh[selection.ids[size:]]
+    return selection.ids[size:]

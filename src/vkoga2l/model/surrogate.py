@@ -4,7 +4,7 @@ import os
 import warnings
 from collections import Counter
 from collections.abc import Callable
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -12,14 +12,15 @@ import torch
 from torch import Tensor
 
 from vkoga2l.data.inputs import encode
-from vkoga2l.data.schema import Encoded
+from vkoga2l.data.schema import Encoded, Schema
 from vkoga2l.errors import InputError
 from vkoga2l.model.inspection import Inspection, inspect
 from vkoga2l.model.module import SurrogateModule
 from vkoga2l.model.record import Record
 from vkoga2l.model.sampling import next_samples
-from vkoga2l.model.storage import read_model, write_model
-from vkoga2l.wording import counted
+from vkoga2l.model.storage.file import read_model, write_model
+from vkoga2l.tables.names import match_names
+from vkoga2l.wording import counted, listed
 
 _BLOCK_ENTRIES = 2**17
 
@@ -52,6 +53,13 @@ class ModelMethods:
         mean = self._shaped(evaluate(network.mean, encoded))
         return (mean, self._shaped(evaluate(network.std, encoded))) if return_std else mean
 
+    def predict_interval(self, X: Any, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper ends, each shaped like a prediction. They suit a transformed target too."""
+        check_level(level)
+        network = self._fitted().network
+        ends = evaluate(lambda x: network.interval(x, level), self._encode_warning(X))
+        return self._shaped(ends[:, 0]), self._shaped(ends[:, 1])
+
     def power_function(self, X: Any) -> np.ndarray:
         """(rows,): near 0 at the centers and 1 far from them, with no calibration."""
         return evaluate(self._fitted().network.power, self._encode_warning(X))
@@ -76,8 +84,10 @@ class ModelMethods:
         """The numbers that `to_torch` and the exports take: categories one-hot, dates in days since 1970."""
         return evaluate(torch.clone, self._encode_warning(X))
 
-    def inspect(self) -> Inspection:
-        return inspect(self._fitted())
+    def inspect(self, target: str | int | None = None) -> Inspection:
+        """Of the leading part. A `target`, by name or index, gives that of the part which leads for it."""
+        record = self._fitted()
+        return inspect(record, None if target is None else target_index(record.schema, target))
 
     def suggest(self, candidates: Any, n: int, known: Any = None) -> np.ndarray:
         """Row indices of the `n` candidates to run next, best first, given the centers and `known` rows."""
@@ -94,7 +104,8 @@ class ModelMethods:
         return picks
 
     def to_torch(self) -> torch.nn.Module:
-        return SurrogateModule(self._fitted().network)
+        network = self._fitted().network
+        return SurrogateModule(network.branches, network.transform)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         write_model(self._fitted(), path)
@@ -125,7 +136,7 @@ class Surrogate(ModelMethods):
 
     @property
     def n_centers(self) -> int:
-        return len(self._record.network.centers)
+        return self._record.centers
 
     def __repr__(self) -> str:
         return f"<Surrogate of {self.target_names} with {counted(self.n_centers, 'center')}>"
@@ -134,6 +145,20 @@ class Surrogate(ModelMethods):
 def load(path: str | os.PathLike[str]) -> Surrogate:
     """Open a model file, or the one in a run's folder. No code in the file is ever run."""
     return Surrogate(read_model(path))
+
+
+def target_index(schema: Schema, target: str | int) -> int:
+    if isinstance(target, Integral) and -len(schema.targets) <= int(target) < len(schema.targets):
+        return int(target) % len(schema.targets)
+    (found,) = match_names([str(target)], schema.targets)
+    if found is None:
+        raise InputError(f"the model has no target {target!r}; it predicts {listed(schema.targets)}")
+    return found
+
+
+def check_level(level: float) -> None:
+    if not (isinstance(level, Real) and 0 < level < 1):
+        raise InputError(f"the level of an interval must lie between 0 and 1, as in 0.95, not {level!r}")
 
 
 def evaluate(function: Callable[[Tensor], Tensor], encoded: Encoded) -> np.ndarray:

@@ -8,8 +8,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from vkoga2l.numerics.covariance import translates_of
 from vkoga2l.numerics.greedy import Progress, Rule, Selection, largest, select_exactly
-from vkoga2l.numerics.pairwise import Translates, row_chunks
+from vkoga2l.numerics.pairwise import row_chunks
 from vkoga2l.numerics.rows import Rows
 
 _FIRST_BLOCK = 8
@@ -29,7 +30,7 @@ def select_in_blocks(
     world = rows.world
     taken = selection.taken(rows)
     residual = rows.y.clone()
-    power = rows.x.new_full((len(rows.x),), 1 + selection.regularization)
+    power = translates_of(selection.kernel, selection.centers).diagonal(rows.x) + selection.regularization
     applied, stalled = 0, False
     while True:
         size = len(selection)
@@ -72,7 +73,7 @@ def _apply_new_centers_(
     # Column j of L⁻ᵀ holds the coefficients of the j-th Newton basis function.
     unit = torch.eye(size, dtype=z.dtype, device=z.device)[:, applied:]
     newton = torch.linalg.solve_triangular(selection.lower.T, unit, upper=True)
-    translates = Translates(selection.kernel, selection.centers)
+    translates = translates_of(selection.kernel, selection.centers)
     if power is None:
         residual -= translates.combine(z, newton @ selection.weights[applied:])
         return

@@ -57,7 +57,7 @@ class Expansion:
         """Errors (rows, q) and variances (rows,) on training rows, each as if it had been left out."""
         errors, variances = torch.empty_like(y), y.new_empty(len(y))
         for chunk, features in self.basis.chunks(z):
-            variances[chunk] = squared_power(features)
+            variances[chunk] = self.basis.squared_power(z[chunk], features)
             if self.ridge is None:
                 errors[chunk] = y[chunk] - features @ self.scores
                 continue
@@ -73,15 +73,11 @@ class Expansion:
         return self.coefficients / precision[:, None], (1 / precision - self.basis.shift).clamp(min=0)
 
 
-def squared_power(features: Tensor) -> Tensor:
-    return (1 - features.square().sum(1)).clamp(min=0)
-
-
 def model_variance(basis: NewtonBasis, posterior: Tensor | None, z: Tensor) -> Tensor:
     """The squared power function, plus the coefficients' share if there is a `posterior`."""
     variance = z.new_empty(len(z))
     for chunk, features in basis.chunks(z):
-        variance[chunk] = squared_power(features)
+        variance[chunk] = basis.squared_power(z[chunk], features)
         if posterior is not None:
             variance[chunk] += times_upper(features, posterior).square().sum(1)
     return variance

@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from vkoga2l.numerics.kernels import COINCIDENT, Kernel
+from vkoga2l.numerics.covariance import Covariance, translates_of
+from vkoga2l.numerics.kernels import COINCIDENT
 from vkoga2l.numerics.linalg import cholesky
 from vkoga2l.numerics.pairwise import Translates, row_chunks
 from vkoga2l.numerics.rows import Rows
@@ -53,7 +54,7 @@ class Rule:
 class Selection:
     """A growing interpolant. Its first m centers are the m-center model."""
 
-    kernel: Kernel
+    kernel: Covariance
     regularization: float
     centers: Tensor  # (n, b)
     lower: Tensor  # (n, n), the Cholesky factor of K + μI
@@ -64,9 +65,11 @@ class Selection:
     stop: str = "centers"  # Or "residual", "power", "rows".
 
     @classmethod
-    def through(cls, kernel: Kernel, regularization: float, centers: Tensor, values: Tensor) -> "Selection":
+    def through(
+        cls, kernel: Covariance, regularization: float, centers: Tensor, values: Tensor
+    ) -> "Selection":
         """Start from given centers, of which there may be none."""
-        lower = cholesky(Translates(kernel, centers).matrix(centers), regularization).lower
+        lower = cholesky(translates_of(kernel, centers).matrix(centers), regularization).lower
         weights = torch.linalg.solve_triangular(lower, values, upper=False)
         return cls(kernel, regularization, centers, lower, weights, [-1] * len(centers))
 
@@ -122,9 +125,10 @@ def select_exactly(
 
     basis = z.new_empty(capacity, len(z))
     residual = rows.y.T.clone(memory_format=torch.contiguous_format)
-    power = z.new_full((len(z),), 1 + selection.regularization)
+    columns = translates_of(selection.kernel, z)
+    power = columns.diagonal(z) + selection.regularization
     if known:
-        translates = Translates(selection.kernel, selection.centers)
+        translates = translates_of(selection.kernel, selection.centers)
         for chunk in row_chunks(z, known, least=1024):
             part = torch.linalg.solve_triangular(selection.lower, translates.matrix(z[chunk]).T, upper=False)
             basis[:known, chunk] = part
@@ -132,7 +136,6 @@ def select_exactly(
             power[chunk] -= part.square().sum(0)
     power.clamp_(min=0).masked_fill_(taken, 0)
     residual.masked_fill_(taken, 0)
-    columns = Translates(selection.kernel, z)
     widths = [1, 1, z.shape[1], len(residual)]
 
     while True:

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from vkoga2l.numerics.covariance import Covariance, translates_of
 from vkoga2l.numerics.greedy import Progress
-from vkoga2l.numerics.kernels import Kernel
 from vkoga2l.numerics.linalg import add_gram_, cholesky, invert_lower, mirror, times_upper
-from vkoga2l.numerics.pairwise import Translates, row_chunks
+from vkoga2l.numerics.pairwise import row_chunks
 from vkoga2l.numerics.rows import Rows
 
 # Added to K_nn, so that centers may come as close as they like.
@@ -27,14 +27,17 @@ CHUNK_ROWS = 1024
 class NewtonBasis:
     """Φ(z) = K(z, centers) L⁻ᵀ, where L Lᵀ = K_nn + shift · I."""
 
-    def __init__(self, kernel: Kernel, centers: Tensor, shift: float = JITTER) -> None:
-        self.translates = Translates(kernel, centers)
+    def __init__(self, kernel: Covariance, centers: Tensor, shift: float = JITTER) -> None:
+        self.translates = translates_of(kernel, centers)
         lower, self.retried_with = cholesky(self.translates.matrix(centers), shift)
         self.shift = shift + self.retried_with
         self.whitener = invert_lower(lower).T.contiguous()
 
     def __len__(self) -> int:
         return len(self.whitener)
+
+    def squared_power(self, z: Tensor, features: Tensor) -> Tensor:
+        return (self.translates.diagonal(z) - features.square().sum(1)).clamp(min=0)
 
     def chunks(self, z: Tensor) -> Iterator[tuple[slice, Tensor]]:
         for chunk in row_chunks(z, len(self), CHUNK_ROWS):

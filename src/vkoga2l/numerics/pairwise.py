@@ -23,13 +23,16 @@ def row_chunks(rows: Tensor, width: int, least: int = _LEAST_CHUNK_ROWS) -> Iter
 
 
 class Translates:
-    """The functions φ(‖· − c‖) for fixed points c of shape (…, n, b)."""
+    """The functions φ(‖s ⊙ (· − c)‖) for fixed points c of shape (…, n, b). Without `widths`, s is 1."""
 
-    def __init__(self, kernel: Kernel, points: Tensor) -> None:
+    def __init__(self, kernel: Kernel, points: Tensor, widths: Tensor | None = None) -> None:
         self.kernel = kernel
         self.points = points
-        norms = points.square().sum(-1, keepdim=True)
-        self._lifted = torch.cat([-2 * points, torch.ones_like(norms), norms], -1).mT.contiguous()
+        self._stretch = None if widths is None else widths.square()
+        self._pulled = points if self._stretch is None else self._stretch * points
+        norms = (self._pulled * points).sum(-1, keepdim=True)
+        stretch = torch.ones_like(norms) if self._stretch is None else self._stretch
+        self._lifted = torch.cat([-2 * self._pulled, stretch, norms], -1).mT.contiguous()
 
     @classmethod
     def exact(cls, points: Tensor) -> "Translates":
@@ -44,14 +47,17 @@ class Translates:
         return distance, index
 
     def squared_distances(self, z: Tensor, out: Tensor | None = None) -> Tensor:
-        """(…, rows, n), as the single product [z, ‖z‖², 1] · [−2c, 1, ‖c‖²]."""
-        norms = (z * z).sum(-1, True)
-        squared = torch.matmul(torch.cat([z, norms, torch.ones_like(norms)], -1), self._lifted, out=out)
+        """(…, rows, n), as the single product [z, ‖z‖², 1] · [−2c, 1, ‖c‖²], or its like with widths."""
+        squares = z * z
+        norms = squares.sum(-1, True)
+        lifted = torch.cat([z, norms if self._stretch is None else squares, torch.ones_like(norms)], -1)
+        squared = torch.matmul(lifted, self._lifted, out=out)
         if self.kernel.has_cusp:
             # The product cancels for close pairs, and only a cusp passes that error on undamped.
             close = (squared <= max(_CLOSE, 100 * torch.finfo(z.dtype).eps) * norms).nonzero(as_tuple=True)
             *batch, row, column = close
-            squared[close] = (z[(*batch, row)] - self.points[(*batch, column)]).square().sum(-1)
+            gaps = (z[(*batch, row)] - self.points[(*batch, column)]).square()
+            squared[close] = (gaps if self._stretch is None else gaps * self._stretch[column]).sum(-1)
         return squared
 
     def matrix(self, z: Tensor) -> Tensor:
@@ -59,6 +65,16 @@ class Translates:
 
     def matrix_with_slope(self, z: Tensor) -> tuple[Tensor, Tensor]:
         return self.kernel.evaluate_with_slope_(self.squared_distances(z))
+
+    def pull_back(self, weighted_slope: Tensor, z: Tensor) -> Tensor:
+        """The gradient of Σ w_ij φ_j(z_i) with respect to z, given w ⊙ slope."""
+        if self._stretch is None:
+            return pull_back(weighted_slope, z, self.points)
+        return (weighted_slope @ self._stretch) * z - weighted_slope @ self._pulled
+
+    def diagonal(self, z: Tensor) -> Tensor:
+        """k(z, z) for each row."""
+        return z.new_ones(len(z))
 
     def combine(self, z: Tensor, coefficients: Tensor) -> Tensor:
         """Σ_j coefficients_j φ(‖z − c_j‖), shape (rows, outputs), in bounded memory."""

@@ -56,7 +56,7 @@ def projected_loss(
             by_centers += pull_back(slope.T, points, rows[chunk])
 
         value = world.sum_(misfit) + regularization * weights.square().sum()
-        slope = basis.translates.matrix_with_slope(centers)[1].fill_diagonal_(0)
+        slope = Translates(kernel, centers).matrix_with_slope(centers)[1].fill_diagonal_(0)
         by_penalty = regularization * pull_back(slope.mul_(alpha @ alpha.T), centers, centers)
         pairs = (z, 2 * world.size * by_z), (centers, 2 * (world.size * by_centers + by_penalty))
     return with_gradients(value, *pairs)

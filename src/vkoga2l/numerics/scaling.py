@@ -18,16 +18,21 @@ _SAMPLE_ROWS = 50_000
 
 @dataclass(frozen=True)
 class Scaling:
-    """z = (x − shift) · factor, then `kind`'s treatment. A constant column has the factor zero."""
+    """z = (x − shift) · factor, then `kind`'s treatment. A constant column has the factor zero.
+
+    A column with a positive knee first becomes asinh(x / knee): a logarithm that is defined for every x.
+    """
 
     kind: str
     shift: Tensor
     factor: Tensor
+    knees: Tensor | None = None
 
     @classmethod
-    def fit(cls, x: Tensor, kind: str) -> "Scaling":
+    def fit(cls, x: Tensor, kind: str, knees: Tensor | None = None) -> "Scaling":
+        x = _compressed(x, knees)
         shift, spread = torch.stack([_center_and_spread(column, kind) for column in x.T], 1)
-        return cls(kind, shift, torch.where(spread > 0, 1 / spread, 0))
+        return cls(kind, shift, torch.where(spread > 0, 1 / spread, 0), knees)
 
     def __call__(self, x: Tensor) -> Tensor:
         z = self._standardize(x)
@@ -40,15 +45,32 @@ class Scaling:
         return z
 
     def derivative(self, x: Tensor) -> Tensor:
-        z = self._standardize(x)
+        z, slope = self._standardize(x), self.factor.expand_as(x)
+        if self.knees is not None:
+            slope = slope / torch.where(self.knees > 0, torch.hypot(x, self.knees), 1)
         if self.kind == "tanh":
-            return self.factor * (1 - torch.tanh(z / TANH_LIMIT).square())
+            return slope * (1 - torch.tanh(z / TANH_LIMIT).square())
         if self.kind == "robust":
-            return self.factor * (1 + (z - z.clamp(-BULK, BULK)).square()).rsqrt()
-        return self.factor.expand_as(x)
+            return slope * (1 + (z - z.clamp(-BULK, BULK)).square()).rsqrt()
+        return slope
+
+    def on(self, device: torch.device | str) -> "Scaling":
+        knees = None if self.knees is None else self.knees.to(device)
+        return Scaling(self.kind, self.shift.to(device), self.factor.to(device), knees)
 
     def _standardize(self, x: Tensor) -> Tensor:
-        return ((x - self.shift) * self.factor).clamp(-LARGEST, LARGEST)
+        return _bounded((_compressed(x, self.knees) - self.shift) * self.factor)
+
+
+def _compressed(x: Tensor, knees: Tensor | None) -> Tensor:
+    if knees is None:
+        return x
+    return torch.where(knees > 0, torch.asinh(_bounded(x / torch.where(knees > 0, knees, 1))), x)
+
+
+def _bounded(z: Tensor) -> Tensor:
+    largest = LARGEST if z.dtype == torch.float64 else torch.finfo(z.dtype).max ** (1 / 3)
+    return z.clamp(-largest, largest)
 
 
 def mean_and_std(column: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from matplotlib.figure import Figure
 
 from vkoga2l.files import write_atomically
-from vkoga2l.model.storage import read_model
+from vkoga2l.model.storage.file import read_model
 from vkoga2l.numerics.spectrum import Spectrum, largest_principal_angle
 from vkoga2l.reporting.figures import draw_cumulative_power
 from vkoga2l.reporting.style import drawing, panels, render
@@ -175,7 +175,7 @@ def _mean(jobs: list[SweepJob], metric: str) -> float:
 
 
 def _spectrum(job: SweepJob) -> Spectrum:
-    return Spectrum.of(read_model(job.folder).network.embedding.matrix)
+    return Spectrum.of(read_model(job.folder).network.leading().leading.matrix)
 
 
 def _cells(values: Any) -> list[str]:

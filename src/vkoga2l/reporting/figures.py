@@ -56,7 +56,10 @@ def _curve(ax: Any, findings: Findings, tag: str, name: str) -> bool:
 
 
 def matrix(findings: Findings) -> Figure:
-    entries, names = findings.record.network.embedding.matrix.numpy(), findings.record.schema.feature_names
+    entries, names = (
+        findings.record.network.leading().leading.matrix.numpy(),
+        findings.record.schema.feature_names,
+    )
     figure, (ax,) = panels(1, width=4.8, height=3.8)
     limit = np.abs(entries).max() or 1
     figure.colorbar(ax.imshow(entries, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto"))
@@ -91,7 +94,7 @@ def ranking(findings: Findings) -> Figure:
 
 def along_directions(findings: Findings) -> Figure:
     network, directions = findings.record.network, findings.inspection.directions[:2]
-    warped = network.embedding.warped(network.scaling(torch.from_numpy(findings.x))).numpy()
+    warped = network.leading().warped(torch.from_numpy(findings.x)).numpy()
     positions = [warped @ np.array(list(direction.values())) for direction in directions]
     captions = [label(describe_direction(direction, most=2), 44) for direction in directions]
     targets = _targets(findings)[:3]

@@ -46,10 +46,10 @@ class Findings:
         return self.record.network.std(torch.from_numpy(self.x)).numpy()
 
     def model_sentence(self) -> str:
-        network = self.record.network
-        warps = ", warped inputs" if network.embedding.warp else ""
-        rank, inputs = network.embedding.matrix.shape
+        branch = self.record.network.leading()
+        warps = ", warped inputs" if branch.warp else ""
+        rank, inputs = branch.leading.matrix.shape
         return (
-            f"{counted(len(network.centers), 'center')} ({STOP_REASONS[self.stop]}), "
-            f"{network.kernel} kernel, {self.record.structure} {rank}×{inputs} A{warps}."
+            f"{counted(self.record.centers, 'center')} ({STOP_REASONS[self.stop]}), "
+            f"{branch.leading.kernel} kernel, {branch.structure} {rank}×{inputs} A{warps}."
         )

@@ -26,7 +26,7 @@ def report_html(findings: Findings, figures: dict[str, Figure]) -> str:
         findings=findings,
         metrics=findings.metrics,
         schema=findings.record.schema,
-        scaling=_SCALING_WORDS[findings.record.network.scaling.kind],
+        scaling=_SCALING_WORDS[findings.record.network.leading().scaling.kind],
         directions=[describe_direction(direction, 6) for direction in findings.inspection.directions[:3]],
         images={name: base64.b64encode(render(figure, "svg")).decode() for name, figure in figures.items()},
     )

@@ -18,7 +18,7 @@ from vkoga2l.engine.runtime import Runtime
 from vkoga2l.files import ensure_writable, write_atomically
 from vkoga2l.fitting.pipeline import fit
 from vkoga2l.fitting.preparation import prepare
-from vkoga2l.model.storage import read_model, write_model
+from vkoga2l.model.storage.file import read_model, write_model
 from vkoga2l.numerics.rows import Rows
 from vkoga2l.reporting.figures import all_figures
 from vkoga2l.reporting.findings import Findings

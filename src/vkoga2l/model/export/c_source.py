@@ -1,14 +1,23 @@
 """The model and its gradient as one C99 file that needs only math.h."""
 
 import json
+import math
 import textwrap
 
+import torch
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from torch import Tensor
 
 from vkoga2l.data.schema import Column
+from vkoga2l.model.parts import KernelPart, Trend
 from vkoga2l.model.record import Record
 from vkoga2l.numerics import kernels, scaling
+from vkoga2l.numerics.target_transform import LARGEST_EXPONENT
+
+# Centers are stored and evaluated this many at a time, in loops that compilers vectorize.
+_BLOCK = 32
+# Of 2^−r for |r| ≤ 1/2: enough for float64.
+_TAYLOR_TERMS = 14
 
 
 def c_source(record: Record) -> str:
@@ -18,22 +27,33 @@ def c_source(record: Record) -> str:
         trim_blocks=True,
         keep_trailing_newline=True,
     )
-    environment.filters.update(array=_array, text=_text, horner=_horner, fill=_fill)
+    environment.filters.update(array=_array, blocked=_blocked, text=_text, horner=_horner, fill=_fill)
+    environment.tests["trend"] = lambda part: isinstance(part, Trend)
     network = record.network
+    expansions = [part for own in network.branches for part in own.parts if isinstance(part, KernelPart)]
     return environment.get_template("model.c.j2").render(
+        record=record,
         schema=record.schema,
         network=network,
-        kernel=network.kernel,
-        warp=network.embedding.warp,
+        used_kernels=list(dict.fromkeys(part.kernel for part in expansions)),
+        rank=max(len(part.matrix) for part in expansions),
+        block=_BLOCK,
+        taylor=tuple((-math.log(2)) ** n / math.factorial(n) for n in range(_TAYLOR_TERMS)),
         kernels=kernels,
         scaling=scaling,
+        largest_exponent=LARGEST_EXPONENT,
     )
 
 
 def _array(tensor: Tensor) -> str:
-    if tensor.ndim > 1:
-        return "{\n" + ",\n".join(_array(row) for row in tensor) + "\n}"
-    return "{" + textwrap.fill(", ".join(map(repr, tensor.tolist())), 100, break_on_hyphens=False) + "}"
+    numbers = ", ".join(map(repr, tensor.flatten().tolist()))
+    return "{\n" + textwrap.fill(numbers, 100, break_on_hyphens=False) + "\n}"
+
+
+def _blocked(tensor: Tensor) -> Tensor:
+    """From one row for each center to (blocks, columns, centers of a block). Zeros fill the last block."""
+    padded = torch.nn.functional.pad(tensor.flatten(1), (0, 0, 0, -len(tensor) % _BLOCK))
+    return padded.unflatten(0, (-1, _BLOCK)).mT
 
 
 def _text(name: str) -> str:
@@ -49,6 +69,6 @@ def _horner(coefficients: tuple[float, ...]) -> str:
 
 
 def _fill(column: Column) -> str:
-    if column.fill is None:
-        return "NAN"
-    return repr(column.levels.index(column.fill) if isinstance(column.fill, str) else float(column.fill))
+    """NAN is not a constant for every compiler, so a flag says whether there is a fill."""
+    value = column.levels.index(column.fill) if isinstance(column.fill, str) else column.fill
+    return f"{{{len(column.levels)}, {int(value is not None)}, {float(value or 0)!r}}}"

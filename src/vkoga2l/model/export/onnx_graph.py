@@ -1,6 +1,7 @@
 """The model as an ONNX graph in float64, written node by node."""
 
 import json
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,12 @@ import onnx
 from onnx import TensorProto, helper, numpy_helper
 
 from vkoga2l.data.schema import Schema
-from vkoga2l.model.network import Network
+from vkoga2l.model.branch import Branch
+from vkoga2l.model.parts import KernelPart, Part, Trend
 from vkoga2l.model.record import Record
 from vkoga2l.numerics.kernels import FAR, Kernel
 from vkoga2l.numerics.scaling import BULK, LARGEST, TANH_LIMIT, Scaling
+from vkoga2l.numerics.target_transform import LARGEST_EXPONENT, TargetTransform
 from vkoga2l.numerics.warp import Warp
 
 
@@ -35,12 +38,8 @@ class _Graph:
 def onnx_bytes(record: Record) -> bytes:
     op, network, schema = _Graph(), record.network, record.schema
     x = _encoded(op, schema)
-    u = _scaled(op, network.scaling, x)
-    if network.embedding.warp:
-        u = _warped(op, network.embedding.warp, u)
-    z = op("MatMul", u, network.embedding.projection)
-    values = _kernel(op, network.kernel, _squared_distances(op, network, z))
-    y = op("Add", op("MatMul", values, network.coefficients * network.target_scale), network.target_shift)
+    branches = (_branch(op, branch, x, len(schema.targets)) for branch in network.branches)
+    y = _transformed(op, network.transform, reduce(partial(op, "Add"), branches))
     # Clipping may swallow a NaN, so it is carried around the model.
     y = op("Add", y, op("MatMul", op("Sub", x, x), np.ones((schema.width, 1))))
     op.nodes.append(helper.make_node("Identity", [y], ["y"]))
@@ -87,41 +86,81 @@ def _encoded(op: _Graph, schema: Schema) -> str:
     return op("Gather", op("Concat", *parts, axis=1), np.argsort(positions), axis=1)
 
 
+def _branch(op: _Graph, branch: Branch, x: str, targets: int) -> str:
+    w = _scaled(op, branch.scaling, x)
+    if branch.warp:
+        w = _warped(op, branch.warp, w)
+    total = reduce(partial(op, "Add"), (_part(op, part, w) for part in branch.parts))
+    if len(branch.targets) == targets:
+        return total
+    # Every other target takes a column of zeros.
+    places = np.full(targets, len(branch.targets))
+    places[branch.targets] = np.arange(len(branch.targets))
+    zeros = op("MatMul", w, np.zeros((len(branch.scaling.shift), 1)))
+    return op("Gather", op("Concat", total, zeros, axis=1), places, axis=1)
+
+
+def _part(op: _Graph, part: Part, w: str) -> str:
+    if isinstance(part, Trend):
+        return op("Add", op("MatMul", w, part.slopes), part.intercepts)
+    z = op("MatMul", w, part.projection)
+    matrix = _kernel(op, part.kernel, _squared_distances(op, part, z))
+    total = op("MatMul", matrix, part.offsets)
+    for axis, tilts in enumerate(() if part.tilts is None else part.tilts.unbind(1)):
+        total = op("Add", total, op("Mul", op("MatMul", matrix, tilts), op("Gather", z, [axis], axis=1)))
+    return total
+
+
+def _transformed(op: _Graph, transform: TargetTransform, standardized: str) -> str:
+    t = op("Add", op("Mul", standardized, transform.scale), transform.shift)
+    if transform.is_linear:
+        return t
+    power = transform.power.numpy()
+    grown = op("Exp", op("Clip", t, -LARGEST, LARGEST_EXPONENT))
+    raised = op("Pow", op("Clip", t, 0.0, LARGEST), 1 / np.where(power > 0, power, 1))
+    return op("Where", power == 1, t, op("Where", power == 0, grown, raised))
+
+
 def _scaled(op: _Graph, scaling: Scaling, x: str) -> str:
+    if scaling.knees is not None:
+        knees = scaling.knees.numpy()
+        ratio = op("Clip", op("Div", x, np.where(knees > 0, knees, 1)), -LARGEST, LARGEST)
+        x = op("Where", knees > 0, _asinh(op, ratio), x)
     z = op("Clip", op("Mul", op("Sub", x, scaling.shift), scaling.factor), -LARGEST, LARGEST)
     if scaling.kind == "tanh":
         return op("Mul", op("Tanh", op("Div", z, TANH_LIMIT)), TANH_LIMIT)
     if scaling.kind != "robust":
         return z
     inside = op("Clip", z, -BULK, BULK)
-    excess = op("Sub", z, inside)
-    # onnxruntime has no Asinh for float64.
-    size = op("Log", op("Add", op("Abs", excess), op("Sqrt", op("Add", op("Mul", excess, excess), 1.0))))
-    return op("Add", inside, op("Mul", op("Sign", excess), size))
+    return op("Add", inside, _asinh(op, op("Sub", z, inside)))
+
+
+def _asinh(op: _Graph, t: str) -> str:
+    """onnxruntime has none for float64."""
+    size = op("Log", op("Add", op("Abs", t), op("Sqrt", op("Add", op("Mul", t, t), 1.0))))
+    return op("Mul", op("Sign", t), size)
 
 
 def _warped(op: _Graph, warp: Warp, u: str) -> str:
     inputs, knots = warp.knots.shape
-    below = op("Cast", op("Greater", op("Unsqueeze", u, [2]), warp.knots), to=TensorProto.DOUBLE)
-    piece = op("Cast", op("MatMul", below, np.ones(knots)), to=TensorProto.INT64)
-    piece = op("Add", piece, np.arange(inputs) * (knots + 1))
+    # Knot by knot, as a product over a third axis fails on zero rows in older runtimes.
+    below = (op("Cast", op("Greater", u, column), to=TensorProto.INT64) for column in warp.knots.T)
+    piece = op("Add", reduce(partial(op, "Add"), below), np.arange(inputs) * (knots + 1))
     origin, value, slope, bend = (op("Gather", table.flatten(), piece) for table in warp.pieces)
     t = op("Sub", u, origin)
     return op("Add", value, op("Mul", t, op("Add", slope, op("Mul", t, bend))))
 
 
-def _squared_distances(op: _Graph, network: Network, z: str) -> str:
-    centers = network.centers
-    if not network.kernel.has_cusp:
-        norms = op("MatMul", op("Mul", z, z), np.ones((centers.shape[1], 1)))
-        return op("Add", op("Add", op("MatMul", z, -2 * centers.T), centers.square().sum(1)), norms)
+def _squared_distances(op: _Graph, part: KernelPart, z: str) -> str:
+    centers = part.centers
+    stretch = centers.new_ones(1, centers.shape[1]) if part.widths is None else part.widths.square()
+    if not part.kernel.has_cusp:
+        cross = op("Add", op("MatMul", z, -2 * (stretch * centers).T), (stretch * centers.square()).sum(1))
+        return op("Add", cross, op("MatMul", op("Mul", z, z), stretch.T))
     # A cusp would show the cancellation in that product. One axis at a time needs no third dimension.
-    total = None
-    for axis, coordinates in enumerate(centers.T):
-        difference = op("Sub", op("Gather", z, [axis], axis=1), coordinates)
-        square = op("Mul", difference, difference)
-        total = square if total is None else op("Add", total, square)
-    return str(total)
+    gaps = (op("Sub", op("Gather", z, [axis], axis=1), column) for axis, column in enumerate(centers.T))
+    squares = (op("Mul", op("Mul", gap, gap), own) for gap, own in zip(gaps, stretch.T, strict=True))
+    return reduce(partial(op, "Add"), squares)
 
 
 def _kernel(op: _Graph, kernel: Kernel, squared: str) -> str:

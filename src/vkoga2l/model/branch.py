@@ -1,0 +1,52 @@
+"""Parts that see the inputs alike and serve the same targets."""
+
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from vkoga2l.model.parts import KernelPart, Part
+from vkoga2l.numerics.embedding import Embedding
+from vkoga2l.numerics.scaling import Scaling
+from vkoga2l.numerics.warp import Warp
+
+
+@dataclass(frozen=True)
+class Branch:
+    scaling: Scaling
+    warp: Warp | None
+    targets: Tensor  # Ascending; the parts have one output for each.
+    parts: tuple[Part, ...]  # The first is a kernel expansion.
+    structure: str  # Of the first part's A.
+    regularization: float  # The noise level λ that goes with it.
+
+    @property
+    def leading(self) -> KernelPart:
+        assert isinstance(self.parts[0], KernelPart)
+        return self.parts[0]
+
+    @property
+    def embedding(self) -> Embedding:
+        return Embedding(self.leading.matrix, self.warp)
+
+    def warped(self, x: Tensor) -> Tensor:
+        u = self.scaling(x)
+        return u if self.warp is None else self.warp(u)
+
+    def values_at(self, w: Tensor) -> Tensor:
+        return reduce(torch.add, (part.values(w) for part in self.parts))
+
+    def gradients(self, x: Tensor) -> Tensor:
+        """(rows, targets, d), by the chain rule."""
+        w, stretch = self.warped(x), self.scaling.derivative(x)
+        if self.warp:
+            stretch = stretch * self.warp.derivative(self.scaling(x))
+        return reduce(torch.add, (part.gradients(w) for part in self.parts)) * stretch[:, None]
+
+    def weighted(self, factors: Tensor) -> "Branch | None":
+        """Times one factor for each of the model's targets. A zero removes that target."""
+        own = factors[self.targets]
+        outputs = own.nonzero()[:, 0]
+        parts = tuple(part.weighted(outputs, own[outputs]) for part in self.parts)
+        return replace(self, targets=self.targets[outputs], parts=parts) if len(outputs) else None

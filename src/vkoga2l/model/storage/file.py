@@ -1,0 +1,54 @@
+"""Writing and reading the file: tensors in safetensors format, described by one JSON entry."""
+
+import json
+import os
+from pathlib import Path
+
+from pydantic import ValidationError
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save
+
+from vkoga2l.errors import InputError
+from vkoga2l.files import write_atomically
+from vkoga2l.model.record import Record
+from vkoga2l.model.storage.description import FORMAT_VERSION
+from vkoga2l.model.storage.layout import flatten, unflatten
+from vkoga2l.model.storage.migrations import upgraded
+
+_KEY = "vkoga2l"
+
+
+def write_model(record: Record, path: str | os.PathLike[str]) -> None:
+    description, tensors = flatten(vars(record))
+    write_atomically(path, save(tensors, {_KEY: json.dumps(description)}))
+
+
+def model_file(path: str | os.PathLike[str]) -> Path:
+    """`path` itself, or the model in it if it is a run's folder."""
+    return Path(path) / "model.safetensors" if Path(path).is_dir() else Path(path)
+
+
+def read_model(path: str | os.PathLike[str]) -> Record:
+    path = model_file(path)
+    try:
+        with path.open("rb"), safe_open(path, "pt") as file:
+            stored = json.loads((file.metadata() or {}).get(_KEY, "null"))
+            version = stored.get("format_version") if isinstance(stored, dict) else None
+            if type(version) is not int:
+                raise InputError(f"{path} is a safetensors file, but not a vkoga2l model")
+            if version > FORMAT_VERSION:
+                raise InputError(f"{path} has model format {version}, not {FORMAT_VERSION}; upgrade vkoga2l")
+            # Copies, so that the model outlives changes to the file.
+            tensors = {name: file.get_tensor(name).clone() for name in list(file.keys())}
+    except InputError:
+        raise
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror or error}") from error
+    except (SafetensorError, ValueError, RuntimeError) as error:
+        raise InputError(f"{path} is not a vkoga2l model, or it is truncated or damaged") from error
+    try:
+        return Record(**unflatten(*upgraded(stored, tensors)))
+    except ValidationError as error:
+        raise InputError(f"{path} is damaged: bad {error.errors()[0]['loc'][-1]!r}") from error
+    except ValueError as error:
+        raise InputError(f"{path} is damaged: {' '.join(str(error).split())[:200]}") from error

@@ -1,0 +1,48 @@
+"""Taking tensors out of a file, each checked against the sizes seen so far."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Shelf:
+    """A letter names an axis. Its first use fixes its size, here and in the shelves made from this one."""
+
+    tensors: dict[str, Tensor]
+    sizes: dict[str, int]
+    prefix: str = ""
+
+    def inner(self, name: str) -> "Shelf":
+        return Shelf(self.tensors, dict(self.sizes), f"{self.prefix}{name}.")
+
+    def take(self, name: str, axes: str, dtype: torch.dtype = torch.float64, signed: bool = True) -> Tensor:
+        name = self.prefix + name
+        if (tensor := self.tensors.pop(name, None)) is None:
+            raise ValueError(f"missing tensor {name!r}")
+        if tensor.ndim != len(axes) or any(
+            size == 0 or self.sizes.setdefault(axis, size) != size
+            for axis, size in zip(axes, tensor.shape, strict=True)
+        ):
+            raise ValueError(f"{name} has the wrong shape")
+        if tensor.dtype != dtype or not tensor.isfinite().all():
+            raise ValueError(f"{name} does not hold finite numbers of the right type")
+        if not signed and (tensor < 0).any():
+            raise ValueError(f"{name} is negative")
+        return tensor
+
+    def maybe(self, name: str, axes: str, dtype: torch.dtype = torch.float64) -> Tensor | None:
+        return self.take(name, axes, dtype) if self.prefix + name in self.tensors else None
+
+    def points(self, name: str) -> Tensor:
+        points = self.take(name, "nb")
+        if not points.square().sum().mul(4).isfinite():
+            raise ValueError("the centers are too large")
+        return points
+
+    def targets(self) -> Tensor:
+        targets = self.take("targets", "t", torch.int64, signed=False)
+        if (targets.diff() <= 0).any() or targets[-1] >= self.sizes["q"]:
+            raise ValueError(f"{self.prefix}targets are not the model's")
+        return targets

@@ -1,0 +1,143 @@
+"""A model with every kind of part, built from random numbers."""
+
+import ctypes
+import pickle
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from exported import c_function, onnx_session
+from helpers import finite_differences, quick, uniform, wave
+
+from vkoga2l import InputError, load
+from vkoga2l.data.schema import Schema
+from vkoga2l.model.branch import Branch
+from vkoga2l.model.error_terms import ErrorTerm
+from vkoga2l.model.network import Network
+from vkoga2l.model.parts import KernelPart, Trend
+from vkoga2l.model.record import Record
+from vkoga2l.model.surrogate import Surrogate
+from vkoga2l.numerics.covariance import KernelSum, Scale
+from vkoga2l.numerics.embedding import Embedding
+from vkoga2l.numerics.kernels import Kernel
+from vkoga2l.numerics.scaling import Scaling
+from vkoga2l.numerics.target_transform import TargetTransform
+from vkoga2l.numerics.warp import Warp
+
+X = uniform(50, 3, seed=9).numpy() * 3
+MATERN, GAUSSIAN = Kernel("matern", 1), Kernel("gaussian")
+
+
+def numbers(*values):
+    return torch.tensor(values, dtype=torch.float64)
+
+
+def part(kernel, outputs, seed, size=40):
+    shapes = (2, 3), (size, 2), (size, outputs), (size, 2), (size, 2, outputs)
+    matrix, centers, coefficients, widths, tilts = (uniform(*s, seed=seed + n) for n, s in enumerate(shapes))
+    return KernelPart(matrix, kernel, centers, coefficients / 5, widths.exp(), tilts / 5)
+
+
+@pytest.fixture(scope="module")
+def model():
+    x = torch.from_numpy(X)
+    plain, logged = Scaling.fit(x, "tanh"), Scaling.fit(x, "robust", numbers(0, 0.1, 0))
+    warp = Warp.identity(logged(x), 5).reshaped(uniform(3, 5))
+    both = (part(GAUSSIAN, 2, 0), part(Kernel("matern", 0), 2, 5, 7), Trend(uniform(2), uniform(3, 2)))
+    branches = (
+        Branch(logged, warp, torch.tensor([0, 2]), both, "rectangular", 0.1),
+        Branch(plain, None, torch.tensor([1, 2]), (part(MATERN, 2, 10),), "rectangular", 0.1),
+    )
+    kernel = KernelSum((Scale(GAUSSIAN, 2, 0.7), Scale(MATERN, 1, 0.3)), 0.5)
+    embedding, targets = Embedding(uniform(5, 3), warp), torch.arange(3)
+    term = ErrorTerm(
+        "fit", logged, embedding, kernel, embedding(logged(x[:9])), 1e-3, None, targets, numbers(1, 2, 3)
+    )
+    transform = TargetTransform(numbers(1, 5, 0), numbers(2, 0.5, 0.3), numbers(1, 0.5, 0))
+    network = Network(branches, transform, (term,), numbers(0.1, 0.2, 0.3))
+    shares = numbers([1, 0, 0], [0, 1, 0], [0, 1, 0])
+    return Surrogate(Record(Schema.numeric(3, 3), network, "auto", 50, 40, *x.aminmax(dim=0), shares))
+
+
+def test_a_part_equals_its_formula():
+    own, w = part(MATERN, 2, 0), uniform(9, 3)
+    gaps = (w @ own.matrix.T / 3**0.5)[:, None] - own.centers
+    r = (gaps * own.widths).norm(dim=2)
+    factors = own.coefficients + torch.einsum("inb,nbq->inq", gaps, own.tilts)
+    torch.testing.assert_close(own.values(w), (((1 + r) * (-r).exp())[:, :, None] * factors).sum(1))
+
+
+def test_the_variance_of_a_sum_equals_a_dense_solve(model):
+    (term,) = model._record.network.error_terms
+    z = term.embed(torch.from_numpy(X))
+    r = torch.cdist(z[:, 2:3], z[:, 2:3])
+    k = 0.7 * (-(torch.cdist(z[:, :2], z[:, :2]) ** 2)).exp() + 0.3 * (1 + r) * (-r).exp()
+    k += z[:, 3:] @ z[:, 3:].T + 0.5
+    left = (k - k[:, :9] @ torch.linalg.solve(k[:9, :9] + 1e-3 * torch.eye(9), k[:9])).diagonal()
+    np.testing.assert_allclose(model.predict(X, return_std=True)[1][:, 0], 2 * (left + 0.1).sqrt(), rtol=1e-6)
+
+
+def test_the_jacobian_equals_finite_differences(model):
+    np.testing.assert_allclose(model.jacobian(X), finite_differences(model.predict, X, 1e-6), atol=1e-6)
+
+
+def test_every_export_agrees(model, tmp_path):
+    expected, session = model.predict(X), onnx_session(model, tmp_path)
+    values, gradient, _ = c_function(model, tmp_path, 3)(X)
+    x = torch.tensor(X, requires_grad=True)
+    y = model.to_torch()(x)
+    for found in (session(x=X), values, y.detach()):
+        np.testing.assert_allclose(found, expected, rtol=1e-11, atol=1e-11)
+    assert session(x=X[:0]).shape == (0, 3)
+    np.testing.assert_allclose(gradient, model.jacobian(X), atol=1e-10)
+    np.testing.assert_allclose(torch.autograd.grad(y.sum(), x)[0], model.jacobian(X).sum(1), atol=1e-9)
+
+
+def test_c_takes_many_rows_and_has_no_nan_in_its_tables(model, tmp_path):
+    c_function(model, tmp_path, 3)
+    many = ctypes.CDLL(tmp_path / "model.so").vkoga2l_predict_many
+    many.argtypes = [ctypes.c_long, *[np.ctypeslib.ndpointer(np.float64)] * 3]
+    x, y, gradient = X.copy(), np.empty((50, 3)), np.empty((50, 3, 3))
+    x[0, 0] = np.nan
+    assert many(50, x, y, gradient) == 1 and np.isnan(y[0]).all()
+    np.testing.assert_allclose(y[1:], model.predict(X[1:]))
+    np.testing.assert_allclose(gradient[1:], model.jacobian(X[1:]), atol=1e-10)
+    assert "NAN" not in (tmp_path / "model.c").read_text().split("int vkoga2l_predict(")[1]
+
+
+def test_a_file_and_a_pickle_keep_every_part(model, tmp_path):
+    model.save(tmp_path / "model.safetensors")
+    assert b"vkoga2l.numerics" not in pickle.dumps(model)
+    for again in (load(tmp_path), pickle.loads(pickle.dumps(model))):
+        np.testing.assert_array_equal(again.predict(X, return_std=True), model.predict(X, return_std=True))
+
+
+def test_an_interval_is_symmetric_only_without_a_transform(model):
+    (mean, std), (low, high) = model.predict(X, return_std=True), model.predict_interval(X)
+    np.testing.assert_allclose(high - low, 2 * 1.96 * std, rtol=1e-3)
+    np.testing.assert_allclose((low + high)[:, 0] / 2, mean[:, 0])
+    np.testing.assert_allclose(np.sqrt((low * high)[:, 2]), mean[:, 2])
+    assert (model.predict_interval(X, 0.5)[1] < high).all()
+    with pytest.raises(InputError, match="between 0 and 1"):
+        model.predict_interval(X, 95)
+
+
+def test_inspect_can_be_asked_about_one_target(model):
+    second = model._record.network.branches[1].leading.matrix
+    np.testing.assert_allclose(model.inspect("y2").singular_values, torch.linalg.svdvals(second))
+    assert [next(iter(model.inspect(target).ranking)) for target in (0, 1, None)] == ["x1", "x2", "x2"]
+    with pytest.raises(InputError, match="no target 'drag'"):
+        model.inspect("drag")
+
+
+def test_the_module_works_in_float32_and_warns_where_that_is_inaccurate(model):
+    x = torch.from_numpy(X).float()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        np.testing.assert_allclose(model.to_torch().float()(x), model.predict(X), rtol=1e-4, atol=1e-4)
+    smooth = quick(
+        60, {"kernel": "gaussian", "greedy.regularization": 1e-10, "metric.epsilon": 0.3}, method="paper"
+    )
+    with pytest.warns(UserWarning, match="Keep the module in float64"):
+        assert smooth.fit(*wave(100)).to_torch().float()(x).isfinite().all()
