@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 from omegaconf import OmegaConf
 
-from vkoga2l.data.dataset import TableSource, load_table
+from vkoga2l.data.dataset import AS_GIVEN, TableSource, load_table
 from vkoga2l.tables.reading import decoding, delimited
 
 DEFAULTS = OmegaConf.to_container(OmegaConf.load(Path(__file__).parents[1] / "conf/data/table.yaml"))
@@ -33,12 +33,12 @@ def defaults():
 def load(save):
     """Load a path, or a file's content, with the target `y` and no test rows unless told otherwise."""
 
-    def run(table, schema=None, seed=0, **settings):
+    def run(table, schema=None, seed=0, rules=AS_GIVEN, **settings):
         path = table if isinstance(table, Path) else save(table)
         source = TableSource.from_mapping(
             DEFAULTS | {"path": path, "target": "y", "test_fraction": 0} | settings
         )
-        return load_table(source, seed, schema)
+        return load_table(source, seed, schema, rules)
 
     return run
 

@@ -11,7 +11,8 @@ import pytest
 import torch
 from helpers import nmse, quick, wave
 from sklearn.base import clone
-from sklearn.model_selection import GridSearchCV
+from sklearn.metrics import r2_score
+from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -19,8 +20,15 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from vkoga2l import TwoLayerRegressor
 
 
+def expected_failures(estimator):
+    reason = "repeating a row is not weighting it: copies count once, or else change the batches"
+    return {"check_sample_weight_equivalence_on_dense_data": reason}
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@parametrize_with_checks([TwoLayerRegressor(), TwoLayerRegressor(method="paper")])
+@parametrize_with_checks(
+    [TwoLayerRegressor(), TwoLayerRegressor(method="paper")], expected_failed_checks=expected_failures
+)
 def test_scikit_learn_s_checks(estimator, check):
     check(estimator)
 
@@ -100,3 +108,65 @@ def test_an_array_with_identifiers_predicts_as_it_was_fitted():
     table = np.column_stack([np.array([f"run {n}" for n in range(200)], object), x])
     with pytest.warns(UserWarning, match="identifiers"):
         np.testing.assert_array_equal(quick().fit(table, y).predict(table), quick().fit(x, y).predict(x))
+
+
+def test_copies_and_rows_of_weight_zero_change_nothing():
+    x, y = wave(60, noise=0.1)
+    expected = quick().fit(x, y).predict(x)
+    twice = quick().fit(np.tile(x, (2, 1)), np.tile(y, 2))
+    np.testing.assert_array_equal(twice.predict(x), expected)
+    assert "60 of 120 rows are exact copies" in twice.notices_[0]
+    weighted = quick().fit(np.r_[x, x + 5], np.r_[y, -y], sample_weight=[1] * 60 + [0] * 60)
+    np.testing.assert_allclose(weighted.predict(x), expected, atol=1e-6)
+
+
+def test_markers_are_pointed_out_and_can_be_declared():
+    x, y = wave(60)
+    marked = np.r_[-999, y[1:]]
+    with pytest.warns(UserWarning, match=r"row 1 .*data.missing_values=\[-999\]"):
+        quick().fit(x, marked)
+    with pytest.warns(UserWarning, match="Skipped 1 of 60"):
+        model = quick(options={"data.missing_values": [-999]}).fit(x, marked)
+    np.testing.assert_array_equal(model.predict(x), quick().fit(x[1:], y[1:]).predict(x))
+    with pytest.warns(UserWarning, match="score skipped 1 of 60"):
+        assert model.score(x, marked) == pytest.approx(r2_score(y[1:], model.predict(x[1:])))
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_cross_validation_with_gaps_and_a_rare_category():
+    x, y = wave(120)
+    x[::20, 0] = np.nan
+    frame = pl.DataFrame(x, schema=["a", "b", "c"]).with_columns(wall=pl.Series(["rare"] + ["flat"] * 119))
+    assert cross_val_score(quick(), frame, y, cv=2).min() > 0.5
+    assert np.isfinite(quick(missing="impute").fit(frame[1:], y[1:]).predict(frame)).all()
+    with pytest.raises(ValueError, match="row 1: a missing value in 'a'; correct it, or set missing to"):
+        quick(missing="refuse").fit(frame, y)
+
+
+def test_the_score_takes_each_target_s_own_rows():
+    x, y = wave(60)
+    y, weights = np.c_[y, y**2], np.arange(60.0)
+    model = quick().fit(x, y)
+    predicted = model.predict(x)
+    y[:30, 1] = np.nan
+    first = r2_score(y[:, 0], predicted[:, 0], sample_weight=weights)
+    second = r2_score(y[30:, 1], predicted[30:, 1], sample_weight=weights[30:])
+    with pytest.warns(UserWarning, match="score skipped 30 of 60"):
+        assert model.score(x, y, weights) == pytest.approx((first + second) / 2)
+
+
+def test_a_search_over_a_key_inside_options():
+    model = quick(None)
+    before = dict(model.options)
+    search = GridSearchCV(model, {"options__greedy.max_centers": [2, 20]}, cv=2).fit(*wave(120))
+    assert search.best_estimator_.n_centers_ == 20
+    given = model.options
+    assert model.set_params(options__kernel="gaussian").options == before | {"kernel": "gaussian"}
+    assert given == before
+    assert TwoLayerRegressor().set_params(options__kernel="gaussian").options == {"kernel": "gaussian"}
+
+
+def test_an_estimator_pickled_without_the_missing_parameter():
+    model = TwoLayerRegressor()
+    del model.__dict__["missing"]
+    assert clone(pickle.loads(pickle.dumps(model))).missing == "skip"

@@ -7,10 +7,13 @@ target: null # a name, a column number from 1, or a list
 inputs: null # null: every other column
 drop: []
 categorical: []
+group: null # the column, or columns, naming the design that a row belongs to
+weight: null # a column of row weights
 test_path: null
 test_fraction: 0.2
 max_train_rows: null
 missing: skip # skip, impute or refuse
+missing_values: [] # markers of failed runs, such as [-999, failed]
 
 # How the file is written. null: detect it.
 sheet: null

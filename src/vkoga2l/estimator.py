@@ -9,13 +9,18 @@ from typing import Any, Self
 import numpy as np
 import polars as pl
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+from sklearn.metrics import r2_score
 from sklearn.utils import Tags, check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from vkoga2l.data.dataset import from_arrays
+from vkoga2l.data.counting import array_weights
+from vkoga2l.data.dataset import RowRules, from_arrays
+from vkoga2l.data.examples import parse_targets
 from vkoga2l.data.inputs import encode
-from vkoga2l.data.schema import Encoded
+from vkoga2l.data.markers import as_markers
+from vkoga2l.data.schema import Encoded, Markers
 from vkoga2l.engine.runtime import Runtime
+from vkoga2l.errors import InputError
 from vkoga2l.fitting.pipeline import fit
 from vkoga2l.fitting.preparation import prepare
 from vkoga2l.model.record import Record
@@ -25,6 +30,9 @@ from vkoga2l.settings.fit import Settings
 from vkoga2l.settings.loading import settings_for_arrays
 from vkoga2l.settings.trainer import TrainerSettings
 from vkoga2l.tables.names import numbered
+from vkoga2l.tables.reading.frames import as_target_table
+
+_MARKERS_KEY = "data.missing_values"
 
 
 class TwoLayerRegressor(ModelMethods, MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -36,6 +44,9 @@ class TwoLayerRegressor(ModelMethods, MultiOutputMixin, RegressorMixin, BaseEsti
     max_centers : the budget of centers. None means the method's default.
     target_error : a normalized validation MSE. The smallest model that meets it is returned.
     options : any other configuration keys, as in {"kernel": "gaussian", "refine.enabled": False}.
+        A search reaches one of them as `options__refine.enabled`.
+    missing : "skip", "impute" or "refuse" a row with a missing input. With "impute", every row gets a
+        prediction, even with an unseen category.
     init_from : a model, or the path of one, to extend. Give `fit` the earlier rows along with the new.
     random_state : a whole number or a RandomState. None means the default seed, not a random one.
 
@@ -47,6 +58,9 @@ class TwoLayerRegressor(ModelMethods, MultiOutputMixin, RegressorMixin, BaseEsti
     n_features_in_, feature_names_in_ : as everywhere in scikit-learn.
     """
 
+    # For estimators that were pickled without it.
+    missing = "skip"
+
     def __init__(
         self,
         *,
@@ -54,6 +68,7 @@ class TwoLayerRegressor(ModelMethods, MultiOutputMixin, RegressorMixin, BaseEsti
         max_centers: int | None = None,
         target_error: float | None = None,
         options: Mapping[str, Any] | None = None,
+        missing: str = "skip",
         init_from: ModelMethods | str | os.PathLike[str] | None = None,
         random_state: int | np.random.RandomState | None = None,
     ) -> None:
@@ -61,18 +76,42 @@ class TwoLayerRegressor(ModelMethods, MultiOutputMixin, RegressorMixin, BaseEsti
         self.max_centers = max_centers
         self.target_error = target_error
         self.options = options
+        self.missing = missing
         self.init_from = init_from
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """X is (rows, inputs); y is (rows,) or (rows, outputs). Incomplete rows are skipped."""
+    def set_params(self, **params: Any) -> Self:
+        """As everywhere in scikit-learn; `options__KEY` sets one key, in a copy of `options`."""
+        inner = {key: params.pop(key) for key in list(params) if key.startswith("options__")}
+        super().set_params(**params)
+        if inner:
+            self.options = {
+                **(self.options or {}),
+                **{key.removeprefix("options__"): value for key, value in inner.items()},
+            }
+        return self
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """X is (rows, inputs); y is (rows,) or (rows, outputs).
+
+        `sample_weight` is (rows,), and a row of weight zero is left out. `groups` names each row's design,
+        in one column or several, so that whole designs are held out.
+        """
         settings, trainer = self._settings()
         saved = self._saved()
         X, y = _table_like(X), as_array_if_tensor(y)
-        dataset = from_arrays(X, y, saved.schema if saved else None)
-        if (len(dataset.x), len(dataset.schema.inputs)) != X.shape:
-            # Rows or columns were left out, which must not pass unseen.
-            warnings.warn(" ".join(dataset.notices), stacklevel=2)
+        dataset = from_arrays(
+            X,
+            y,
+            saved.schema if saved else None,
+            RowRules.of(settings),
+            weights=as_array_if_tensor(sample_weight),
+            groups=as_array_if_tensor(groups),
+            missing=self.missing,
+            markers=self._markers(),
+        )
+        if dataset.warnings:
+            warnings.warn(" ".join(dataset.warnings), stacklevel=2)
         with Runtime.of(trainer) as runtime:
             result = fit(prepare(dataset, settings, runtime, saved), settings, runtime, saved)
 
@@ -84,12 +123,40 @@ class TwoLayerRegressor(ModelMethods, MultiOutputMixin, RegressorMixin, BaseEsti
         self.notices_ = dataset.notices + runtime.monitor.notices
         return self
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R², averaged over the targets. It skips rows without a prediction or a target, and warns."""
+        predicted = self.predict(X)
+        predicted = predicted.reshape(len(predicted), -1)
+        table, markers = as_target_table(as_array_if_tensor(y)), self._fitted().schema.markers
+        true = np.column_stack(parse_targets(table, range(len(table.names)), markers + self._markers()))
+        if true.shape != predicted.shape:
+            raise InputError(f"y has the shape {true.shape}, but the predictions have {predicted.shape}")
+        weights = None if sample_weight is None else array_weights(table, as_array_if_tensor(sample_weight))
+        known = np.isfinite(true) & np.isfinite(predicted)
+        if known.all():
+            return float(r2_score(true, predicted, sample_weight=weights))
+        warnings.warn(
+            f"The score skipped {int((~known).any(1).sum()):,} of {len(known):,} rows, where they lack a "
+            "prediction or a target.",
+            stacklevel=2,
+        )
+        scores = [
+            r2_score(values[rows], guesses[rows], sample_weight=None if weights is None else weights[rows])
+            for values, guesses, rows in zip(true.T, predicted.T, known.T, strict=True)
+            if rows.sum() > 1
+        ]
+        return float(np.mean(scores)) if scores else np.nan
+
+    def _markers(self) -> Markers:
+        return as_markers((self.options or {}).get(_MARKERS_KEY))
+
     def _settings(self) -> tuple[Settings, TrainerSettings]:
         named = {"greedy.max_centers": self.max_centers, "greedy.target_error": self.target_error}
         options = {
             **(self.options or {}),
             **{key: value for key, value in named.items() if value is not None},
         }
+        options.pop(_MARKERS_KEY, None)
         seed = self.random_state
         if seed is not None and not isinstance(seed, Integral):
             seed = check_random_state(seed).randint(2**31)

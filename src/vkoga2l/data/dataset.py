@@ -1,21 +1,32 @@
 """From a file or from arrays to the matrices that training uses."""
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from vkoga2l.data.encoding import parse_inputs
+from vkoga2l.data.copies import copied_from
+from vkoga2l.data.counting import array_weights, column_weights, rows_that_count
 from vkoga2l.data.examples import Examples, too_few_rows
-from vkoga2l.data.inference import fit_inputs
-from vkoga2l.data.schema import Schema
-from vkoga2l.data.selection import default_inputs, find_columns, find_inputs, find_targets
+from vkoga2l.data.groups import design_numbers, run_number_notices
+from vkoga2l.data.readers import Reader, SchemaFinder, SchemaFollower
+from vkoga2l.data.schema import Markers, Schema
+from vkoga2l.data.selection import (
+    default_inputs,
+    find_about_rows,
+    find_columns,
+    find_inputs,
+    find_targets,
+    in_model_order,
+    locate_targets,
+)
 from vkoga2l.data.source import TableSource
-from vkoga2l.data.splitting import split_rows, thin_rows
+from vkoga2l.data.splitting import split_designs, split_rows, thin_designs
+from vkoga2l.data.wild_values import wild_value_notices
 from vkoga2l.errors import InputError
 from vkoga2l.settings.fit import Settings
-from vkoga2l.tables.names import match_names, no_such_column
 from vkoga2l.tables.reading.frames import as_table, as_target_table
 from vkoga2l.tables.table import Table, read_table
 from vkoga2l.wording import counted, listed
@@ -38,6 +49,8 @@ class Dataset:
     # Each row's number in its file.
     row_numbers: np.ndarray | None = None
     test_row_numbers: np.ndarray | None = None
+    # The notices that must not pass unseen where notices are not printed.
+    warnings: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -60,100 +73,158 @@ def load_table(
 ) -> Dataset:
     """Read, split and encode. The schema, unless one is given, is fitted on the training rows alone."""
     table = read_table(source.path, source.read)
-    train, test = split_rows(len(table), 0 if source.test_path else source.test_fraction, seed)
-    if len(train) < 2:
-        raise too_few_rows(table, len(train), Counter())
-    if source.max_train_rows is not None and len(train) > source.max_train_rows:
-        table.notices.append(
-            f"Drew {source.max_train_rows:,} of {len(train):,} training rows at random (data.max_train_rows)."
-        )
-        train = thin_rows(train, source.max_train_rows, seed)
-
-    if schema is None:
-        examples = _fit_examples(table, source, train)
-    else:
-        targets = find_targets(table, source.target) if source.target else _locate_targets(schema, table)
-        examples = _known_examples(schema, table, _in_model_order(schema, table, targets))
-    held_out = examples
-    if source.test_path:
-        other = read_table(source.test_path, source.read)
-        held_out = _known_examples(examples.schema, other, _locate_targets(examples.schema, other))
-        test = np.arange(len(other))
-    if source.missing == "refuse":
-        examples.refuse_gaps()
-        held_out.refuse_gaps()
-
-    x, y = examples.matrices(train, "training", at_least=2)
-    x_test, y_test = held_out.matrices(test, "test")
-    if source.test_path and not len(x_test):
-        raise InputError(
-            " ".join([f"data.test_path: {source.test_path} has no usable rows.", *other.notices])
-        )
-    notices = list(dict.fromkeys(table.notices + held_out.table.notices))
-    return Dataset(examples.schema, x, y, x_test, y_test, notices)
-
-
-def from_arrays(x: Any, y: Any, schema: Schema | None = None) -> Dataset:
-    """All rows are for training. Incomplete ones are skipped, with a notice."""
-    if y is None:
-        raise InputError("training requires y to be passed, but the target y is None")
-    table, outputs = replace(as_table(x), notices=[]), as_target_table(y)
-    if len(table) != len(outputs):
-        raise InputError(f"X has {counted(len(table), 'row')}, but y has {len(outputs):,}")
     if len(table) < 2:
         raise too_few_rows(table, len(table), Counter())
-    rows = np.arange(len(table))
+    reader, group, weight = _table_reader(table, source, schema)
+    weights = column_weights(table, weight[0]) if weight else None
+    rows, weights, notices = rows_that_count(table, reader.targets, reader.inputs, weights, rules.drop_copies)
+    table.notices += notices
+    designs = design_numbers(table, group, rows) if group else None
+    train, test = split_designs(rows, designs, 0 if source.test_path else source.test_fraction, seed)
+    if designs is not None:
+        table.notices.append(_designs_notice([table.names[c] for c in group], designs[rows], designs[test]))
+    if source.max_train_rows is not None and len(train) > source.max_train_rows:
+        train, notice = thin_designs(train, designs, source.max_train_rows, seed)
+        table.notices.append(notice)
+
+    examples = held_out = reader.examples(train, rules.partial_targets)
+    table.notices += wild_value_notices(examples, rows)
+    if designs is None:
+        table.notices += run_number_notices(examples, rows, "set data.group={}")
+    if source.missing == "refuse":
+        examples.refuse_gaps(rows, "data.missing")
+    if source.test_path:
+        other = read_table(source.test_path, source.read)
+        targets, test = locate_targets(examples.schema, other), np.arange(len(other))
+        follower = SchemaFollower(examples.schema, other, source.missing_values, other, targets, targets)
+        held_out = follower.examples(test, rules.partial_targets)
+        other.notices += wild_value_notices(held_out, test)
+        if source.missing == "refuse":
+            held_out.refuse_gaps(test, "data.missing")
+
+    dataset = _training_set(examples, train, weights, designs, rules)
+    test = held_out.usable(test, "test", rules.partial_targets)
+    dataset.x_test, dataset.y_test = held_out.matrices(test)
+    dataset.test_row_numbers = held_out.table.row_numbers[test]
+    if source.test_path:
+        _check_test_file(dataset, held_out.table)
+    dataset.notices = list(dict.fromkeys(table.notices + held_out.table.notices))
+    return dataset
+
+
+def from_arrays(
+    x: Any,
+    y: Any,
+    schema: Schema | None = None,
+    rules: RowRules = AS_GIVEN,
+    *,
+    weights: Any = None,
+    groups: Any = None,
+    missing: str = "skip",
+    markers: Markers = (),
+) -> Dataset:
+    """All rows are for training."""
+    if y is None:
+        raise InputError("training requires y to be passed, but the target y is None")
+    if missing not in ("skip", "impute", "refuse"):
+        raise InputError(f"missing must be one of skip, impute, refuse, not {missing!r}")
+    table, outputs = replace(as_table(x), notices=[]), as_target_table(y)
+    names = None if groups is None else as_target_table(groups, "groups")
+    for other in (outputs, names):
+        if other is not None and len(other) != len(table):
+            raise InputError(f"X has {counted(len(table), 'row')}, but {other.origin} has {len(other):,}")
+    if len(table) < 2:
+        raise too_few_rows(table, len(table), Counter())
     targets = list(range(len(outputs.names)))
+    reader: Reader
     if schema is None:
-        columns, inputs = fit_inputs(table, default_inputs(table, set()), rows, (), impute=False)
-        schema = Schema(columns, outputs.names, table.named)
+        candidates = default_inputs(table, set())
+        reader = SchemaFinder(table, candidates, (), missing == "impute", markers, outputs, targets)
     else:
-        inputs = parse_inputs(schema, table)
-        targets = _in_model_order(schema, outputs, targets)
-    examples = Examples(schema, table, inputs, _parse_targets(outputs, targets))
-    x, y = examples.matrices(rows, "training", at_least=2)
-    return Dataset(schema, x, y, x[:0].copy(), y[:0].copy(), table.notices + outputs.notices)
+        reader = SchemaFollower(schema, table, markers, outputs, in_model_order(schema, outputs, targets), ())
+    weights = None if weights is None else array_weights(table, weights)
+    rows, weights, notices = rows_that_count(table, reader.targets, reader.inputs, weights, rules.drop_copies)
+    designs = None if names is None else design_numbers(names, range(len(names.names)), rows)
+    examples = reader.examples(rows, rules.partial_targets)
+    if missing == "refuse":
+        examples.refuse_gaps(rows, "missing")
+    if designs is None:
+        notices += run_number_notices(examples, rows, "pass {} to fit as groups, and not in X")
+
+    dataset = _training_set(examples, rows, weights, designs, rules)
+    read, wild = table.notices + outputs.notices, wild_value_notices(examples, rows)
+    is_whole = (len(dataset.x), len(dataset.schema.inputs)) == (len(rows), len(table.names))
+    dataset.warnings = wild if is_whole and not np.isnan(dataset.y).any() else read + wild
+    dataset.notices = notices + read + wild
+    return dataset
 
 
-def _fit_examples(table: Table, source: TableSource, train: np.ndarray) -> Examples:
-    targets = find_targets(table, source.target)
-    candidates = find_inputs(table, source, targets)
-    outputs = _parse_targets(table, targets)
+def _table_reader(
+    table: Table, source: TableSource, schema: Schema | None
+) -> tuple[Reader, list[int], list[int]]:
+    """The reader, and the columns of data.group and data.weight."""
+    if schema is None or source.target:
+        targets = find_targets(table, source.target)
+    else:
+        targets = locate_targets(schema, table)
+    group = find_about_rows(table, source.group, "group", targets)
+    weight = find_about_rows(table, [] if source.weight is None else [source.weight], "weight", targets)
+    markers = source.missing_values
+    if schema is not None:
+        targets = in_model_order(schema, table, targets)
+        return SchemaFollower(schema, table, markers, table, targets, targets + group + weight), group, weight
+    candidates = find_inputs(table, source, targets, group + weight)
+    if source.inputs is None and group:
+        table.notices.append(
+            f"Did not use {listed(table.names[column] for column in group)} of data.group as an input; "
+            "data.inputs can list it."
+        )
     categorical = find_columns(table, source.categorical, "categorical")
-    labelled = train[np.logical_and.reduce([np.isfinite(values) for values in outputs])[train]]
-    rows = labelled if len(labelled) > 1 else train
-    columns, inputs = fit_inputs(table, candidates, rows, categorical, source.missing == "impute")
-    schema = Schema(columns, tuple(table.names[target] for target in targets), table.named)
-    return Examples(schema, table, inputs, outputs)
+    impute = source.missing == "impute"
+    return SchemaFinder(table, candidates, categorical, impute, markers, table, targets), group, weight
 
 
-def _known_examples(schema: Schema, table: Table, targets: list[int]) -> Examples:
-    inputs = parse_inputs(schema, table, besides=targets)
-    return Examples(schema, table, inputs, _parse_targets(table, targets))
-
-
-def _parse_targets(table: Table, targets: list[int]) -> list[np.ndarray]:
-    return [table.numbers(target, ", and a target must hold numbers") for target in targets]
-
-
-def _locate_targets(schema: Schema, table: Table) -> list[int]:
-    found = match_names(schema.targets, table.names)
-    if None not in found:
-        return [column for column in found if column is not None]
-    if len(table.default_targets) == len(schema.targets):
-        return find_targets(table, None)
-    raise InputError(no_such_column(schema.targets[found.index(None)], table.names, table.origin))
-
-
-def _in_model_order(schema: Schema, table: Table, targets: list[int]) -> list[int]:
-    """Targets chosen by the user, ordered by name where the names are the model's."""
-    given = [table.names[target] for target in targets]
-    found = match_names(schema.targets, given)
-    if len(given) == len(found):
-        if None not in found:
-            return [targets[index] for index in found if index is not None]
-        if not table.named or schema.targets == Schema.numeric(0, len(found)).targets or not schema.named:
-            return targets
-    raise InputError(
-        f"the model predicts {listed(schema.targets)}, but the targets given are {listed(given)}"
+def _training_set(
+    examples: Examples,
+    rows: np.ndarray,
+    weights: np.ndarray | None,
+    designs: np.ndarray | None,
+    rules: RowRules,
+) -> Dataset:
+    rows = examples.usable(rows, "training", rules.partial_targets, at_least=2)
+    x, y = examples.matrices(rows)
+    numbers = examples.table.row_numbers[rows]
+    groups = None if designs is None else np.unique(designs[rows], return_inverse=True)[1]
+    return Dataset(
+        examples.schema,
+        x,
+        y,
+        x[:0].copy(),
+        y[:0].copy(),
+        [],
+        weights=None if weights is None else weights[rows],
+        # A single design leaves none to hold out.
+        groups=groups if groups is not None and groups.any() else None,
+        row_numbers=numbers,
+        test_row_numbers=numbers[:0],
     )
+
+
+def _designs_notice(names: Sequence[str], designs: np.ndarray, tested: np.ndarray) -> str:
+    count, held = len(np.unique(designs)), len(np.unique(tested))
+    found = f"Found {counted(count, 'design')} by {listed(names)}"
+    if count < 3:
+        return f"{found}: too few to set one aside for a test."
+    return f"{found}, and set {held:,} aside whole for the test." if held else f"{found}."
+
+
+def _check_test_file(dataset: Dataset, table: Table) -> None:
+    if not len(dataset.x_test):
+        raise InputError(" ".join([f"data.test_path: {table.origin} has no usable rows.", *table.notices]))
+    copied = copied_from(dataset.x, dataset.y, dataset.x_test, dataset.y_test)
+    if copied.any() and dataset.test_row_numbers is not None:
+        table.notices.append(
+            f"Found copies of training rows in {int(copied.sum()):,} of {counted(len(copied), 'row')} of "
+            f"data.test_path, starting at row {dataset.test_row_numbers[copied][0]}. They were kept, so the "
+            "test errors may look too small."
+        )

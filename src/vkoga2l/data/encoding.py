@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from vkoga2l.data.markers import without_markers
 from vkoga2l.data.schema import Column, Encoded, Schema
 from vkoga2l.errors import InputError
 from vkoga2l.tables.cells import Table
@@ -73,8 +74,9 @@ def _may_go_by_position(schema: Schema, table: Table, found: list[int | None], f
 
 def parse_inputs(schema: Schema, table: Table, besides: Sequence[int] = ()) -> list[np.ndarray]:
     """One array for each input: floats with NaN, or level numbers with MISSING and UNSEEN."""
-    parsed = []
-    for column, position in zip(schema.inputs, _locate_inputs(schema, table, besides), strict=True):
+    parsed, positions = [], _locate_inputs(schema, table, besides)
+    table = without_markers(table, schema.markers, positions)
+    for column, position in zip(schema.inputs, positions, strict=True):
         if column.kind == "category":
             parsed.append(level_numbers(table.categories(position), column.levels))
         # Only an array may give days directly: elsewhere a number is likely a serial, counted from 1900.

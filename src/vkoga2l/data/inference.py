@@ -1,7 +1,7 @@
 """Fitting a schema: what each column holds, judged from the training rows alone."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 import polars as pl
@@ -62,6 +62,28 @@ def fit_inputs(
     return tuple(columns), parsed
 
 
+def likely_inputs(
+    table: Table, positions: Sequence[int], categorical: Collection[int], rows: np.ndarray
+) -> Iterator[np.ndarray]:
+    """The columns as numbers to compare rows by, before there is a schema. Identifiers are passed over."""
+    for position in positions:
+        forced = position in categorical
+        try:
+            values = _parse(table, position, "category" if forced else _kind(table, position, rows))
+        except InputError:
+            # Whether this is a fault is for the training rows to say.
+            values = table.categories(position)
+        if not isinstance(values, Categories):
+            yield values
+        elif forced or not _are_identifiers(values.codes[rows]):
+            yield values.codes
+
+
+def _are_identifiers(codes: np.ndarray) -> bool:
+    codes = codes[codes != MISSING]
+    return bool(np.count_nonzero(np.bincount(codes)) >= _IDENTIFIER_SHARE * len(codes))
+
+
 def _kind(table: Table, position: int, rows: np.ndarray) -> Kind:
     if table.holds_dates(position):
         return "date"
@@ -105,7 +127,7 @@ def _reason_to_leave_out(
         return None
     codes = values.codes[rows][present[rows]]
     levels = np.count_nonzero(np.bincount(codes))
-    is_identifier = levels >= _IDENTIFIER_SHARE * len(codes)
+    is_identifier = _are_identifiers(codes)
     if is_identifier or levels > _FEW_LEVELS:
         _refuse_measurements(table, position, rows)
     if is_identifier:

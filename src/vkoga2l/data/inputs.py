@@ -13,7 +13,7 @@ def encode(schema: Schema, x: Any) -> Encoded:
 
     `values` is `x` itself when that is already a finite float64 array in C order.
     """
-    if isinstance(x, np.ndarray | list) and schema.all_numbers:
+    if isinstance(x, np.ndarray | list) and schema.all_numbers and not schema.markers:
         values = _plain_matrix(x)
         if values is not None and values.shape[1] == schema.width:
             usable = np.empty(len(values), dtype=bool)

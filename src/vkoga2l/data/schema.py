@@ -14,6 +14,7 @@ from vkoga2l.tables.limits import MAX_CATEGORY_LEVELS, MAX_ENCODED_INPUTS
 from vkoga2l.tables.names import numbered, target_names
 
 Kind = Literal["number", "category", "date"]
+Markers = tuple[float | str, ...]
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,7 @@ class Schema:
     inputs: tuple[Column, ...]
     targets: tuple[str, ...]
     named: bool = True
+    markers: Markers = ()  # Values that mean "missing".
 
     @classmethod
     def numeric(cls, n_inputs: int, n_targets: int) -> "Schema":
@@ -87,17 +89,22 @@ class Schema:
             if column.fill is not None:
                 entry["fill"] = column.fill
             inputs.append(entry)
-        return {"inputs": inputs, "targets": list(self.targets), "named": self.named}
+        stored = {"inputs": inputs, "targets": list(self.targets), "named": self.named}
+        return stored | ({"markers": list(self.markers)} if self.markers else {})
 
     @classmethod
     def from_dict(cls, stored: Any) -> "Schema":
-        _require(isinstance(stored, dict) and set(stored) == {"inputs", "targets", "named"}, "keys")
+        _require(
+            isinstance(stored, dict) and set(stored) - {"markers"} == {"inputs", "targets", "named"}, "keys"
+        )
+        markers = stored.get("markers", [])
+        _require(isinstance(markers, list) and all(isinstance(m, str | float) for m in markers), "markers")
         _require(isinstance(stored["named"], bool), "'named' flag")
         _require(_are_names(stored["targets"]), "targets")
         _require(isinstance(stored["inputs"], list), "inputs")
         inputs = tuple(_stored_column(entry) for entry in stored["inputs"])
         _require(_are_names([column.name for column in inputs]), "input names")
-        schema = cls(inputs, tuple(stored["targets"]), stored["named"])
+        schema = cls(inputs, tuple(stored["targets"]), stored["named"], tuple(markers))
         _require(schema.width <= MAX_ENCODED_INPUTS, "size")
         return schema
 

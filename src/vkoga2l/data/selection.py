@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from vkoga2l.data.schema import Schema
 from vkoga2l.data.source import ColumnKey, TableSource
 from vkoga2l.errors import InputError
 from vkoga2l.tables.cells import Table
@@ -40,10 +41,19 @@ def find_targets(table: Table, keys: Sequence[ColumnKey] | None) -> list[int]:
     return find_columns(table, keys, "target")
 
 
-def find_inputs(table: Table, source: TableSource, targets: list[int]) -> list[int]:
+def find_about_rows(table: Table, keys: Sequence[ColumnKey], key: str, targets: list[int]) -> list[int]:
+    """The columns of data.group or data.weight."""
+    columns = find_columns(table, keys, key)
+    if both := [column for column in columns if column in targets]:
+        raise InputError(f"{shown(table.names[both[0]])} is in both data.target and data.{key}")
+    return columns
+
+
+def find_inputs(table: Table, source: TableSource, targets: list[int], about_rows: list[int]) -> list[int]:
+    """The columns `about_rows` are inputs only if data.inputs lists them."""
     dropped = find_columns(table, source.drop, "drop")
     if source.inputs is None:
-        chosen = default_inputs(table, {*targets, *dropped})
+        chosen = default_inputs(table, {*targets, *dropped, *about_rows})
     else:
         chosen = find_columns(table, source.inputs, "inputs")
     categorical = find_columns(table, source.categorical, "categorical")
@@ -66,3 +76,26 @@ def default_inputs(table: Table, besides: set[int]) -> list[int]:
                 "note; list it in data.inputs to use it."
             )
     return [column for column in others if column not in table.spare]
+
+
+def locate_targets(schema: Schema, table: Table) -> list[int]:
+    found = match_names(schema.targets, table.names)
+    if None not in found:
+        return [column for column in found if column is not None]
+    if len(table.default_targets) == len(schema.targets):
+        return find_targets(table, None)
+    raise InputError(no_such_column(schema.targets[found.index(None)], table.names, table.origin))
+
+
+def in_model_order(schema: Schema, table: Table, targets: list[int]) -> list[int]:
+    """Targets chosen by the user, ordered by name where the names are the model's."""
+    given = [table.names[target] for target in targets]
+    found = match_names(schema.targets, given)
+    if len(given) == len(found):
+        if None not in found:
+            return [targets[index] for index in found if index is not None]
+        if not table.named or schema.targets == Schema.numeric(0, len(found)).targets or not schema.named:
+            return targets
+    raise InputError(
+        f"the model predicts {listed(schema.targets)}, but the targets given are {listed(given)}"
+    )

@@ -6,6 +6,8 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, Literal, NoReturn
 
+from vkoga2l.data.markers import as_markers
+from vkoga2l.data.schema import Markers
 from vkoga2l.errors import InputError
 from vkoga2l.tables.options import ReadOptions
 
@@ -22,10 +24,13 @@ class TableSource:
     inputs: tuple[ColumnKey, ...] | None
     drop: tuple[ColumnKey, ...]
     categorical: tuple[ColumnKey, ...]
+    group: tuple[ColumnKey, ...]
+    weight: ColumnKey | None
     test_path: Path | None
     test_fraction: float
     max_train_rows: int | None
     missing: MissingRule
+    missing_values: Markers
     read: ReadOptions
 
     @classmethod
@@ -51,16 +56,22 @@ class TableSource:
         inputs = _columns(settings, "inputs")
         if inputs == ():
             _refuse(settings, "inputs", "null or at least one column")
+        weight = _columns(settings, "weight") or ()
+        if len(weight) > 1:
+            _refuse(settings, "weight", "null or one column")
         return cls(
             path=path,
             target=_columns(settings, "target") or None,
             inputs=inputs,
             drop=_columns(settings, "drop") or (),
             categorical=_columns(settings, "categorical") or (),
+            group=_columns(settings, "group") or (),
+            weight=weight[0] if weight else None,
             test_path=_path(settings, "test_path"),
             test_fraction=float(fraction),
             max_train_rows=most_rows,
             missing=settings["missing"],
+            missing_values=as_markers(settings.get("missing_values")),
             read=ReadOptions(**{key: settings.get(key) for key in read_keys}),
         )
 

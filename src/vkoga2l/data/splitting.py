@@ -2,6 +2,10 @@
 
 import numpy as np
 
+from vkoga2l.wording import counted
+
+_FEWEST_WHOLE_DESIGNS = 3
+
 
 def split_rows(n: int, test_fraction: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Training and test indices, each in ascending order. At least two rows stay for training."""
@@ -14,3 +18,29 @@ def split_rows(n: int, test_fraction: float, seed: int) -> tuple[np.ndarray, np.
 def thin_rows(rows: np.ndarray, count: int, seed: int) -> np.ndarray:
     """A random `count` of the rows, in ascending order. A larger count only adds to a smaller one."""
     return np.sort(np.random.default_rng([seed, 1]).permutation(rows)[:count])
+
+
+def split_designs(
+    rows: np.ndarray, designs: np.ndarray | None, test_fraction: float, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The training and test ones among `rows`. A design goes whole to one side; without any, a row is one."""
+    if designs is None:
+        train, test = split_rows(len(rows), test_fraction, seed)
+        return rows[train], rows[test]
+    names, members = np.unique(designs[rows], return_inverse=True)
+    is_test = np.isin(members, split_rows(len(names), test_fraction, seed)[1])
+    return rows[~is_test], rows[is_test]
+
+
+def thin_designs(
+    rows: np.ndarray, designs: np.ndarray | None, count: int, seed: int
+) -> tuple[np.ndarray, str]:
+    """At most `count` rows and a notice. Designs stay whole, unless too few of them would be left."""
+    how, drawn = "at random", thin_rows(rows, count, seed)
+    if designs is not None:
+        _, members, sizes = np.unique(designs[rows], return_inverse=True, return_counts=True)
+        order = np.random.default_rng([seed, 1]).permutation(len(sizes))
+        whole = order[sizes[order].cumsum() <= count]
+        if len(whole) >= _FEWEST_WHOLE_DESIGNS:
+            how, drawn = f"at random, as {counted(len(whole), 'whole design')}", rows[np.isin(members, whole)]
+    return drawn, f"Drew {len(drawn):,} of {len(rows):,} training rows {how} (data.max_train_rows)."

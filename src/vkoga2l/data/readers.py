@@ -1,0 +1,71 @@
+"""The two ways from a table to examples: finding a schema, and following one that is given.
+
+Both can show their columns beforehand, since copies are looked for before the rows are split.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from vkoga2l.data.encoding import parse_inputs
+from vkoga2l.data.examples import Examples, labelled, parse_targets
+from vkoga2l.data.inference import fit_inputs, likely_inputs
+from vkoga2l.data.markers import without_markers
+from vkoga2l.data.schema import Markers, Schema
+from vkoga2l.tables.cells import Table
+
+
+class SchemaFinder:
+    """`candidates` and `categorical` are columns of `table`, and `targets` of `outputs`."""
+
+    def __init__(
+        self,
+        table: Table,
+        candidates: Sequence[int],
+        categorical: Sequence[int],
+        impute: bool,
+        markers: Markers,
+        outputs: Table,
+        targets: Sequence[int],
+    ) -> None:
+        self.targets = parse_targets(outputs, targets, markers)
+        self._table = without_markers(table, markers, candidates)
+        self._candidates, self._categorical, self._impute = candidates, categorical, impute
+        self._schema = Schema((), tuple(outputs.names[target] for target in targets), table.named, markers)
+
+    def inputs(self, rows: np.ndarray) -> Iterable[np.ndarray]:
+        return likely_inputs(self._table, self._candidates, self._categorical, rows)
+
+    def examples(self, train: np.ndarray, partial: bool) -> Examples:
+        with_targets = train[labelled(self.targets, partial)[train]]
+        rows = with_targets if len(with_targets) > 1 else train
+        columns, inputs = fit_inputs(self._table, self._candidates, rows, self._categorical, self._impute)
+        return Examples(replace(self._schema, inputs=columns), self._table, inputs, self.targets)
+
+
+class SchemaFollower:
+    """`targets` are columns of `outputs`. The columns of `table` in `besides` are never taken by position."""
+
+    def __init__(
+        self,
+        schema: Schema,
+        table: Table,
+        markers: Markers,
+        outputs: Table,
+        targets: Sequence[int],
+        besides: Sequence[int],
+    ) -> None:
+        markers += schema.markers
+        inputs = parse_inputs(replace(schema, markers=markers), table, besides)
+        self.targets = parse_targets(outputs, targets, markers)
+        self._examples = Examples(schema, table, inputs, self.targets)
+
+    def inputs(self, rows: np.ndarray) -> Iterable[np.ndarray]:
+        return self._examples.inputs
+
+    def examples(self, train: np.ndarray, partial: bool) -> Examples:
+        return self._examples
+
+
+Reader = SchemaFinder | SchemaFollower
