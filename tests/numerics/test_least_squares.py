@@ -47,7 +47,7 @@ def test_leading_centers_are_the_smaller_models_with_their_leave_one_out_errors(
             plain[:, size - 1], Y - dense(KERNEL, Z, centers) @ dense_coefficients(Z, Y, centers)
         )
         torch.testing.assert_close(left_out[:, size - 1], left_out_errors(centers))
-    torch.testing.assert_close(model.held_out(Z, Y)[0], left_out_errors(CENTERS))
+    torch.testing.assert_close(model.held_out(Rows.whole(Z, Y))[0], left_out_errors(CENTERS))
 
 
 def test_the_best_regularization_is_that_of_brute_force():
@@ -77,7 +77,7 @@ def test_with_all_rows_as_centers_the_variance_is_a_gaussian_process_s():
 
 def test_an_interpolant_s_left_out_errors_equal_those_of_least_squares_on_all_rows():
     selection = select_exactly(Selection.through(KERNEL, MU, Z[:0], Y[:0]), Rows.whole(Z, Y), Rule(1), 30)
-    errors, variances = fitted(Z, Y, Z).held_out(Z, Y)
+    errors, variances = fitted(Z, Y, Z).held_out(Rows.whole(Z, Y))
     found = Expansion.interpolating(selection).held_out_centers()
     torch.testing.assert_close(found, (errors[selection.ids], variances[selection.ids]))
 

@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader, Dataset, Sampler
 
 from vkoga2l.numerics.rows import Rows
 
-Batch = tuple[Tensor, Tensor]
+Batch = tuple[Tensor, ...]  # x, y and, if there are any, the weights.
 Take = Callable[[Tensor], Batch]
 
 
@@ -61,7 +61,7 @@ class Batches(LightningDataModule):
         return DataLoader(_WholeBatches(self.take), batch_size=None, sampler=self.draws, generator=generator)
 
     def transfer_batch_to_device(self, batch: Batch, device: torch.device, dataloader_idx: int) -> Batch:
-        return batch if batch[0].device == device else (batch[0].to(device), batch[1].to(device))
+        return batch if batch[0].device == device else tuple(part.to(device) for part in batch)
 
 
 def stacked(rows: Rows, size: int, stack: int, steps: int | None, seed: int) -> tuple[Draws, Take]:
@@ -71,12 +71,15 @@ def stacked(rows: Rows, size: int, stack: int, steps: int | None, seed: int) -> 
     each = min(-(-stack // world.size), rows.total // (size * world.size))
 
     def take(ids: Tensor) -> Batch:
-        x, y = rows.fetch(ids)
-        return x[world.rank], y[world.rank]
+        return tuple(part[world.rank] for part in as_batch(rows.fetch(ids)))
 
     return Draws(rows, (world.size, each, size), steps, seed), take
 
 
 def sampled(rows: Rows, size: int, steps: int, seed: int) -> tuple[Draws, Take]:
     """Steps of one sample, of which each rank gets the rows it holds."""
-    return Draws(rows, (min(size, rows.total),), steps, seed), rows.own
+    return Draws(rows, (min(size, rows.total),), steps, seed), lambda ids: as_batch(rows.own(ids))
+
+
+def as_batch(rows: Rows) -> Batch:
+    return (rows.x, rows.y) if rows.weights is None else (rows.x, rows.y, rows.weights)

@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 
 import torch
 
+from vkoga2l.model.branch import Branch
+from vkoga2l.numerics.covariance import Covariance
 from vkoga2l.numerics.embedding import Embedding
 from vkoga2l.numerics.kernels import Kernel
 from vkoga2l.numerics.rows import Rows
@@ -19,9 +21,20 @@ _KNOT_SAMPLE_ROWS = 10_000
 @dataclass(frozen=True)
 class Geometry:
     embedding: Embedding
-    kernel: Kernel
+    kernel: Covariance
     regularization: float
     structure: str
+
+    @classmethod
+    def of(cls, branch: Branch) -> "Geometry":
+        """Of a fitted branch's leading part."""
+        return cls(branch.embedding, branch.leading.kernel, branch.regularization, branch.structure)
+
+    @property
+    def radial(self) -> Kernel:
+        """For the stages that take a single kernel, not a sum."""
+        assert isinstance(self.kernel, Kernel)
+        return self.kernel
 
     def embed(self, rows: Rows) -> Rows:
         return rows.mapped(self.embedding.in_chunks)

@@ -34,6 +34,10 @@ class Split:
     def total(self) -> int:
         return self.fitting.total + self.validation.total
 
+    def judged(self, most: int) -> Rows:
+        """The rows on which models are compared and calibrated, held whole."""
+        return self.parts[-1].gathered(most)
+
     def for_trials(self, centers: int) -> "Split":
         most = max(_LEAST_TRIAL_ROWS, _TRIAL_ROWS_PER_CENTER * centers)
         return Split(self.fitting.sample(most), self.validation)

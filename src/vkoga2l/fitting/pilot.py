@@ -64,8 +64,10 @@ def _train(rows: Rows, steps: int, seed: int, monitor: Monitor) -> list[Tensor]:
     size = min(_BATCH, rows.total)
     with monitor.stage("pilot", steps) as progress:
         for step, ids in enumerate(Draws(rows, (size,), steps, seed), 1):
-            x, y = rows.own(ids)
-            loss = (_network(weights, x.float()) - y.float()).square().sum() / (size * widths[-1])
+            own = rows.own(ids)
+            loss = own.weighted(_network(weights, own.x.float()) - own.y.float()).square().sum() / (
+                size * widths[-1]
+            )
             for weight, gradient in zip(weights, torch.autograd.grad(loss, weights), strict=True):
                 weight.grad = rows.world.sum_(gradient.contiguous())
             optimizer.step()

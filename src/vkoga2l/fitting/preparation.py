@@ -80,8 +80,14 @@ def prepare(dataset: Dataset, settings: Settings, runtime: Runtime, saved: Recor
         x[chunk] = scaling(x[chunk])
     y = torch.where(scale > 0, (y - shift) / scale, 0)
     held = _validation_rows(count, settings)
+    weights = (
+        None
+        if dataset.weights is None
+        else torch.from_numpy(dataset.weights[order, None] / dataset.weights.mean())
+    )
     parts = (
-        Rows.share_of(x[part], y[part], world, runtime.device) for part in (slice(held, None), slice(held))
+        Rows.share_of(x[part], y[part], world, runtime.device, None if weights is None else weights[part])
+        for part in (slice(held, None), slice(held))
     )
     return Prepared(dataset.schema, Split(*parts), scaling, shift, scale, std, low, high, sample)
 

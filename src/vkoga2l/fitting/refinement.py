@@ -65,10 +65,10 @@ class RefineModule(StageModule):
         return replace(self.start, embedding=embedding), centers
 
     def training_step(self, batch: Batch, batch_index: int) -> Tensor:
-        (u, y), (geometry, centers) = batch, self()
+        (u, y, *_), (geometry, centers) = batch, self()
         dtype = torch.float32 if self.reviewed["float32"] else torch.float64
         z = geometry.embedding(u)
-        loss = projected_loss(geometry.kernel, z, y, centers, self.penalty, self.runtime.world, dtype)
+        loss = projected_loss(geometry.radial, z, y, centers, self.penalty, self.runtime.world, dtype)
         # Dividing by the value gives the gradient of the logarithm.
         return loss / (loss.detach() + NEGLIGIBLE)
 

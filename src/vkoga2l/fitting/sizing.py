@@ -8,12 +8,14 @@ from torch import Tensor
 from vkoga2l.engine.runtime import Runtime
 from vkoga2l.fitting.geometry import Geometry
 from vkoga2l.fitting.least_squares import Candidate, LeastSquares, Split
+from vkoga2l.fitting.member import Member, branch_of, term_of
 from vkoga2l.fitting.refinement import refine
-from vkoga2l.numerics.expansion import Expansion
+from vkoga2l.numerics.expansion import Expansion, HeldOut
 from vkoga2l.numerics.greedy import Selection
-from vkoga2l.numerics.kernels import COINCIDENT
+from vkoga2l.numerics.kernels import COINCIDENT, Kernel
 from vkoga2l.numerics.pairwise import Translates
 from vkoga2l.numerics.rows import Rows
+from vkoga2l.numerics.scaling import Scaling
 from vkoga2l.settings.fit import Settings
 
 # The search for the smallest refined model ends within this share of its size.
@@ -27,12 +29,19 @@ class ModelBuilder:
         self.geometry, self.selection, self.split = geometry, selection, split
         self.settings, self.runtime = settings, runtime
         self.solver = LeastSquares.of(settings)
-        self.refines = settings.refines and split.validation.total > 0
+        self.refines = settings.refines and split.validation.total > 0 and isinstance(geometry.kernel, Kernel)
 
     def within_budget(self, variance: float, hidden_error: float = 0.0) -> Candidate:
         if (target := self.settings.greedy.target_error) is None:
             return self.build(len(self.selection))
         return self.smallest(target * variance - hidden_error)
+
+    def member(self, model: Candidate, scaling: Scaling) -> Member:
+        expansion = model.expansion
+        branch = branch_of(model.geometry, expansion.centers, expansion.coefficients, scaling)
+        term = term_of(model.geometry, expansion.centers, expansion.basis.shift, expansion.posterior, branch)
+        errors = self.held_out(model), self.held_out_designs(model)
+        return Member(branch, term, *errors, model.size, self.selection.stop, model)
 
     def build(self, size: int, refined: bool = True) -> Candidate:
         """The model on the first `size` centers."""
@@ -82,10 +91,10 @@ class ModelBuilder:
         return best
 
     @torch.no_grad()
-    def held_out(self, model: Candidate) -> tuple[Tensor, Tensor]:
+    def held_out(self, model: Candidate) -> HeldOut:
         """Errors and model variances of the validation rows, each as if it had not been fitted."""
-        rows = model.geometry.embed(self._validation.gathered(self.settings.validation.max_rows))
-        errors, variances = model.expansion.held_out(rows.x, rows.y)
+        rows = model.geometry.embed(self.split.judged(self.settings.validation.max_rows))
+        errors, variances = model.expansion.held_out(rows)
         if model.expansion.ridge is None and not self.split.validation.total:
             distance, nearest = Translates.exact(model.expansion.centers).nearest(rows.x)
             # Of rows with the same inputs, only the one with the interpolated target is the center.
@@ -96,7 +105,21 @@ class ModelBuilder:
             center_errors, center_variances = model.expansion.held_out_centers()
             errors[is_center] = center_errors[nearest[is_center]]
             variances[is_center] = center_variances[nearest[is_center]]
-        return errors, variances
+        return HeldOut(errors, variances)
+
+    @torch.no_grad()
+    def held_out_designs(self, model: Candidate) -> Tensor | None:
+        """The errors of the same rows, when each one's whole design is left out."""
+        rows = model.geometry.embed(self.split.judged(self.settings.validation.max_rows))
+        if rows.designs is None:
+            return None
+        centers = None
+        if model.expansion.ridge is None:
+            ids = torch.tensor(self.selection.ids[: model.size], device=rows.x.device)
+            known = self.split.fitting.fetch(ids.clamp(min=0)).designs
+            assert known is not None
+            centers = known[:, 0].masked_fill(ids < 0, -1)
+        return model.expansion.held_out_designs(rows, centers)
 
     @property
     def _validation(self) -> Rows:

@@ -25,7 +25,7 @@ _MOST_CENTERS = 300
 
 def with_kernel(geometry: Geometry, kernel: Kernel) -> Geometry:
     """The other kernel, with A stretched so that neighbours stay as correlated as they were."""
-    factor = 1.0 if geometry.structure == "fixed" else REACH[kernel] / REACH[geometry.kernel]
+    factor = 1.0 if geometry.structure == "fixed" else REACH[kernel] / REACH[geometry.radial]
     return replace(geometry.stretched(factor), kernel=kernel)
 
 
@@ -47,7 +47,7 @@ def choose_smoothness(
     with monitor.stage("smoothness", len(kernels)) as progress:
         split = split.for_trials(size)
         ids = greedy_pass.select(geometry, geometry.embed(split.fitting), size).ids
-        anchors = split.fitting.fetch(torch.tensor(ids, device=split.fitting.x.device))[0]
+        anchors = split.fitting.fetch(torch.tensor(ids, device=split.fitting.x.device)).x
         for number, kernel in enumerate(kernels, 1):
             variants = [with_kernel(geometry, kernel).stretched(factor) for factor in stretches]
             fits = (solver.fit(own, own.embedding(anchors), split) for own in variants)

@@ -36,7 +36,7 @@ def select_in_blocks(
         size = len(selection)
         _apply_new_centers_(selection, applied, rows.x, residual, power if rule.needs_power else None)
         applied = size
-        squared_residual = residual.square().sum(1).masked_fill_(taken, 0)
+        squared_residual = rows.weighted(residual).square().sum(1).masked_fill_(taken, 0)
         power.clamp_(min=0).masked_fill_(taken, 0)
         worst = world.stack(torch.stack([largest(squared_residual), largest(power)])).amax(0)
         max_residual, max_power = worst.sqrt().tolist()
@@ -53,7 +53,7 @@ def select_in_blocks(
         target = min(budget, size + min(block_size, max(_FIRST_BLOCK, size // 2)))
         block = replace(selection, ids=list(selection.ids), max_residual={}, max_power={})
         none_taken = torch.zeros_like(ids, dtype=torch.bool)
-        select_exactly(block, Rows.whole(*rows.fetch(ids)), rule, target, taken=none_taken)
+        select_exactly(block, rows.fetch(ids), rule, target, taken=none_taken)
         picked = ids[block.ids[size:]]
         taken[picked[rows.owns(picked)] - rows.start] = True
         selection.centers, selection.lower, selection.weights = block.centers, block.lower, block.weights

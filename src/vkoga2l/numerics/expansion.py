@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from vkoga2l.numerics.greedy import Selection
 from vkoga2l.numerics.least_squares import NewtonBasis, Ridge, kept_share
-from vkoga2l.numerics.linalg import times_upper
+from vkoga2l.numerics.linalg import cholesky, times_upper
 from vkoga2l.numerics.rows import Rows
 
 
@@ -53,24 +54,72 @@ class Expansion:
                     errors /= kept_share(part.square().cumsum_(1))[:, :, None]
                 yield errors
 
-    def held_out(self, z: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """Errors (rows, q) and variances (rows,) on training rows, each as if it had been left out."""
-        errors, variances = torch.empty_like(y), y.new_empty(len(y))
-        for chunk, features in self.basis.chunks(z):
-            variances[chunk] = self.basis.squared_power(z[chunk], features)
+    def held_out(self, rows: Rows) -> "HeldOut":
+        """For embedded training rows, each as if it had been left out."""
+        errors, variances = torch.empty_like(rows.y), rows.y.new_empty(len(rows.y))
+        for chunk, features in self.basis.chunks(rows.x):
+            variances[chunk] = self.basis.squared_power(rows.x[chunk], features)
             if self.ridge is None:
-                errors[chunk] = y[chunk] - features @ self.scores
+                errors[chunk] = rows.y[chunk] - features @ self.scores
                 continue
             features = times_upper(features, self.ridge.root)
-            leverage = features.square().sum(1)
-            errors[chunk] = (y[chunk] - features @ self.scores) / kept_share(leverage)[:, None]
-            variances[chunk] += self.ridge.regularization * leverage / kept_share(leverage)
-        return errors, variances
+            kept = kept_share(rows.weighted(features, chunk).square().sum(1))
+            errors[chunk] = (rows.y[chunk] - features @ self.scores) / kept[:, None]
+            variances[chunk] += self.ridge.regularization * features.square().sum(1) / kept
+        return HeldOut(errors, variances)
 
-    def held_out_centers(self) -> tuple[Tensor, Tensor]:
+    def held_out_designs(self, rows: Rows, center_designs: Tensor | None = None) -> Tensor:
+        """The errors of embedded training rows when each one's whole design is left out.
+
+        Least squares needs all rows of each design; an interpolant needs the design of each center.
+        """
+        assert rows.designs is not None
+        errors, coefficients = torch.empty_like(rows.y), self.coefficients
+        for members in members_of(rows.designs):
+            own = rows.own(members)
+            matrix = self.basis.translates.matrix(own.x)
+            errors[members] = own.y - matrix @ coefficients
+            if self.ridge:
+                features = matrix @ self.basis.whitener @ self.ridge.root
+                pulls = own.weighted(features)
+                # (I − F Fᵀ)⁻¹ e, through the smaller of its two Gram matrices.
+                if len(pulls) <= len(coefficients):
+                    errors[members] += features @ (
+                        pulls.T @ _unhat(pulls @ pulls.T, own.weighted(errors[members]))
+                    )
+                else:
+                    errors[members] += features @ _unhat(
+                        pulls.T @ pulls, pulls.T @ own.weighted(errors[members])
+                    )
+            elif center_designs is not None and (gone := center_designs == rows.designs[members[0]]).any():
+                precision = self.basis.whitener @ self.basis.whitener[gone].T
+                change = torch.cholesky_solve(coefficients[gone], cholesky(precision[gone]).lower)
+                errors[members] += matrix @ (precision @ change)
+        return errors
+
+    def held_out_centers(self) -> "HeldOut":
         """`held_out` for the rows that an interpolant passes through, by Rippa's formula."""
         precision = self.basis.whitener.square().sum(1)
-        return self.coefficients / precision[:, None], (1 / precision - self.basis.shift).clamp(min=0)
+        return HeldOut(
+            self.coefficients / precision[:, None], (1 / precision - self.basis.shift).clamp(min=0)
+        )
+
+
+class HeldOut(NamedTuple):
+    errors: Tensor  # (rows, q): target minus prediction.
+    variances: Tensor  # (rows,): the model's own, for a signal of one.
+
+
+def members_of(labels: Tensor) -> tuple[Tensor, ...]:
+    """The row numbers that go with each distinct label."""
+    ordered, order = labels.flatten().sort(stable=True)
+    return order.split(ordered.unique_consecutive(return_counts=True)[1].tolist())
+
+
+def _unhat(hat: Tensor, right: Tensor) -> Tensor:
+    """(I − hat)⁻¹ right"""
+    values, vectors = torch.linalg.eigh(hat)
+    return vectors @ (vectors.T @ right / kept_share(values)[:, None])
 
 
 def model_variance(basis: NewtonBasis, posterior: Tensor | None, z: Tensor) -> Tensor:

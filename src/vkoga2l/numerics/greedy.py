@@ -140,7 +140,7 @@ def select_exactly(
 
     while True:
         size = len(selection)
-        squared_residual = residual.square().sum(0)
+        squared_residual = rows.weighted(residual.T).T.square().sum(0)
         max_power = float(world.stack(largest(power)).max()) ** 0.5 if rule.stabilization else 0.0
         scores = rule.scores(squared_residual, power, max_power)
         bids = world.stack(torch.stack([largest(scores, -1), largest(squared_residual), largest(power)]))

@@ -74,8 +74,9 @@ class NormalEquations:
         done = 0
         for rows in tables:
             for chunk, features in basis.chunks(rows.x):
+                features = rows.weighted(features, chunk)
                 add_gram_(gram, features)
-                moment.addmm_(features.T, rows.y[chunk])
+                moment.addmm_(features.T, rows.weighted(rows.y[chunk], chunk))
                 progress(done := done + len(features) * rows.world.size)
         world = tables[0].world
         return cls(mirror(world.sum_(gram)), world.sum_(moment))
@@ -94,8 +95,8 @@ class NormalEquations:
         weights = damping[:, :, None] * (vectors.T @ self.moment)[:, None]
         total = self.gram.new_zeros(len(choices))
         for chunk, features in basis.chunks(rows.x):
-            rotated = features @ vectors
-            errors = rows.y[chunk, None] - torch.tensordot(rotated, weights, 1)
+            rotated = rows.weighted(features, chunk) @ vectors
+            errors = rows.weighted(rows.y[chunk], chunk)[:, None] - torch.tensordot(rotated, weights, 1)
             total += (errors / kept_share(rotated.square() @ damping)[..., None]).square().mean(2).sum(0)
         best = int(rows.world.sum_(total).argmin())
         return choices[best], float(total[best]) / rows.total

@@ -26,10 +26,15 @@ class Loss(NamedTuple):
 
 
 def rippa_loss(
-    kernel: Kernel, z: Tensor, y: Tensor, regularization: Tensor, folds: int | None = None
+    kernel: Kernel,
+    z: Tensor,
+    y: Tensor,
+    regularization: Tensor,
+    folds: int | None = None,
+    weights: Tensor | None = None,
 ) -> Loss:
     """The mean squared k-fold cross-validation error. No `folds` means leave one out."""
-    return _batch_loss(partial(_rippa, folds=folds), kernel, z, y, regularization)
+    return _batch_loss(partial(_rippa, folds=folds), kernel, z, y, regularization, weights)
 
 
 def likelihood_loss(kernel: Kernel, z: Tensor, y: Tensor, regularization: Tensor) -> Loss:
@@ -90,9 +95,14 @@ def _batch_loss(
     z: Tensor,
     y: Tensor,
     regularization: Tensor,
+    weights: Tensor | None = None,
 ) -> Loss:
     with torch.no_grad():
         matrix, slope = Translates(kernel, z).matrix_with_slope(z)
+        if weights is not None:
+            # A row's noise is then λ / weight, and its squared error counts by its weight.
+            roots = weights.sqrt()
+            y, matrix, slope = y * roots, matrix * roots * roots.mT, slope * roots * roots.mT
         lower, retried_with = cholesky(matrix, regularization)
         value, by_matrix = objective(lower, y)
         by_regularization = by_matrix.diagonal(dim1=-2, dim2=-1).sum()

@@ -56,44 +56,61 @@ class Rows:
     start: int
     total: int
     world: World
+    weights: Tensor | None = None  # (rows, 1), with a mean of one over the table.
+    designs: Tensor | None = None  # (rows, 1): rows with one number here are held out together.
 
     @classmethod
-    def whole(cls, x: Tensor, y: Tensor) -> "Rows":
-        return cls(x, y, 0, len(x), ALONE)
+    def whole(cls, x: Tensor, y: Tensor, *notes: Tensor | None) -> "Rows":
+        """`notes` are the weights and the designs."""
+        return cls(x, y, 0, len(x), ALONE, *notes)
 
     @classmethod
-    def joined(cls, x: Tensor, y: Tensor, world: World) -> "Rows":
+    def joined(cls, x: Tensor, y: Tensor, world: World, *notes: Tensor | None) -> "Rows":
         """The table made of every rank's rows, in rank order."""
+        if world.size == 1:
+            return cls.whole(x, y, *notes)
         counts = world.stack(torch.tensor(len(x), device=x.device)).tolist()
-        return cls(x, y, sum(counts[: world.rank]), sum(counts), world)
+        return cls(x, y, sum(counts[: world.rank]), sum(counts), world, *notes)
 
     @classmethod
-    def share_of(cls, x: Tensor, y: Tensor, world: World, device: torch.device) -> "Rows":
+    def share_of(
+        cls, x: Tensor, y: Tensor, world: World, device: torch.device, *notes: Tensor | None
+    ) -> "Rows":
         """This rank's even share of a table that every rank has, keeping no reference to the rest."""
         start, stop = (len(x) * rank // world.size for rank in (world.rank, world.rank + 1))
-        x_own, y_own = (part[start:stop].to(device, copy=world.size > 1) for part in (x, y))
-        return cls(x_own, y_own, start, len(x), world)
+        own = cls.whole(x, y, *notes)._each(lambda part: part[start:stop].to(device, copy=world.size > 1))
+        return replace(own, start=start, world=world)
 
     def mapped(self, function: Callable[[Tensor], Tensor]) -> "Rows":
         return replace(self, x=function(self.x))
 
+    def weighted(self, values: Tensor, chunk: slice = slice(None)) -> Tensor:
+        """Rows of `values` times the roots of their weights, so that squares count by weight."""
+        return values if self.weights is None else values * self.weights[chunk].sqrt().to(values.dtype)
+
     def owns(self, ids: Tensor) -> Tensor:
         return (ids >= self.start) & (ids < self.start + len(self.x))
 
-    def own(self, ids: Tensor) -> tuple[Tensor, Tensor]:
-        """Those of the numbered rows that this rank holds."""
-        local = ids[self.owns(ids)] - self.start
-        return self.x[local], self.y[local]
+    def own(self, ids: Tensor) -> "Rows":
+        """Those of the numbered rows that this rank holds, as a table of its own."""
+        local = ids if self.world.size == 1 else ids[self.owns(ids)] - self.start
+        return self._each(lambda part: part[local])._alone()
 
-    def fetch(self, ids: Tensor) -> tuple[Tensor, Tensor]:
-        """The numbered rows, on every rank."""
+    def fetch(self, ids: Tensor) -> "Rows":
+        """The numbered rows, on every rank. Leading axes of `ids` become leading axes of the tensors."""
         if self.world.size == 1:
-            return self.x[ids], self.y[ids]
-        widths = [self.x.shape[1], self.y.shape[1]]
+            return self.own(ids)
+        parts = [part for part in self.own(ids).columns if part is not None]
+        widths = [part.shape[1] for part in parts]
         packed = self.x.new_zeros(*ids.shape, sum(widths))
-        packed[self.owns(ids)] = torch.cat(self.own(ids), 1)
-        x, y = self.world.sum_(packed).split(widths, -1)
-        return x.contiguous(), y.contiguous()
+        packed[self.owns(ids)] = torch.cat(parts, 1)
+        shared = iter(self.world.sum_(packed).split(widths, -1))
+        return self._each(lambda _: next(shared).contiguous())._alone()
+
+    def where(self, kept: Tensor) -> "Rows":
+        """The rows that each rank marks."""
+        own = self._each(lambda part: part[kept])
+        return Rows.joined(own.x, own.y, self.world, own.weights, own.designs)
 
     def spaced_ids(self, most: int) -> Tensor:
         """At most `most` evenly spaced row numbers: a fair sample, as the rows are shuffled."""
@@ -101,8 +118,31 @@ class Rows:
         return torch.arange(count, device=self.x.device) * self.total // max(count, 1)
 
     def sample(self, most: int) -> "Rows":
-        return self if self.total <= most else Rows.joined(*self.own(self.spaced_ids(most)), self.world)
+        if self.total <= most:
+            return self
+        own = self.own(self.spaced_ids(most))
+        return Rows.joined(own.x, own.y, self.world, own.weights, own.designs)
 
     def gathered(self, most: int) -> "Rows":
         """A sample that every rank holds whole."""
-        return Rows.whole(*self.fetch(self.spaced_ids(most)))
+        return self.fetch(self.spaced_ids(most))
+
+    @property
+    def columns(self) -> tuple[Tensor | None, ...]:
+        return self.x, self.y, self.weights, self.designs
+
+    def _each(self, function: Callable[[Tensor], Tensor]) -> "Rows":
+        x, y = function(self.x), function(self.y)
+        weights, designs = (None if part is None else function(part) for part in self.columns[2:])
+        return replace(self, x=x, y=y, weights=weights, designs=designs)
+
+    def _alone(self) -> "Rows":
+        return replace(self, start=0, total=len(self.x), world=ALONE)
+
+
+def concatenated(tables: list[Rows]) -> Rows:
+    """Of tables that are held whole."""
+    x, y, *notes = zip(*(rows.columns for rows in tables), strict=True)
+    return Rows.whole(
+        torch.cat(x), torch.cat(y), *(None if own[0] is None else torch.cat(own) for own in notes)
+    )

@@ -90,7 +90,7 @@ class Likelihood:
         if geometry.structure in ("full", "rectangular", "symmetric"):
             shifts += rank * inputs - math.comb(rank + 1, 2)
         z = self._embedded(geometry)
-        lower = cholesky(Translates(geometry.kernel, z).matrix(z), geometry.regularization).lower
+        lower = cholesky(Translates(geometry.radial, z).matrix(z), geometry.regularization).lower
         error = float(fold_errors(torch.cholesky_inverse(lower), self.y).square().mean())
         cost = (scales + shifts) * math.log(self.y.numel()) - shifts * math.log(min(1, error + NEGLIGIBLE))
         misfit = float(self._misfit(geometry, z.new_tensor(geometry.regularization)))
@@ -109,7 +109,7 @@ class Likelihood:
         z = self._embedded(geometry)
         if not (z.square().sum() + regularization).isfinite():
             raise _Diverged
-        return likelihood_loss(geometry.kernel, z, self.y, regularization).value + _warp_prior(
+        return likelihood_loss(geometry.radial, z, self.y, regularization).value + _warp_prior(
             geometry.embedding.warp
         )
 

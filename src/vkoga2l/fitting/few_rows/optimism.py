@@ -42,6 +42,6 @@ def hidden_error(trial: Trial, rows: Rows, learn_regularization: bool, progress:
 def _absolute_error(geometry: Geometry, kept: Rows, held: Rows) -> float:
     """Not squared, so that no single row decides the ratio."""
     centers = geometry.embedding(kept.x)
-    coefficients = Selection.through(geometry.kernel, geometry.regularization, centers, kept.y).coefficients()
-    predicted = Translates(geometry.kernel, centers).combine(geometry.embedding(held.x), coefficients)
+    coefficients = Selection.through(geometry.radial, geometry.regularization, centers, kept.y).coefficients()
+    predicted = Translates(geometry.radial, centers).combine(geometry.embedding(held.x), coefficients)
     return float((predicted - held.y).abs().sum())

@@ -98,7 +98,7 @@ class _Search:
     def kernels(self, start: Trial) -> Trial:
         """Walk to smoother kernels while that helps, or else to rougher ones."""
         ladder, best = list(REACH), start
-        middle = ladder.index(start.geometry.kernel)
+        middle = ladder.index(start.geometry.radial)
         for direction in (ladder[middle + 1 :], ladder[:middle][::-1]):
             for kernel in direction:
                 trial = self.fit(with_kernel(best.geometry, kernel))

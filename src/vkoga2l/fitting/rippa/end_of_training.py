@@ -50,6 +50,6 @@ class GreedyCallback(Callback):
             prepared = self._data.prepared
             runtime = Runtime(self.selection.centers.device, monitor=self._data.monitor)
             builder = ModelBuilder(self.geometry, self.selection, prepared.split, self.settings, runtime)
-            built = builder.within_budget(prepared.variance)
-            self._model = Surrogate(finish(built, *builder.held_out(built), prepared, self.settings.method))
+            member = builder.member(builder.within_budget(prepared.variance), prepared.scaling)
+            self._model = Surrogate(finish(member, member.held_out.errors, prepared, self.settings.method))
         return self._model

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from vkoga2l.engine.batches import Batch
+from vkoga2l.engine.batches import Batch, as_batch
 from vkoga2l.engine.optimizer import adam, decaying_adam
 from vkoga2l.engine.stage_module import WATCHED, StageModule
 from vkoga2l.errors import InputError
@@ -73,10 +73,12 @@ class RippaModule(StageModule):
             embedding = self.layer().detached(self.rows.x.device)
             return replace(self.start, embedding=embedding, regularization=float(self.regularization()))
 
-    def loss(self, u: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    def loss(self, u: Tensor, y: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """On this rank's batches, and its value averaged over the ranks."""
         z = self.layer()(u.flatten(0, 1)).unflatten(0, u.shape[:2])
-        loss, retried_with = rippa_loss(self.start.kernel, z, y, self.regularization(), self.settings.folds)
+        loss, retried_with = rippa_loss(
+            self.start.radial, z, y, self.regularization(), self.settings.folds, weights
+        )
         self.monitor.retried("rippa", retried_with)
         world = self.rows.world
         return loss, world.sum_(loss.detach().clone()) / world.size
@@ -106,8 +108,8 @@ class RippaModule(StageModule):
         share = self.rows.total // self.rows.world.size
         size = min(self.settings.batch_size, share)
         count = max(1, min(share, _JUDGING_ROWS) // size)
-        u, y = (part[: count * size].unflatten(0, (count, size)) for part in (self.rows.x, self.rows.y))
-        return float(self.loss(u.to(self.device), y.to(self.device))[1])
+        batch = (part[: count * size].unflatten(0, (count, size)) for part in as_batch(self.rows))
+        return float(self.loss(*(part.to(self.device) for part in batch))[1])
 
     def configure_optimizers(self) -> Any:
         parameters, rate = list(self.parameters()), self.settings.learning_rate

@@ -1,0 +1,76 @@
+"""The paper's road, with what method=auto adds: learn A, pick centers, refine them, fit the coefficients."""
+
+from functools import partial
+
+from vkoga2l.engine.runtime import Runtime
+from vkoga2l.errors import InputError
+from vkoga2l.fitting.geometry import Geometry, initial_geometry
+from vkoga2l.fitting.greedy_pass import Given, GreedyPass
+from vkoga2l.fitting.least_squares import LeastSquares, Split
+from vkoga2l.fitting.member import Member
+from vkoga2l.fitting.pilot import start_from_pilot
+from vkoga2l.fitting.rippa.end_of_training import GreedyCallback
+from vkoga2l.fitting.rippa.stage import learn_first_layer
+from vkoga2l.fitting.sizing import ModelBuilder
+from vkoga2l.fitting.smoothness import choose_smoothness
+from vkoga2l.model.branch import Branch
+from vkoga2l.numerics.scaling import Scaling
+from vkoga2l.settings.fit import Settings
+
+
+def learn_from_batches(
+    split: Split,
+    scaling: Scaling,
+    variance: float,
+    settings: Settings,
+    runtime: Runtime,
+    learned: Geometry | None = None,
+    saved: Branch | None = None,
+) -> Member:
+    """A `learned` geometry needs no more epochs. Nor does a `saved` branch, whose centers come first.
+
+    `variance` is that of the scaled targets, to which greedy.target_error refers.
+    """
+    given = None
+    if saved:
+        learned = Geometry.of(saved).on(runtime.device)
+        given = _saved_centers(saved, settings, runtime)
+    start = learned or _start(split, settings, runtime)
+    smoothen = partial(
+        choose_smoothness,
+        split=split,
+        greedy_pass=GreedyPass(settings.greedy, settings.blocks),
+        solver=LeastSquares.of(settings),
+        refines=settings.refines,
+        monitor=runtime.monitor,
+    )
+    open_kernel = settings.kernel.family == "auto" and not learned
+    greedy = GreedyCallback(settings, _given=given, _adjust=smoothen if open_kernel else None)
+    learn_first_layer(start, learned is not None, split.fitting, greedy, runtime)
+    builder = ModelBuilder(greedy.geometry, greedy.selection, split, settings, runtime)
+    return builder.member(builder.within_budget(variance), scaling)
+
+
+def _start(split: Split, settings: Settings, runtime: Runtime) -> Geometry:
+    rows, noise = split.fitting, settings.rippa.regularization
+    geometry = initial_geometry(rows, settings.metric, settings.warp, settings.kernel, noise)
+    wide = rows.x.shape[1] >= settings.pilot.min_inputs
+    if settings.pilot.enabled and wide and geometry.structure in ("full", "rectangular"):
+        return start_from_pilot(geometry, rows, settings.pilot.steps, settings.seed, runtime.monitor)
+    return geometry
+
+
+def _saved_centers(saved: Branch, settings: Settings, runtime: Runtime) -> Given:
+    """The centers, with the values whose regularized interpolant is the saved model."""
+    centers, coefficients = saved.leading.centers, saved.leading.coefficients
+    if len(centers) > settings.greedy.max_centers:
+        raise InputError(
+            f"greedy.max_centers must be at least {len(centers)}, as many as the init_from model has"
+        )
+    if len(centers) == settings.greedy.max_centers and not settings.least_squares.enabled:
+        runtime.monitor.notice(
+            "The saved model has greedy.max_centers already, so it is unchanged. Raise that."
+        )
+    penalty = settings.greedy.penalty(saved.regularization)
+    values = saved.leading.translates.combine(centers, coefficients) + penalty * coefficients
+    return centers.to(runtime.device), values.to(runtime.device)
