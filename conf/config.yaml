@@ -4,6 +4,8 @@ defaults:
   - data: borehole
   - method: auto
   - trainer: default
+  - logger: tensorboard
+  - callbacks: none
   - sweep: null
   - experiment: null
   - variant: null

@@ -87,7 +87,8 @@ def test_tensorboard_has_curves_figures_and_the_final_metrics(finished):
     experiment = HParamsPluginData.FromString(
         events.PluginTagToContent("hparams")["_hparams_/experiment"]
     ).experiment
-    assert {info.name.tag for info in experiment.metric_infos} == set(metrics)
+    common = {name for name in metrics if name.count("/") < 2}
+    assert common <= {info.name.tag for info in experiment.metric_infos}
     assert "greedy/max_centers" in {info.name for info in experiment.hparam_infos}
     assert events.Scalars("test/nmse")[-1].value == pytest.approx(metrics["test/nmse"], rel=1e-6)
 
@@ -111,6 +112,11 @@ def test_checkpoints_hold_only_plain_values(finished):
         ("trainer.devices=many", "trainer.devices must be .*'auto'"),
         ("rippa.epochs=1 2[", "cannot read the override"),
         ("init_from=absent", "cannot read .*absent"),
+        ("trainer.strategy=fsdp", "trainer.strategy cannot work here"),
+        ("+callbacks.a._target_=no.Such", "cannot build callbacks.a"),
+        ("+callbacks.a.patience=1", "callbacks.a needs a class"),
+        ("+logger.a._target_=collections.OrderedDict", "logger.a"),
+        ("+logger.a._target_=lightning.pytorch.callbacks.Timer", "is not a Lightning Logger"),
         ("trainer.memory_limit_gb=1e-6", "needs about"),
     ],
 )
@@ -200,7 +206,7 @@ def test_every_key_is_documented():
         f"{name}.{key}" if key else name
         for c in configs
         for name, v in c.items()
-        for key in (v if isinstance(v, dict) else [""])
+        for key in (v if isinstance(v, dict) and name not in ("logger", "callbacks") else [""])
     }
     assert [key for key in keys if f"`{key}`" not in manual] == []
 

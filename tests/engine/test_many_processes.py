@@ -8,7 +8,7 @@ import psutil
 import pytest
 from helpers import QUICK_OVERRIDES, ROOT, metrics_in, run, train_command
 
-from vkoga2l.engine.ranks import given_place
+from vkoga2l.engine.places import given_place
 
 FIT = [
     *QUICK_OVERRIDES,
@@ -112,6 +112,6 @@ def test_srun_s_variables_place_a_rank(monkeypatch):
     for name, value in (("MASTER_ADDR", "127.0.0.1"), ("MASTER_PORT", "29999")):
         monkeypatch.setenv(name, value)
     place = given_place(use_slurm=True)
-    assert (place.world.rank, place.world.size, place.local_rank, place.neighbours) == (5, 8, 1, 4)
+    assert (place.rank, place.size, place.local_rank, place.neighbours) == (5, 8, 1, 4)
     assert place.meeting == "tcp://127.0.0.1:29999"
     assert given_place(use_slurm=False) is None

@@ -8,6 +8,8 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
 from vkoga2l.commands.failures import reporting_failures
+from vkoga2l.engine.places import given_place
+from vkoga2l.errors import InputError
 from vkoga2l.files import JOB_FILE
 
 
@@ -32,6 +34,11 @@ class OpenFolder(Callback):
 
     def _open(self, folder: Path, config: DictConfig, is_sweep: bool) -> None:
         with reporting_failures():
+            # Only now is it known whether an experiment is a sweep.
+            if is_sweep and given_place(use_slurm=config.trainer.devices != 1):
+                raise InputError(
+                    "a sweep cannot run under torchrun or srun; use trainer=ddp_cpu or sweep=slurm with -m"
+                )
             opened = Opened(folder, not folder.exists(), is_sweep, config.hydra.runtime.choices.experiment)
             folder.mkdir(parents=True, exist_ok=True)
             # An earlier sweep's jobs keep their files, but are not this sweep's.

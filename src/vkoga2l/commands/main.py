@@ -6,6 +6,7 @@ from dataclasses import fields
 from importlib.metadata import version
 
 from vkoga2l.commands.failures import reporting_failures
+from vkoga2l.commands.imports import importing
 from vkoga2l.tables.options import ReadOptions
 
 
@@ -13,13 +14,16 @@ def main(arguments: list[str] | None = None) -> None:
     arguments = sys.argv[1:] if arguments is None else arguments
     with reporting_failures():
         # Each command imports only what it needs: torch and Lightning take seconds.
-        if arguments[:1] == ["train"]:
-            from vkoga2l.commands.train import train
+        # The shell asks for completions without naming a command.
+        if arguments[:1] in (["train"], ["-sc"]):
+            with importing():
+                from vkoga2l.commands.train import train
 
-            train(arguments[1:])
+            train(arguments[arguments[0] == "train" :])
         else:
             parsed = _parser().parse_args(arguments)
-            from vkoga2l.commands import using
+            with importing():
+                from vkoga2l.commands import using
 
             getattr(using, parsed.command)(parsed)
 

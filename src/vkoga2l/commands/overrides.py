@@ -8,6 +8,7 @@ from hydra.errors import HydraException, MissingConfigException
 
 from vkoga2l.errors import InputError
 from vkoga2l.settings.loading import compose_for_arrays, no_such_setting
+from vkoga2l.settings.trainer import MachineSettings
 from vkoga2l.wording import first_line
 
 _PATH_KEYS = {
@@ -35,6 +36,12 @@ def quoted(argument: str, sweeping: bool) -> str:
         return argument
     choices = _ITEM.findall(value) if sweeping and not name.startswith("hydra.") else [value]
     return f"{key}={','.join(_value(choice, literal=name in _NAME_KEYS) for choice in choices)}"
+
+
+def with_plus(argument: str) -> str:
+    """Lightning's arguments have no defaults in conf/, so Hydra would take them only after a plus."""
+    key = re.match(r"trainer\.(\w+)[=.]", argument)
+    return f"++{argument}" if key and key[1] not in MachineSettings.model_fields else argument
 
 
 def _value(text: str, literal: bool) -> str:
@@ -76,6 +83,10 @@ def explain_override_error(error: Exception) -> str:
         if group in ("data", "kernel"):
             example = "data.path needs data=table" if group == "data" else "kernel.nu needs kernel=matern"
             return f"{unknown[1]} is not a setting of this choice of {group}; for instance, {example}"
+        if group in ("logger", "callbacks"):
+            return (
+                f"{unknown[1]} is not in this choice of {group}; add it with a plus, as in +{unknown[1]}=..."
+            )
         return no_such_setting(unknown[1], compose_for_arrays("auto", {}))
     if str(error).startswith("Ambiguous value"):
         return f"{first_line(error)}: add -m to sweep over the values, or write a list as [a,b]"

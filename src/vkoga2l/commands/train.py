@@ -1,17 +1,19 @@
 """`train.py` and `vkoga2l train`: from Hydra's configuration to a job."""
 
 import os
+import re
 import shlex
 import sys
 import threading
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
 import hydra
-import yaml
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
 from hydra.types import RunMode
@@ -20,61 +22,59 @@ from omegaconf.errors import OmegaConfBaseException
 
 from vkoga2l.commands.failures import reporting_failures
 from vkoga2l.commands.folders import OpenFolder
-from vkoga2l.commands.overrides import explain_override_error, fixed_keys, job_name, quoted
-from vkoga2l.commands.sweeping import run_sweep_job, summarize
-from vkoga2l.data.dataset import TableSource
-from vkoga2l.engine.ranks import given_place, launch
+from vkoga2l.commands.imports import importing
+from vkoga2l.commands.jobs import new_job, stored_job
+from vkoga2l.commands.overrides import explain_override_error, fixed_keys, job_name, quoted, with_plus
+from vkoga2l.engine.places import given_place
 from vkoga2l.errors import InputError
-from vkoga2l.runs.job import FunctionSource, Job
-from vkoga2l.settings.earlier_runs import with_later_keys
-from vkoga2l.settings.fit import Settings
-from vkoga2l.settings.loading import CONF, checked, plain
-from vkoga2l.settings.trainer import TrainerSettings
+from vkoga2l.runs.job import Job
+from vkoga2l.settings.loading import CONF, plain
+from vkoga2l.wording import counted
 
 _MULTIRUN = {"-m", "--multirun"}
-# Top-level keys that are not the settings of a fit.
-_OTHER_KEYS = {"data", "trainer", "init_from", "resume", "published", "data_root"}
+_WITH_RESUME = re.compile(r"[+~]*(logger|callbacks)\b|--config-dir=")
 
 
 def train(arguments: list[str]) -> None:
-    if any(argument.startswith("resume=") for argument in arguments):
-        if len(arguments) > 1:
-            raise InputError("resume=FOLDER takes no other argument: the settings come from its config.yaml")
-        _execute(_stored_job(Path(arguments[0].removeprefix("resume=")).expanduser()))
-        return
     sweeping = bool(_MULTIRUN & set(arguments)) or any(
         argument.startswith(("experiment=", "sweep=", "hydra.mode=MULTIRUN")) for argument in arguments
     )
-    arguments = [quoted(argument, sweeping) for argument in arguments]
-    fixed = fixed_keys(
-        [argument for argument in arguments if "=" in argument and not argument.startswith("-")]
-    )
+    arguments = [with_plus(quoted(argument, sweeping)) for argument in arguments]
+    fixed = fixed_keys([a for a in arguments if "=" in a and not a.startswith(("-", "resume="))])
     OmegaConf.register_new_resolver("job_name", partial(job_name, fixed), replace=True)
-    if place := given_place(use_slurm="trainer=ddp" in arguments):
-        if sweeping:
+    if resumed := [argument for argument in arguments if argument.startswith("resume=")]:
+        arguments.remove(resumed[0])
+        if not all(map(_WITH_RESUME.match, arguments)):
             raise InputError(
-                "a sweep cannot run under torchrun or srun; use trainer=ddp_cpu or sweep=slurm with -m"
+                "resume=FOLDER takes no other argument but logger and callbacks: "
+                "the settings come from its config.yaml"
             )
-        if place.world.rank:
-            # Hydra creates the run's folder, and only rank 0 is to write.
-            arguments.append("hydra.run.dir=.")
-    _run_hydra(arguments)
+        folder = Path(resumed[0].removeprefix("resume=")).expanduser()
+        _run_hydra([*arguments, "hydra.run.dir=."], partial(_resume, folder))
+        return
+    place = given_place(use_slurm="trainer=ddp" in arguments)
+    if place and place.rank:
+        # Hydra creates the run's folder, and only rank 0 is to write.
+        arguments.append("hydra.run.dir=.")
+    _run_hydra(arguments, _task)
 
 
-def _run_hydra(arguments: list[str]) -> None:
+def _run_hydra(arguments: list[str], task: Callable[[DictConfig], float | None]) -> None:
     failures = 0
     # argparse wants the overrides in one run, so `-m` goes first.
     command = [sys.argv[0], *sorted(arguments, key=lambda argument: argument not in _MULTIRUN)]
     try:
         # Hydra reads sys.argv, and lets exceptions through to us only with this variable.
         with patch.object(sys, "argv", command), patch.dict(os.environ, HYDRA_FULL_ERROR="1"):
-            hydra.main(str(CONF), "config", version_base="1.3")(_task)()
+            hydra.main(str(CONF), "config", version_base="1.3")(lambda config: task(config))()
     except (HydraException, OmegaConfBaseException) as error:
         raise InputError(explain_override_error(error)) from error
     finally:
         while OpenFolder.opened:
             opened = OpenFolder.opened.pop()
             if opened.is_sweep:
+                from vkoga2l.commands.sweeping import summarize
+
                 failures += summarize(opened.folder, opened.experiment)
             if opened.is_new and not any(opened.folder.iterdir()):
                 opened.folder.rmdir()
@@ -87,9 +87,12 @@ def _task(config: DictConfig) -> float | None:
     folder = Path(about.runtime.output_dir)
 
     def execute() -> None:
-        _execute(_job(plain(config), folder, resume=False))
+        _execute(new_job(plain(config), folder, Path(about.runtime.cwd)))
 
     if about.mode == RunMode.MULTIRUN:
+        with importing():
+            from vkoga2l.commands.sweeping import run_sweep_job
+
         choices = {group: str(about.runtime.choices[group]) for group in ("data", "variant")}
         return run_sweep_job(execute, folder, choices)
     # Here too, or Hydra would put a line of its own before ours.
@@ -98,39 +101,23 @@ def _task(config: DictConfig) -> float | None:
     return None
 
 
-def _stored_job(folder: Path) -> Job:
-    try:
-        config = yaml.safe_load((folder / "config.yaml").read_bytes())
-    except (OSError, yaml.YAMLError) as error:
-        raise InputError(f"cannot resume: {folder} has no readable config.yaml") from error
-    if not isinstance(config, dict) or not {"data", "trainer", "init_from"} <= config.keys():
-        raise InputError(f"cannot resume: {folder / 'config.yaml'} is not the configuration of a run")
-    return _job(with_later_keys(config), folder, resume=True)
-
-
-def _job(config: dict[str, Any], folder: Path, resume: bool) -> Job:
-    settings = checked(Settings, {key: value for key, value in config.items() if key not in _OTHER_KEYS})
-    trainer, data = checked(TrainerSettings, config["trainer"], "trainer"), dict(config["data"])
-    source: TableSource | FunctionSource
-    if data.get("source") == "table":
-        source = TableSource.from_mapping(data)
-        # Absolute, so that the run can be resumed from any folder.
-        data |= {
-            key: os.path.abspath(path) for key in ("path", "test_path") if (path := getattr(source, key))
-        }
-    else:
-        source = checked(FunctionSource, data, "data")
-    init_from = (
-        None if config["init_from"] is None else Path(str(config["init_from"])).expanduser().absolute()
-    )
-    stored = {key: value for key, value in config.items() if key not in ("published", "resume", "data_root")}
-    stored |= {"data": data, "init_from": init_from and str(init_from)}
-    with suppress(ValueError):
-        folder = folder.relative_to(Path.cwd())
-    return Job(settings, trainer, source, init_from, folder, resume, stored)
+def _resume(folder: Path, config: DictConfig) -> None:
+    with reporting_failures():
+        _execute(stored_job(folder, plain(config)))
 
 
 def _execute(job: Job) -> None:
+    _announce(job, f"Reading {getattr(job.source, 'path', None) or job.config['data']['source']}")
+    rows = counted(len(job.read_ahead().x), "training row")
+    _announce(job, f"Starting on {rows}")
+    with importing():
+        from vkoga2l.engine.devices import process_count
+        from vkoga2l.engine.ranks import launch
+
+        if process_count(job.trainer) > 1 and not given_place(use_slurm=True):
+            job.forget_inputs()  # Each new process reads for itself.
+        else:
+            import_module("vkoga2l.engine.runtime")
     try:
         launch(partial(_run, job), job.trainer)
     except (KeyboardInterrupt, SystemExit):
@@ -139,8 +126,17 @@ def _execute(job: Job) -> None:
         raise
 
 
+def _announce(job: Job, text: str) -> None:
+    place = given_place(use_slurm=job.trainer.devices != 1)
+    if job.trainer.progress and not (place and place.rank):
+        # A reader that has had enough, as with `| head`, must not cost the model.
+        with suppress(BrokenPipeError):
+            print(f"{text} ...", flush=True)
+
+
 def _run(job: Job, runtime: Any) -> None:
-    from vkoga2l.runs.execution import run
+    with importing():
+        from vkoga2l.runs.execution import run
 
     # TensorBoard writes from a thread, and hands its failure on a full disk to ours as well.
     threading.excepthook = lambda failure: (

@@ -25,6 +25,7 @@ class SafeCheckpointIO(CheckpointIO):
         stamp = {"format_version": CHECKPOINT_VERSION, "data": self.fingerprint}
         content = io.BytesIO()
         torch.save({**checkpoint, "vkoga2l": stamp}, content)
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
         write_atomically(path, content.getvalue())
 
     def load_checkpoint(

@@ -5,7 +5,6 @@ import os
 import sys
 import tempfile
 from collections.abc import Callable
-from dataclasses import dataclass
 from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -16,6 +15,8 @@ import torch
 import torch.distributed as dist
 import torch.multiprocessing as multiprocessing
 
+from vkoga2l.engine.devices import process_count
+from vkoga2l.engine.places import Place, given_place
 from vkoga2l.errors import InputError
 from vkoga2l.numerics.rows import World
 from vkoga2l.settings.trainer import TrainerSettings
@@ -29,43 +30,12 @@ _GRACE_SECONDS = 5
 Work = Callable[["Runtime"], None]
 
 
-@dataclass(frozen=True)
-class Place:
-    """One process among the ranks."""
-
-    world: World
-    local_rank: int
-    neighbours: int
-    meeting: str  # torch.distributed's init_method
-
-
-def given_place(use_slurm: bool) -> Place | None:
-    """Where a launcher put this process, if it started more than one."""
-    env = os.environ
-    if int(env.get("WORLD_SIZE", 1)) > 1 and "RANK" in env:
-        world = World(int(env["RANK"]), int(env["WORLD_SIZE"]))
-        return Place(world, int(env.get("LOCAL_RANK", 0)), int(env.get("LOCAL_WORLD_SIZE", 1)), "env://")
-    # SLURM_NTASKS alone is also set in a batch script, where only one process runs.
-    if use_slurm and int(env.get("SLURM_STEP_NUM_TASKS", 1)) > 1:
-        from lightning.pytorch.plugins.environments import SLURMEnvironment
-
-        slurm = SLURMEnvironment(auto_requeue=False)
-        world, meeting = (
-            World(slurm.global_rank(), slurm.world_size()),
-            f"tcp://{slurm.main_address}:{slurm.main_port}",
-        )
-        return Place(world, slurm.local_rank(), -(-world.size // int(env.get("SLURM_NNODES", 1))), meeting)
-    return None
-
-
 def launch(work: Work, trainer: TrainerSettings) -> None:
     """Call `work` on every rank. It must pickle."""
     place = given_place(use_slurm=trainer.devices != 1)
-    count = trainer.devices
-    if count == "auto":
-        count = 1 if trainer.accelerator == "cpu" else max(torch.cuda.device_count(), 1)
+    count = process_count(trainer)
     if place or count == 1:
-        _work_at(place or Place(World(), 0, 1, ""), work, trainer)
+        _work_at(place or Place(), work, trainer)
     else:
         _spawn(work, trainer, count)
 
@@ -74,8 +44,8 @@ def _work_at(place: Place, work: Work, trainer: TrainerSettings) -> None:
     # Imported late: a process that only starts others has no use for Lightning.
     from vkoga2l.engine.runtime import Runtime
 
-    with Runtime.of(trainer, place.world, place.local_rank, place.neighbours) as runtime:
-        if place.world.size == 1:
+    with Runtime.of(trainer, World(place.rank, place.size), place.local_rank, place.neighbours) as runtime:
+        if place.size == 1:
             return work(runtime)
         if runtime.device.type == "cuda":
             torch.cuda.set_device(runtime.device)
@@ -84,8 +54,8 @@ def _work_at(place: Place, work: Work, trainer: TrainerSettings) -> None:
                 "nccl" if runtime.device.type == "cuda" else "gloo",
                 place.meeting,
                 timedelta(seconds=trainer.timeout_seconds),
-                place.world.size,
-                place.world.rank,
+                place.size,
+                place.rank,
             )
             work(runtime)
             dist.barrier()
@@ -93,7 +63,7 @@ def _work_at(place: Place, work: Work, trainer: TrainerSettings) -> None:
         except RuntimeError as error:
             if isinstance(error, dist.DistError) or "gloo" in str(error):
                 raise LostRank(
-                    f"rank {place.world.rank} lost contact with another rank: {first_line(error)}"
+                    f"rank {place.rank} lost contact with another rank: {first_line(error)}"
                 ) from error
             raise
 
@@ -137,7 +107,7 @@ def _spawned(rank: int, work: Work, trainer: TrainerSettings, count: int, scratc
     for loopback in {"lo", "lo0"} & psutil.net_if_addrs().keys():
         os.environ.setdefault("GLOO_SOCKET_IFNAME", loopback)
     try:
-        _work_at(Place(World(rank, count), rank, count, (scratch / "meeting").as_uri()), work, trainer)
+        _work_at(Place(rank, count, rank, count, (scratch / "meeting").as_uri()), work, trainer)
     except (InputError, OSError) as error:
         (scratch / f"{'lost' if isinstance(error, LostRank) else 'cause'}-{rank}.txt").write_text(
             str(error), "utf-8"

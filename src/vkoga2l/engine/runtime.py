@@ -1,39 +1,31 @@
 """Where a fit runs and reports, and how its stages get a Lightning Trainer."""
 
-import logging
-import signal
-import threading
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
-from lightning.pytorch.callbacks import EarlyStopping
+from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, ProgressBar
+from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy, Strategy
-from lightning.pytorch.utilities.exceptions import SIGTERMException
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from vkoga2l.engine.batches import Batches
 from vkoga2l.engine.checkpoints import EpochCheckpoint, SafeCheckpointIO
+from vkoga2l.engine.devices import choose_device, process_count
 from vkoga2l.engine.monitor import Monitor
+from vkoga2l.engine.process_state import plain_interrupts, quiet_lightning, torch_flags_kept
+from vkoga2l.engine.stage_logger import StageLogger
 from vkoga2l.engine.stage_module import WATCHED
+from vkoga2l.engine.time_limit import TimeLimit
 from vkoga2l.errors import InputError
 from vkoga2l.numerics.rows import ALONE, World
 from vkoga2l.settings.trainer import TrainerSettings
-
-
-def choose_device(accelerator: str, index: int = 0) -> torch.device:
-    """CUDA when present. Never Apple's MPS, which has no float64."""
-    if accelerator == "cpu" or (accelerator == "auto" and not torch.cuda.is_available()):
-        return torch.device("cpu")
-    if index >= torch.cuda.device_count():
-        raise InputError(
-            f"there is no CUDA device {index}; lower trainer.devices or set trainer.accelerator=cpu"
-        )
-    return torch.device("cuda", index)
+from vkoga2l.wording import first_line
 
 
 @dataclass
@@ -42,27 +34,50 @@ class Runtime:
     world: World = ALONE
     monitor: Monitor = field(default_factory=Monitor)
     checkpoints: Path | None = None  # A folder; a stage resumes from its file there.
+    saves: bool = True
     fingerprint: str = ""
     memory_limit: float | None = None  # Bytes for this process; None means what is free.
     neighbours: int = 1  # Ranks on this machine, which share its memory.
+    arguments: dict[str, Any] = field(default_factory=dict)  # The user's, for each Trainer.
+    time_limit: TimeLimit | None = None
+    make_callbacks: Callable[[], list[Callback]] = (
+        list  # The user's. They have state, so each stage gets its own.
+    )
+    loggers: Sequence[Logger] = ()
+    trained: list[str] = field(default_factory=list)  # The stages that had epochs to run.
 
     @classmethod
     @contextmanager
     def of(
         cls, trainer: TrainerSettings, world: World = ALONE, local_rank: int = 0, neighbours: int = 1
     ) -> Iterator["Runtime"]:
-        """A silent runtime. torch's thread count is put back afterwards."""
-        limit, threads = trainer.memory_limit_gb and trainer.memory_limit_gb * 1e9, torch.get_num_threads()
-        try:
-            torch.set_num_threads(trainer.threads or threads)
-            yield cls(
-                choose_device(trainer.accelerator, local_rank),
-                world,
-                memory_limit=limit,
-                neighbours=neighbours,
+        """A silent runtime. torch's thread count and flags are put back afterwards."""
+        arguments = trainer.lightning_arguments()
+        seconds = arguments.pop("max_time", None)
+        runtime = cls(
+            choose_device(trainer, local_rank),
+            world,
+            memory_limit=trainer.memory_limit_gb and trainer.memory_limit_gb * 1e9,
+            neighbours=neighbours,
+            saves=arguments.pop("enable_checkpointing", True),
+            arguments=arguments,
+            time_limit=None if seconds is None else TimeLimit(seconds),
+        )
+        if isinstance(trainer.devices, tuple) and runtime.device.type == "cpu":
+            runtime.monitor.notice(
+                "trainer.devices lists GPUs, but there are none, so the fit runs on the CPU."
             )
-        finally:
-            torch.set_num_threads(threads)
+        if process_count(trainer) > world.size:
+            runtime.monitor.notice("The estimator fits on one device; only `vkoga2l train` starts more.")
+        with ExitStack() as undo:
+            undo.callback(torch.set_num_threads, torch.get_num_threads())
+            torch.set_num_threads(trainer.threads or torch.get_num_threads())
+            if trainer.deterministic is not None or trainer.benchmark is not None:
+                undo.enter_context(torch_flags_kept)
+            if trainer.deterministic:
+                # Also for the stages that come before the first Trainer.
+                torch.set_deterministic_debug_mode("warn" if trainer.deterministic == "warn" else "error")
+            yield runtime
 
     def train(
         self,
@@ -73,29 +88,54 @@ class Runtime:
         patience: int,
         callbacks: Sequence[Callback],
     ) -> None:
-        stopping = EarlyStopping(WATCHED, patience=patience, check_on_train_epoch_end=True)
-        path = self.checkpoints / f"{name}.ckpt" if self.checkpoints else None
+        # A stage with nothing to learn only runs its hooks, whatever the user's arguments.
+        arguments = {"max_epochs": epochs} | (self.arguments if epochs else {})
+        epochs = arguments["max_epochs"]
+        path = self.checkpoints / f"{name}.ckpt" if self.checkpoints and self.saves else None
         resume = self.world.from_first(bool(path and epochs and path.exists()))
         # With nothing to learn there is nothing to share, and DDP would refuse the module.
         world = self.world if epochs else ALONE
         # Under DDP all ranks take part in saving, and Lightning lets only the first write.
-        saving = [EpochCheckpoint(path)] if path and (epochs or self.world.rank == 0) else []
-        with _quiet_lightning(), _plain_interrupts():
-            trainer = Trainer(
-                strategy=self._strategy(world),
-                accelerator=self.device.type,
-                devices=1,
-                num_nodes=world.size,
-                plugins=[_Started(world), SafeCheckpointIO(self.fingerprint)],
-                max_epochs=epochs,
-                callbacks=[stopping, *callbacks, *saving],
-                logger=False,
-                enable_checkpointing=bool(saving),
-                enable_progress_bar=False,
-                enable_model_summary=False,
-                use_distributed_sampler=False,
+        takes_part = epochs or self.world.rank == 0
+        limit = self.time_limit if epochs else None
+        had_time = limit and not limit.reached
+        self.trained += [name] * bool(epochs)
+        with quiet_lightning, plain_interrupts():
+            theirs = self.make_callbacks() if takes_part else []
+            stopping = EarlyStopping(WATCHED, patience=patience, check_on_train_epoch_end=True)
+            replaced = any(callback.state_key == stopping.state_key for callback in theirs)
+            saving = EpochCheckpoint(path) if path and takes_part else None
+            every = list(filter(None, [None if replaced else stopping, limit, *callbacks, *theirs, saving]))
+            folder = self.checkpoints.parent if self.checkpoints else None
+            defaults = {
+                "logger": StageLogger(name, self.monitor, folder, self.loggers) if theirs else False,
+                "log_every_n_steps": 1,
+                "enable_checkpointing": any(isinstance(callback, Checkpoint) for callback in every),
+                "enable_progress_bar": any(isinstance(callback, ProgressBar) for callback in every),
+                "enable_model_summary": False,
+                "default_root_dir": folder,
+            }
+            try:
+                trainer = self._trainer(world, every, defaults | arguments)
+                trainer.fit(module, datamodule=batches, ckpt_path=path if resume else None)
+            except MisconfigurationException as error:
+                raise InputError(f"Lightning refuses the stage {name}: {first_line(error)}") from error
+        if limit and had_time and limit.reached:
+            self.monitor.notice(
+                f"trainer.max_time ran out in the stage {name}. The model has what was learned by then."
             )
-            trainer.fit(module, datamodule=batches, ckpt_path=path if resume else None)
+
+    def _trainer(self, world: World, callbacks: list[Callback], arguments: dict[str, Any]) -> Trainer:
+        return Trainer(
+            strategy=self._strategy(world),
+            accelerator=self.device.type,
+            devices=1,
+            num_nodes=world.size,
+            plugins=[_Started(world), SafeCheckpointIO(self.fingerprint)],
+            callbacks=callbacks,
+            use_distributed_sampler=False,
+            **arguments,
+        )
 
     def _strategy(self, world: World) -> Strategy:
         if world.size == 1:
@@ -122,38 +162,3 @@ class _Started(LightningEnvironment):
 
     def teardown(self) -> None:
         """The variables that the launcher set are not ours to remove."""
-
-
-@contextmanager
-def _quiet_lightning() -> Iterator[None]:
-    """Lightning's tips and warnings concern choices made here, which a user cannot change."""
-    loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
-    levels = [logger.level for logger in loggers]
-    try:
-        for logger in loggers:
-            logger.setLevel(logging.ERROR)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="lightning")
-            yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
-
-
-@contextmanager
-def _plain_interrupts() -> Iterator[None]:
-    """Lightning turns Ctrl-C into an exit that ignores further ones, and SIGTERM into success."""
-    on_main_thread = threading.current_thread() is threading.main_thread()
-    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
-    try:
-        yield
-    except SIGTERMException:
-        raise SystemExit(128 + signal.SIGTERM) from None
-    except SystemExit as stop:
-        if isinstance(stop.__context__, KeyboardInterrupt):
-            raise stop.__context__ from None
-        raise
-    finally:
-        for number, handler in handlers.items():
-            if on_main_thread and handler is not None:
-                signal.signal(number, handler)

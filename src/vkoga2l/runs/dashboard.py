@@ -1,44 +1,31 @@
-"""The monitor of a run from the command line: progress bars and TensorBoard."""
+"""The monitor of a run from the command line: progress bars, notes and loggers."""
 
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from pathlib import Path
-from typing import Any
 
-import numpy as np
-from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.loggers import Logger
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, TextColumn, TimeElapsedColumn
 from rich.progress import Progress as Bars
 
 from vkoga2l.engine.monitor import Monitor
 from vkoga2l.numerics.greedy import Progress
+from vkoga2l.runs.loggers import Loggers
 
 
 class Dashboard(Monitor):
-    def __init__(self, folder: Path, progress: bool) -> None:
+    def __init__(self, loggers: list[Logger], progress: bool) -> None:
         super().__init__()
-        self.progress = progress
-        self.logger = TensorBoardLogger(folder, name="", version="", default_hp_metric=False, max_queue=1000)
+        self.loggers, self.progress = Loggers(loggers, self.notice), progress
 
     def scalars(self, values: Mapping[str, float], step: int) -> None:
         super().scalars(values, step)
-        self.logger.log_metrics(values, step)
+        self.loggers.scalars(values, step)
 
     def notice(self, text: str) -> None:
         super().notice(text)
         print(f"note: {text}", file=sys.stderr)
-
-    def image(self, tag: str, pixels: np.ndarray) -> None:
-        self.logger.experiment.add_image(tag, pixels, dataformats="HWC")
-
-    def hyperparameters(self, config: dict[str, Any], metrics: dict[str, float]) -> None:
-        """Call once, at the end: the HParams tab shows only the metrics that the first call names."""
-        self.logger.log_hyperparams(config, metrics)
-
-    def close(self) -> None:
-        self.logger.experiment.close()
 
     @contextmanager
     def _progress(self, title: str, total: int) -> Iterator[Progress]:

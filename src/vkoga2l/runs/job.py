@@ -1,17 +1,22 @@
 """One run from the command line, as plain, checked values."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import Field
 
 from vkoga2l.data.dataset import Dataset, RowRules, TableSource, load_table
 from vkoga2l.data.functions import FUNCTIONS
 from vkoga2l.data.schema import Schema
+from vkoga2l.errors import InputError
 from vkoga2l.settings.fit import Settings
 from vkoga2l.settings.trainer import TrainerSettings
 from vkoga2l.settings.values import Fraction, Section, Several
+
+if TYPE_CHECKING:
+    from vkoga2l.model.record import Record
 
 
 class FunctionSource(Section):
@@ -30,6 +35,31 @@ class Job:
     folder: Path
     resume: bool
     config: dict[str, Any]  # All of the above as it is written to the folder.
+    # These two run code, so they come from the present command, and never from a stored config.
+    make_callbacks: Callable[[], list[Any]]
+    make_loggers: Callable[[Path], list[Any]]
+    _read: list[tuple[Dataset, "Record | None"]] = field(default_factory=list)
+
+    def read_ahead(self) -> Dataset:
+        """Read the inputs now, so that a mistake in them is found before the slow imports."""
+        self._read.append(self.take_inputs())
+        return self._read[0][0]
+
+    def forget_inputs(self) -> None:
+        self._read.clear()
+
+    def take_inputs(self) -> tuple[Dataset, "Record | None"]:
+        """The rows and the model to extend. The job keeps neither, so that the caller can free them."""
+        if self._read:
+            return self._read.pop()
+        if not self.init_from:
+            return self.load(None), None
+        if not self.init_from.exists():
+            raise InputError(f"cannot read {self.init_from}: No such file or directory")
+        from vkoga2l.model.storage.file import read_model
+
+        saved = read_model(self.init_from)
+        return self.load(saved.schema), saved
 
     def load(self, schema: Schema | None) -> Dataset:
         if isinstance(self.source, TableSource):

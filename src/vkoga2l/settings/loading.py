@@ -42,7 +42,7 @@ def checked(kind: type[Model], values: Any, prefix: str = "") -> Model:
         key, reason = ".".join(filter(None, [prefix, *path])), first["msg"].removeprefix("Value error, ")
         if first["type"] == "extra_forbidden":
             raise InputError(f"{key} is not a setting; docs/configuration.md lists them") from error
-        if isinstance(first["input"], dict):
+        if isinstance(first["input"], dict) and not reason.startswith("must"):
             raise InputError(reason if first["type"] == "value_error" else f"{key}: {reason}") from error
         # A key that takes a number or a word fails once for each.
         also = [
@@ -64,8 +64,9 @@ def compose_for_arrays(method: str, options: Mapping[str, Any]) -> dict[str, Any
     del config["defaults"], config["hydra"]
     values = plain(config)
     for key, value in options.items():
-        if key in _keys(values):
-            section, name = key.split(".")
+        # Lightning's arguments have no defaults in conf/.
+        if key in _keys(values) or str(key).startswith("trainer."):
+            section, name = key.split(".", 1)
             values[section][name] = value
         elif key != "kernel":
             raise InputError(no_such_setting(str(key), values))
@@ -84,6 +85,10 @@ def settings_for_arrays(
 def paper_settings(options: Options) -> Settings:
     """method=paper with a user's `options`. The pipeline's checked settings pass as they are."""
     return options if isinstance(options, Settings) else settings_for_arrays("paper", options or {})[0]
+
+
+def table_keys() -> list[str]:
+    return [str(key) for key in _load("data/table")]
 
 
 def no_such_setting(key: str, config: Mapping[str, Any]) -> str:

@@ -1,0 +1,2 @@
+# No logger. The metrics and the report are still written.
+{}

@@ -1,0 +1,78 @@
+"""From a composed or a stored configuration to a checked job."""
+
+import os
+import sys
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from vkoga2l.commands.targets import entries, make_callbacks, make_loggers
+from vkoga2l.data.dataset import TableSource
+from vkoga2l.errors import InputError
+from vkoga2l.runs.job import FunctionSource, Job
+from vkoga2l.settings.earlier_runs import with_later_keys
+from vkoga2l.settings.fit import Settings
+from vkoga2l.settings.loading import checked
+from vkoga2l.settings.trainer import TrainerSettings
+
+_CODE_GROUPS = ("logger", "callbacks")
+_UNSTORED = {"resume", "published", "data_root"}
+# Top-level keys that are not the settings of a fit.
+_OTHER_KEYS = {"data", "trainer", "init_from", *_CODE_GROUPS, *_UNSTORED}
+
+
+def new_job(config: dict[str, Any], folder: Path, origin: Path) -> Job:
+    """`origin` is where the command was typed, which hydra.job.chdir leaves."""
+    return _job(config, config, folder, origin, resume=False)
+
+
+def stored_job(folder: Path, command: dict[str, Any]) -> Job:
+    """The file may be anyone's. It is read as plain values: nothing in it is interpolated or built."""
+    try:
+        config = yaml.safe_load((folder / "config.yaml").read_bytes())
+    except (OSError, yaml.YAMLError) as error:
+        raise InputError(f"cannot resume: {folder} has no readable config.yaml") from error
+    if not (
+        isinstance(config, dict)
+        and {"trainer", "init_from"} <= config.keys()
+        and isinstance(config.get("data"), dict)
+    ):
+        raise InputError(f"cannot resume: {folder / 'config.yaml'} is not the configuration of a run")
+    job = _job(with_later_keys(config), command, folder, Path.cwd(), resume=True)
+    for group in _CODE_GROUPS:
+        if config.get(group) and config[group] != command.get(group):
+            print(
+                f"note: resume does not build the {group} in config.yaml, only what this command names.",
+                file=sys.stderr,
+            )
+    return job
+
+
+def _job(config: dict[str, Any], command: dict[str, Any], folder: Path, origin: Path, resume: bool) -> Job:
+    settings = checked(Settings, {key: value for key, value in config.items() if key not in _OTHER_KEYS})
+    trainer, data = checked(TrainerSettings, config["trainer"], "trainer"), dict(config["data"])
+    source: TableSource | FunctionSource
+    if data.get("source") == "table":
+        source = TableSource.from_mapping(data)
+        # Absolute, so that the run can be resumed from any folder.
+        data |= {
+            key: os.path.abspath(origin / path)
+            for key in ("path", "test_path")
+            if (path := getattr(source, key))
+        }
+        if origin != Path.cwd():
+            source = TableSource.from_mapping(data)
+    else:
+        source = checked(FunctionSource, data, "data")
+    init_from = None if config["init_from"] is None else origin / Path(str(config["init_from"])).expanduser()
+    stored = {key: value for key, value in config.items() if key not in _UNSTORED}
+    stored |= {"data": data, "init_from": init_from and str(init_from)}
+    if origin == Path.cwd():
+        with suppress(ValueError):
+            folder = folder.relative_to(origin)
+    callbacks = partial(make_callbacks, entries("callbacks", command.get("callbacks")))
+    loggers = partial(make_loggers, entries("logger", command.get("logger")))
+    return Job(settings, trainer, source, init_from, folder, resume, stored, callbacks, loggers)

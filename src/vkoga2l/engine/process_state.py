@@ -1,0 +1,78 @@
+"""What Lightning changes for the whole process, put back when the last fit on any thread is done."""
+
+import logging
+import signal
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+
+import torch
+from lightning.pytorch.utilities.exceptions import SIGTERMException
+
+_LOG_LEVELS = {
+    "lightning.pytorch": logging.ERROR,
+    "lightning.fabric": logging.ERROR,
+    # These speak only when asked to.
+    "lightning.pytorch.profilers": logging.INFO,
+    "lightning.pytorch.callbacks.model_summary": logging.INFO,
+}
+
+
+class _Shared:
+    """The first thread in makes the change, and the last one out undoes it.
+
+    If each saved and restored for itself, a later one would save the changed state, and restore that.
+    """
+
+    def __init__(self, change: Callable[[ExitStack], None]) -> None:
+        self._change, self._undo, self._lock, self._users = change, ExitStack(), threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._change(self._undo)
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._undo.close()
+
+
+@_Shared
+def quiet_lightning(undo: ExitStack) -> None:
+    """Lightning's tips and warnings concern choices made here, which a user cannot change."""
+    for name, level in _LOG_LEVELS.items():
+        logger = logging.getLogger(name)
+        undo.callback(logger.setLevel, logger.level)
+        logger.setLevel(level)
+    undo.enter_context(warnings.catch_warnings())
+    warnings.filterwarnings("ignore", module="lightning")
+
+
+@_Shared
+def torch_flags_kept(undo: ExitStack) -> None:
+    """A Trainer sets these from `deterministic` and `benchmark`, and leaves them so."""
+    undo.callback(setattr, torch.backends.cudnn, "benchmark", torch.backends.cudnn.benchmark)
+    undo.callback(torch.set_deterministic_debug_mode, torch.get_deterministic_debug_mode())
+
+
+@contextmanager
+def plain_interrupts() -> Iterator[None]:
+    """Lightning turns Ctrl-C into an exit that ignores further ones, and SIGTERM into success."""
+    on_main_thread = threading.current_thread() is threading.main_thread()
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield
+    except SIGTERMException:
+        raise SystemExit(128 + signal.SIGTERM) from None
+    except SystemExit as stop:
+        if isinstance(stop.__context__, KeyboardInterrupt):
+            raise stop.__context__ from None
+        raise
+    finally:
+        for number, handler in handlers.items():
+            if on_main_thread and handler is not None:
+                signal.signal(number, handler)

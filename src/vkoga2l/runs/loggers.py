@@ -1,0 +1,87 @@
+"""A run's Lightning loggers. All get the same scalars and settings; TensorBoard also gets the figures."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger
+from matplotlib.figure import Figure
+
+from vkoga2l.engine.process_state import quiet_lightning
+from vkoga2l.errors import InputError
+from vkoga2l.reporting.style import pixels
+from vkoga2l.runs.hyperparameters import METRIC_COLUMNS
+from vkoga2l.wording import first_line
+
+
+class Loggers:
+    def __init__(self, loggers: list[Logger], notice: Callable[[str], None]) -> None:
+        # TensorBoard last: it opens a new file, which is of no use if another logger is refused.
+        self._working, self._notice = sorted(loggers, key=_is_board), notice
+
+    @contextmanager
+    def opened(self, folder: Path, resume: bool, settings: dict[str, Any]) -> Iterator[None]:
+        old_events = [] if resume else self._event_files(folder)
+        status = "failed"
+        with quiet_lightning:
+            try:
+                for logger in self._working:
+                    _start(logger, resume, settings)
+                for path in old_events:
+                    path.unlink()
+                yield
+                status = "success"
+            finally:
+                # TensorBoard's own finalize would add an empty hparams.yaml.
+                self._each(lambda own: own.experiment.close() if _is_board(own) else own.finalize(status))
+
+    def scalars(self, values: Mapping[str, float], step: int) -> None:
+        self._each(lambda logger: logger.log_metrics(dict(values), step))
+
+    def figures(self, figures: Mapping[str, Figure]) -> None:
+        for name, figure in figures.items() if any(map(_is_board, self._working)) else ():
+            tag, image = f"figures/{name}", pixels(figure)
+            self._each(partial(_add_image, tag=tag, image=image))
+
+    def _each(self, call: Callable[[Any], Any]) -> None:
+        for logger in list(self._working):
+            try:
+                call(logger)
+            except Exception as error:  # A tracking server that goes away must not cost the fit.
+                self._working.remove(logger)
+                self._notice(f"{type(logger).__name__} failed, and gets no more: {first_line(error)}")
+
+    def _event_files(self, folder: Path) -> list[Path]:
+        """Only within the run's folder: one elsewhere may hold other runs."""
+        homes = {folder, *(Path(own.log_dir) for own in self._working if isinstance(own, TensorBoardLogger))}
+        inside = {home.resolve() for home in homes if home.resolve().is_relative_to(folder.resolve())}
+        return [path for home in inside for path in home.glob("events.out.tfevents.*")]
+
+
+def _is_board(logger: Logger) -> bool:
+    return isinstance(logger, TensorBoardLogger)
+
+
+def _add_image(logger: Any, tag: str, image: Any) -> None:
+    if _is_board(logger):
+        logger.experiment.add_image(tag, image, dataformats="HWC")
+
+
+def _start(logger: Logger, resume: bool, settings: dict[str, Any]) -> None:
+    try:
+        if isinstance(logger, TensorBoardLogger):
+            from torch.utils.tensorboard.summary import hparams
+
+            # log_hyperparams would make columns of this run's metrics, and any one run's serve for all.
+            for summary in hparams(settings, dict.fromkeys(METRIC_COLUMNS)):
+                logger.experiment.file_writer.add_summary(summary)
+            return
+        if isinstance(logger, CSVLogger) and resume and (old := Path(logger.log_dir, "metrics.csv")).exists():
+            # The logger would delete it, and the epochs that are done are not logged again.
+            old.rename(next(path for n in count(1) if not (path := old.with_stem(f"metrics-{n}")).exists()))
+        logger.log_hyperparams(settings)
+    except Exception as error:  # Each logger's library has errors of its own.
+        raise InputError(f"cannot start {type(logger).__name__}: {first_line(error)}") from error
