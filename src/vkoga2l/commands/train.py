@@ -63,9 +63,13 @@ def _run_hydra(arguments: list[str], task: Callable[[DictConfig], float | None])
     failures = 0
     # argparse wants the overrides in one run, so `-m` goes first.
     command = [sys.argv[0], *sorted(arguments, key=lambda argument: argument not in _MULTIRUN)]
+    # Hydra reads sys.argv, and lets exceptions through to us only with this variable.
+    variables = {"HYDRA_FULL_ERROR": "1"}
+    if line := os.environ.get("COMP_LINE"):
+        # Completion expects the overrides straight after the program.
+        variables["COMP_LINE"] = re.sub(r"^.*?vkoga2l\s+train\b", "vkoga2l", line)
     try:
-        # Hydra reads sys.argv, and lets exceptions through to us only with this variable.
-        with patch.object(sys, "argv", command), patch.dict(os.environ, HYDRA_FULL_ERROR="1"):
+        with patch.object(sys, "argv", command), patch.dict(os.environ, variables):
             hydra.main(str(CONF), "config", version_base="1.3")(lambda config: task(config))()
     except (HydraException, OmegaConfBaseException) as error:
         raise InputError(explain_override_error(error)) from error

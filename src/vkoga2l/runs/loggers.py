@@ -1,13 +1,13 @@
 """A run's Lightning loggers. All get the same scalars and settings; TensorBoard also gets the figures."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from itertools import count
 from pathlib import Path
 from typing import Any
 
-from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger
+from lightning.pytorch.loggers import CSVLogger, Logger, MLFlowLogger, TensorBoardLogger
 from matplotlib.figure import Figure
 
 from vkoga2l.engine.process_state import quiet_lightning
@@ -21,6 +21,7 @@ class Loggers:
     def __init__(self, loggers: list[Logger], notice: Callable[[str], None]) -> None:
         # TensorBoard last: it opens a new file, which is of no use if another logger is refused.
         self._working, self._notice = sorted(loggers, key=_is_board), notice
+        self._folders: set[str] = set()
 
     @contextmanager
     def opened(self, folder: Path, resume: bool, settings: dict[str, Any]) -> Iterator[None]:
@@ -39,7 +40,10 @@ class Loggers:
                 self._each(lambda own: own.experiment.close() if _is_board(own) else own.finalize(status))
 
     def scalars(self, values: Mapping[str, float], step: int) -> None:
-        self._each(lambda logger: logger.log_metrics(dict(values), step))
+        self._folders.update(tag.rpartition("/")[0] for tag in values)
+        # MLflow's file store makes a path of each tag, so `centers` cannot stand beside `centers/test_mse`.
+        as_paths = {f"{tag}/all" if tag in self._folders else tag: value for tag, value in values.items()}
+        self._each(lambda own: own.log_metrics(as_paths if _is_file_store(own) else dict(values), step))
 
     def figures(self, figures: Mapping[str, Figure]) -> None:
         for name, figure in figures.items() if any(map(_is_board, self._working)) else ():
@@ -53,6 +57,8 @@ class Loggers:
             except Exception as error:  # A tracking server that goes away must not cost the fit.
                 self._working.remove(logger)
                 self._notice(f"{type(logger).__name__} failed, and gets no more: {first_line(error)}")
+                with suppress(Exception):
+                    logger.finalize("failed")
 
     def _event_files(self, folder: Path) -> list[Path]:
         """Only within the run's folder: one elsewhere may hold other runs."""
@@ -63,6 +69,10 @@ class Loggers:
 
 def _is_board(logger: Logger) -> bool:
     return isinstance(logger, TensorBoardLogger)
+
+
+def _is_file_store(logger: Logger) -> bool:
+    return isinstance(logger, MLFlowLogger) and logger.save_dir is not None
 
 
 def _add_image(logger: Any, tag: str, image: Any) -> None:

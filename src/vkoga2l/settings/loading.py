@@ -19,6 +19,9 @@ from vkoga2l.wording import first_line
 _PACKAGED = Path(__file__).parents[1] / "conf"
 CONF = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).resolve().parents[3] / "conf"
 
+# pydantic names these members of a union as if they were keys.
+_KINDS = ("bool", "int", "float", "str")
+
 Options = Mapping[str, Any] | Settings | None
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -38,7 +41,7 @@ def checked(kind: type[Model], values: Any, prefix: str = "") -> Model:
         return kind.model_validate(values)
     except ValidationError as error:
         first, *others = error.errors()
-        path = [str(part) for part in first["loc"] if str(part).isidentifier()]
+        path = [str(part) for part in first["loc"] if str(part).isidentifier() and part not in _KINDS]
         key, reason = ".".join(filter(None, [prefix, *path])), first["msg"].removeprefix("Value error, ")
         if first["type"] == "extra_forbidden":
             raise InputError(f"{key} is not a setting; docs/configuration.md lists them") from error
