@@ -4,5 +4,6 @@ import sys
 
 from vkoga2l.commands.main import main
 
+# Shell completion looks for the words @hydra.main in this file. The call is in vkoga2l.commands.train.
 if __name__ == "__main__":
     main(["train", *sys.argv[1:]])
