@@ -54,6 +54,7 @@ class TwoLayerRegressor(ModelMethods, MultiOutputMixin, RegressorMixin, BaseEsti
     ----------
     n_centers_ : how many centers the model has.
     validation_nmse_ : the held-out MSE over the target's variance.
+    new_design_nmse_ : the same at new levels or designs, where the rows form a grid or repeat designs.
     notices_ : sentences on what was done to the data and during the fit.
     n_features_in_, feature_names_in_ : as everywhere in scikit-learn.
     """
@@ -118,8 +119,10 @@ class TwoLayerRegressor(ModelMethods, MultiOutputMixin, RegressorMixin, BaseEsti
         validate_data(self, X, skip_check_array=True)
         self._record = result.record
         self._y_is_matrix = np.asarray(y).ndim == 2
-        self.n_centers_ = result.model.size
-        self.validation_nmse_ = result.validation_nmse
+        self.n_centers_ = result.record.centers
+        self.validation_nmse_ = result.validation.mean(result.validation.nmse)
+        new = result.validation.new_nmse
+        self.new_design_nmse_ = self.validation_nmse_ if new is None else result.validation.mean(new)
         self.notices_ = dataset.notices + runtime.monitor.notices
         return self
 

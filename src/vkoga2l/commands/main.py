@@ -46,9 +46,13 @@ def _parser() -> argparse.ArgumentParser:
     predict = command("predict", "write a CSV row of predictions for each row of a table")
     predict.add_argument("--std", action="store_true", help="add a <target>_std column for each target")
     predict.add_argument("--power", action="store_true", help="add the raw power function")
+    predict.add_argument(
+        "--interval", type=float, metavar="LEVEL", help="add <target>_low and <target>_high, as for 0.95"
+    )
     _add_table(predict, "TABLE")
 
-    command("inspect", "show the learned directions and a ranking of the inputs")
+    inspect = command("inspect", "show the learned directions and a ranking of the inputs")
+    inspect.add_argument("--target", help="describe the part that leads for this target")
 
     suggest = command("suggest", "pick the candidate rows that are most worth running next")
     suggest.add_argument("-n", type=int, default=10, help="how many rows (default: %(default)s)")

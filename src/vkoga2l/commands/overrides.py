@@ -20,7 +20,7 @@ _PATH_KEYS = {
     "hydra.run.dir",
     "hydra.sweep.dir",
 }
-_NAME_KEYS = {"data.target", "data.inputs", "data.drop", "data.categorical"}
+_NAME_KEYS = {"data.target", "data.inputs", "data.drop", "data.categorical", "data.group", "data.weight"}
 _PLAIN = re.compile(r"null|[1-9]\d*|[A-Za-z_/.][A-Za-z0-9_/.-]*")
 # OmegaConf would expand this.
 _INTERPOLATION = re.compile(r"(\\*)\$\{")

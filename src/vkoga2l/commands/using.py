@@ -33,7 +33,7 @@ def predict(arguments: Namespace) -> None:
     _refuse_overwriting(arguments, arguments.table)
     record, options = read_model(arguments.model), _read_options(arguments)
     network, targets = record.network, record.schema.targets
-    if (level := vars(arguments).get("interval")) is not None:
+    if (level := arguments.interval) is not None:
         check_level(level)
     names = [
         *targets,
@@ -80,7 +80,7 @@ def predict(arguments: Namespace) -> None:
 
 def inspect(arguments: Namespace) -> None:
     record = read_model(arguments.model)
-    target = None if vars(arguments).get("target") is None else target_index(record.schema, arguments.target)
+    target = None if arguments.target is None else target_index(record.schema, arguments.target)
     kernel, found = record.network.leading(target).leading.kernel, inspection.inspect(record, target)
     print(f"Targets: {', '.join(record.schema.targets)}")
     print(f"{counted(record.centers, 'center')}, {kernel} kernel, method={record.method}")

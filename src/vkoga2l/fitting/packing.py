@@ -1,10 +1,12 @@
-"""Packing a fitted model into a record on the CPU, with error bars and a ranking of its inputs."""
+"""Packing the fitted targets into one record on the CPU, with a ranking of the inputs."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from vkoga2l.fitting.blending import Blend, Offer, blend
+from vkoga2l.fitting.gaps import between_designs, between_levels
 from vkoga2l.fitting.member import Member
 from vkoga2l.fitting.preparation import Prepared
 from vkoga2l.model.branch import Branch
@@ -12,26 +14,54 @@ from vkoga2l.model.inspection import importance
 from vkoga2l.model.network import Network
 from vkoga2l.model.record import Record
 from vkoga2l.model.storage.layout import flatten
-from vkoga2l.numerics.calibration import calibrate
-from vkoga2l.numerics.target_transform import TargetTransform
+
+
+@dataclass(frozen=True)
+class Packed:
+    record: Record
+    # The standardized MSE that new levels add, for each target. Inputs with two levels give no estimate.
+    between_levels: Tensor | None
 
 
 @torch.no_grad()
-def finish(member: Member, errors: Tensor, prepared: Prepared, method: str) -> Record:
-    signal, noise = calibrate(errors, member.held_out.variances)
-    transform = TargetTransform(
-        prepared.target_shift, prepared.target_scale, torch.ones_like(prepared.target_scale)
-    )
-    term, rows = replace(member.term, signal=signal.cpu()), prepared.split.total
-    network = Network((_without_idle_directions(member.branch, prepared),), transform, (term,), noise.cpu())
-    shares = importance(network, prepared.sample, prepared.schema.spans)
-    record = Record(prepared.schema, network, method, rows, member.size, prepared.low, prepared.high, shares)
+def pack(blends: list[Blend], prepared: Prepared, method: str) -> Packed:
+    schema, noise = prepared.schema, torch.zeros_like(prepared.units.spread)
+    for own in blends:
+        noise[own.targets] = own.noise
+    branches = tuple(_readable(branch, prepared) for own in blends for branch in own.branches)
+    terms = [term for own in blends for term in own.terms]
+    network = Network(branches, prepared.units.transform, tuple(terms), noise)
+    shares = importance(network, prepared.sample, schema.spans)
+
+    added = []
+    for column, levels in prepared.levels.items():
+        term, mse = between_levels(network, column, levels, prepared.sample)
+        terms.append(term)
+        added += [mse] * (len(levels) > 2)
+    if prepared.designs is not None:
+        effects = shares.repeat_interleave(
+            torch.tensor([column.width for column in schema.inputs], device="cpu"), 1
+        )
+        for own in blends:
+            terms.append(
+                between_designs(own, prepared.designs, prepared.design_inputs, effects[own.targets].mean(0))
+            )
+
+    network, size = replace(network, error_terms=tuple(terms)), max(own.size for own in blends)
+    record = Record(schema, network, method, prepared.split.total, size, prepared.low, prepared.high, shares)
     flatten(vars(record))
-    return record
+    return Packed(record, torch.stack(added).sum(0) if added else None)
 
 
-def _without_idle_directions(branch: Branch, prepared: Prepared) -> Branch:
-    """Takes from A the directions in which no input can vary. Never trained, they would pass for ones that matter.
+def finish(member: Member, errors: Tensor, prepared: Prepared, method: str) -> Record:
+    """The record of one member that serves all targets."""
+    judged, targets = prepared.split.judged(prepared.plan.judged_rows), member.branch.targets
+    whole = blend([Offer.of(targets, member, judged)], targets, judged, prepared.designs is not None)
+    return pack([whole], prepared, method).record
+
+
+def _readable(branch: Branch, prepared: Prepared) -> Branch:
+    """Takes from A the directions in which no input can vary, which would pass for ones that matter.
 
     They are the constant inputs, and for each category the sum of its one-hot inputs. Removing them
     moves all rows alike.

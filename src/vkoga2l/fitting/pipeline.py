@@ -1,37 +1,49 @@
-"""The fit: scaled rows → A → centers → coefficients → surrogate. Every entry point comes through here."""
+"""The fit, from prepared rows to a surrogate. Every entry point comes through here."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import count
 
 import torch
+from torch import Tensor
 
 from vkoga2l.engine.runtime import Runtime
+from vkoga2l.engine.side_runtime import for_group
 from vkoga2l.errors import InputError
-from vkoga2l.fitting.few_rows.search import choose_shape
-from vkoga2l.fitting.geometry import Geometry, initial_geometry
-from vkoga2l.fitting.least_squares import Candidate
+from vkoga2l.fitting.blending import Blend, Offer, blend
+from vkoga2l.fitting.few_rows.stage import FewRows
+from vkoga2l.fitting.geometry import Geometry
+from vkoga2l.fitting.held_out import Validation, validation_of
+from vkoga2l.fitting.least_squares import Split
 from vkoga2l.fitting.many_rows import learn_from_batches
-from vkoga2l.fitting.packing import finish
+from vkoga2l.fitting.packing import pack
 from vkoga2l.fitting.preparation import Prepared
+from vkoga2l.fitting.target_groups import alike_targets, by_known_rows, of_targets
+from vkoga2l.model.branch import Branch
 from vkoga2l.model.record import Record
 from vkoga2l.numerics.linalg import FactorizationError
-from vkoga2l.numerics.losses import NEGLIGIBLE
-from vkoga2l.numerics.rows import concatenated
 from vkoga2l.settings.fit import Settings
+
+# Below this normalized MSE, a searched shape leaves refinement nothing worth its time.
+_SETTLED = 1e-7
 
 
 @dataclass(frozen=True)
 class Fit:
     record: Record
-    model: Candidate  # The same on the runtime's device, with what its nested models need.
-    validation_nmse: float
+    validation: Validation
     stop: str  # Why there are no more centers: centers, rows, residual, power or target.
+    leading: Blend  # On the runtime's device, for the curves by number of centers.
 
 
 def fit(prepared: Prepared, settings: Settings, runtime: Runtime, saved: Record | None = None) -> Fit:
     try:
         # The caller may have switched gradients off.
         with torch.inference_mode(False), torch.enable_grad():
-            return _fit(prepared, settings, runtime, saved)
+            judging = settings.validation.model_copy(update={"max_rows": prepared.plan.judged_rows})
+            return _Pipeline(
+                prepared, settings.model_copy(update={"validation": judging}), runtime, saved
+            ).run()
     except (FactorizationError, FloatingPointError, torch.linalg.LinAlgError) as error:
         raise InputError(
             "the fit ran into numbers that are not finite; lower the learning rates, or use "
@@ -39,29 +51,72 @@ def fit(prepared: Prepared, settings: Settings, runtime: Runtime, saved: Record 
         ) from error
 
 
-def _fit(prepared: Prepared, settings: Settings, runtime: Runtime, saved: Record | None) -> Fit:
-    split, monitor, variance = prepared.split, runtime.monitor, prepared.variance
-    branch, learned, hidden = saved.network.leading() if saved else None, None, 0.0
-    if settings.are_few(split.total):
-        rows = concatenated([rows.gathered(rows.total) for rows in split.parts])
-        start = initial_geometry(
-            rows, settings.metric, settings.warp, settings.kernel, settings.rippa.regularization
-        )
-        chosen, hidden = choose_shape(start, rows, settings, monitor, Geometry.of(branch) if branch else None)
-        chosen, hidden = runtime.world.from_first((chosen.on("cpu"), hidden))
-        branch, learned = None, chosen.on(runtime.device)
-    if settings.refine.enabled and not settings.refines:
-        monitor.notice("Refinement needs least squares, so least_squares.enabled=false switches it off too.")
-    member = learn_from_batches(split, prepared.scaling, variance, settings, runtime, learned, branch)
-    assert (model := member.nested)
-    target, stop = settings.greedy.target_error, member.stop
-    nmse = (model.error + hidden) / variance
-    if target and nmse <= target:
-        stop = "target"
-    elif target:
-        monitor.notice(
-            f"greedy.target_error={target:g} was not met: {model.size:,} centers reach {nmse:.3g}. "
-            "More centers or more rows may help."
-        )
-    honest = member.held_out.errors * (1 + hidden / (model.error + NEGLIGIBLE)) ** 0.5
-    return Fit(finish(member, honest, prepared, settings.method), model, nmse, stop)
+class _Pipeline:
+    def __init__(
+        self, prepared: Prepared, settings: Settings, runtime: Runtime, saved: Record | None
+    ) -> None:
+        self.prepared, self.settings, self.runtime, self.saved = prepared, settings, runtime, saved
+        self._groups = count(1)
+
+    def run(self) -> Fit:
+        prepared, settings, blends = self.prepared, self.settings, []
+        if settings.refine.enabled and not settings.refines:
+            self.runtime.monitor.notice(
+                "Refinement needs least squares, so least_squares.enabled=false switches it off too."
+            )
+        for targets, split in by_known_rows(prepared.split, prepared.patterns):
+            offers = self._searched(targets, split) if prepared.plan.searches else []
+            if prepared.plan.learns:
+                offers += list(self._learned(targets, split, offers))
+            judged = split.judged(prepared.plan.judged_rows)
+            blends.append(blend(offers, targets, judged, prepared.designs is not None))
+        packed = pack(blends, prepared, settings.method)
+        validation = validation_of(blends, prepared.units, packed.between_levels)
+        return Fit(packed.record, validation, self._stop(blends[0], validation), blends[0])
+
+    def _searched(self, targets: Tensor, split: Split) -> list[Offer]:
+        """Shapes chosen by marginal likelihood; then greedy centers, unless every row can be one."""
+        units, device = self.prepared.units, self.runtime.device
+        levels = {}
+        for column, own in self.prepared.levels.items():
+            levels[column] = units.scaling(own[:, None].expand(-1, len(self.prepared.low)))[:, column]
+        saved = Geometry.of(self.saved.network.leading(int(targets[0]))).on(device) if self.saved else None
+        return FewRows(
+            split, units.scaling, levels, units.variance(targets), self.settings, self.runtime
+        ).offers(saved)
+
+    def _learned(self, targets: Tensor, split: Split, searched: list[Offer]) -> Iterator[Offer]:
+        """A from the Rippa loss, greedy centers, refinement and least squares, for each group of targets."""
+        units, shares = self.prepared.units, self.settings.targets.sharing == "all"
+        best = torch.full_like(units.spread[targets], torch.inf)
+        for offer in searched:
+            best[offer.targets] = best[offer.targets].minimum(offer.mse.cpu())
+        best = self.runtime.world.from_first(best)
+        for group in [torch.arange(len(targets), device="cpu")] if shares else alike_targets(split.fitting):
+            variance, own = units.variance(targets[group]), of_targets(split, group)
+            if best[group].max() > _SETTLED * variance:
+                runtime, saved = (
+                    for_group(self.runtime, next(self._groups)),
+                    self._saved_branch(targets[group]),
+                )
+                member = learn_from_batches(own, units.scaling, variance, self.settings, runtime, saved=saved)
+                yield Offer.of(group, member, own.judged(self.prepared.plan.judged_rows))
+
+    def _saved_branch(self, targets: Tensor) -> Branch | None:
+        """The saved model's branch for these targets, if it is one expansion that more centers can extend."""
+        branch = self.saved.network.leading(int(targets[0])) if self.saved else None
+        if branch is None or len(branch.parts) > 1 or not torch.isin(targets, branch.targets).all():
+            return None
+        kept = branch.weighted(torch.zeros_like(self.prepared.units.spread).index_fill_(0, targets, 1))
+        return kept and replace(kept, targets=torch.arange(len(targets), device="cpu"))
+
+    def _stop(self, leading: Blend, validation: Validation) -> str:
+        target, nmse = self.settings.greedy.target_error, validation.mean(validation.nmse)
+        if target and nmse <= target:
+            return "target"
+        if target:
+            self.runtime.monitor.notice(
+                f"greedy.target_error={target:g} was not met: {leading.size:,} centers reach {nmse:.3g}. "
+                "More centers or more rows may help."
+            )
+        return leading.leader.member.stop

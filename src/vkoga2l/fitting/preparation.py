@@ -7,20 +7,25 @@ import torch
 from torch import Tensor
 
 from vkoga2l.data.dataset import Dataset
+from vkoga2l.data.gaps_in_targets import are_too_many, filled_from_other_targets, patterns_of
 from vkoga2l.data.schema import Schema
+from vkoga2l.data.structure import Structure, find_structure
 from vkoga2l.engine.memory import check_memory
 from vkoga2l.engine.runtime import Runtime
 from vkoga2l.errors import InputError
 from vkoga2l.fitting.least_squares import Split
 from vkoga2l.fitting.memory_needs import estimate
+from vkoga2l.fitting.units import Units, fitted_units
+from vkoga2l.fitting.validation import Plan, plan_for
 from vkoga2l.model.record import Record
 from vkoga2l.numerics.pairwise import row_chunks
 from vkoga2l.numerics.rows import Rows
-from vkoga2l.numerics.scaling import Scaling, mean_and_std
+from vkoga2l.numerics.scaling import Scaling
 from vkoga2l.settings.fit import Settings
 
-_IMPORTANCE_ROWS = 1024
-_LEAST_VALIDATION_ROWS = 5
+_SAMPLE_ROWS = 1024
+# Up to this many designs, the error bars know each one.
+_MOST_KNOWN_DESIGNS = 1000
 # Squared errors in the target's units must be finite.
 _LARGEST_TARGET = 1e140
 
@@ -31,90 +36,82 @@ class Prepared:
 
     schema: Schema
     split: Split
-    scaling: Scaling
-    target_shift: Tensor
-    target_scale: Tensor
-    target_std: Tensor  # In the user's units; zero for a constant target.
+    plan: Plan
+    units: Units
+    patterns: Tensor | None  # Labels the targets that lack the same rows.
+    levels: dict[int, Tensor]  # Of the inputs that have few, unscaled.
+    design_inputs: tuple[int, ...]
+    designs: Tensor | None  # One unscaled row of each, if inputs tell them apart and they are not too many.
     low: Tensor
     high: Tensor
     sample: Tensor  # Some unscaled rows.
 
     @property
+    def scaling(self) -> Scaling:
+        return self.units.scaling
+
+    @property
     def variance(self) -> float:
-        """Of the scaled targets: what turns their MSE into a normalized one."""
-        varying = self.target_std > 0
-        return float((self.target_std / self.target_scale)[varying].square().mean()) if varying.any() else 1.0
+        return self.units.variance(torch.arange(len(self.schema.targets), device="cpu"))
 
 
 def prepare(dataset: Dataset, settings: Settings, runtime: Runtime, saved: Record | None) -> Prepared:
-    count, world = len(dataset.x), runtime.world
+    count, world, monitor = len(dataset.x), runtime.world, runtime.monitor
     if count < 4 * world.size and world.size > 1:
         raise InputError(
             f"{count} training rows are too few for {world.size} processes; lower trainer.devices"
         )
-    if max(abs(y).max(initial=0) for y in (dataset.y, dataset.y_test)) > _LARGEST_TARGET:
+    if any((abs(y) > _LARGEST_TARGET).any() for y in (dataset.y, dataset.y_test)):
         raise InputError(f"a target exceeds {_LARGEST_TARGET:.0e}; remove that row, or change the units")
     check_memory(estimate(count, dataset.x.shape[1], settings, world.size), runtime)
 
     order = np.random.default_rng([settings.seed, 2]).permutation(count)
     x, y = torch.from_numpy(dataset.x[order]), torch.from_numpy(dataset.y[order])
-    scaling = Scaling.fit(x, settings.scaling.inputs)
-    mean, std = torch.stack([mean_and_std(column) for column in y.T], 1)
-    shift, scale = (mean, std) if settings.scaling.target else (torch.zeros_like(mean), torch.ones_like(std))
-    if saved:
-        _check_extension(saved, dataset, scaling, std, runtime)
-        scaling, shift, scale = (
-            saved.network.leading().scaling,
-            saved.network.transform.shift,
-            saved.network.transform.scale,
-        )
-    for name, value, spread in zip(dataset.schema.targets, mean.tolist(), std.tolist(), strict=True):
-        if spread == 0:
-            runtime.monitor.notice(f"The target {name!r} is {value:g} in every training row.")
-    if constant := [n for n, f in zip(dataset.schema.feature_names, scaling.factor, strict=True) if f == 0]:
-        runtime.monitor.notice(f"Constant in the training rows, and so ignored: {', '.join(constant[:20])}.")
+    weights = None if dataset.weights is None else _normalized(dataset.weights[order])
+    structure = find_structure(
+        x.numpy(), dataset.schema, None if dataset.groups is None else dataset.groups[order]
+    )
+    plan = plan_for(count, structure.designs, settings)
+    units = fitted_units(x, y, weights, dataset.schema, settings, saved, runtime)
+    for notice in structure.notices:
+        monitor.notice(notice)
 
-    low, high = x.aminmax(dim=0)
-    sample = x[:_IMPORTANCE_ROWS].clone()
+    (low, high), sample, designs = x.aminmax(dim=0), x[:_SAMPLE_ROWS].clone(), _one_row_each(x, structure)
     for chunk in row_chunks(x, x.shape[1]):
-        x[chunk] = scaling(x[chunk])
-    y = torch.where(scale > 0, (y - shift) / scale, 0)
-    held = _validation_rows(count, settings)
-    weights = (
-        None
-        if dataset.weights is None
-        else torch.from_numpy(dataset.weights[order, None] / dataset.weights.mean())
-    )
-    parts = (
-        Rows.share_of(x[part], y[part], world, runtime.device, None if weights is None else weights[part])
-        for part in (slice(held, None), slice(held))
-    )
-    return Prepared(dataset.schema, Split(*parts), scaling, shift, scale, std, low, high, sample)
-
-
-def _validation_rows(count: int, settings: Settings) -> int:
-    """None where the final model would lose them: when it interpolates, or wants them as centers."""
-    held = min(settings.validation.max_rows, round(settings.validation.fraction * count))
-    costless = settings.least_squares.enabled and settings.greedy.max_centers <= count - held
-    return held if (costless or settings.greedy.target_error) and held >= _LEAST_VALIDATION_ROWS else 0
-
-
-def _check_extension(saved: Record, dataset: Dataset, fresh: Scaling, std: Tensor, runtime: Runtime) -> None:
-    if saved.schema != dataset.schema:
-        raise InputError("init_from: that model was trained on other columns")
-    woken = [
-        name
-        for names, before, now in (
-            (saved.schema.feature_names, saved.network.leading().scaling.factor, fresh.factor),
-            (saved.schema.targets, saved.network.transform.scale, std),
+        x[chunk] = units.scaling(x[chunk])
+    y = units.transform.to_standard(y)
+    if are_too_many(patterns := patterns_of(y.numpy())):
+        monitor.notice(
+            f"Filled in {int(y.isnan().sum()):,} scattered gaps in the targets from the other targets."
         )
-        for name, old, new in zip(names, before, now, strict=True)
-        if old == 0 and new != 0
-    ]
-    if woken:
-        raise InputError(f"init_from: {woken[0]!r} was constant for that model and varies now; train afresh")
-    if len(dataset.x) < saved.rows:
-        runtime.monitor.notice(
-            f"The saved model was trained on {saved.rows:,} rows, and now there are {len(dataset.x):,}. "
-            "A model stores no rows: give the earlier ones along with the new, or they are forgotten."
-        )
+        y, patterns = torch.from_numpy(filled_from_other_targets(y.numpy())), None
+    labels = (
+        None if own is None else torch.from_numpy(own[:, None]).double() for own in (structure.designs, order)
+    )
+    table = (x, y, weights, *labels)
+    parts = ([None if own is None else own[rows] for own in table] for rows in plan.parts)
+    split = Split(*(Rows.share_of(x, y, world, runtime.device, *notes) for x, y, *notes in parts))  # type: ignore[arg-type]
+    levels = {column: torch.from_numpy(own) for column, own in structure.levels.items()}
+    known = None if patterns is None else torch.from_numpy(patterns)
+    return Prepared(
+        dataset.schema, split, plan, units, known, levels, structure.design_inputs, designs, low, high, sample
+    )
+
+
+def _normalized(weights: np.ndarray) -> Tensor | None:
+    """With a mean of one. Equal weights are none."""
+    relative = weights / weights.max()
+    return (
+        None if relative.min() == 1 else torch.from_numpy((relative / relative.mean()).clip(1e-12)[:, None])
+    )
+
+
+def _one_row_each(x: Tensor, structure: Structure) -> Tensor | None:
+    if (
+        structure.designs is None
+        or not structure.design_inputs
+        or structure.design_count > _MOST_KNOWN_DESIGNS
+    ):
+        return None
+    rows = x[np.unique(structure.designs, return_index=True)[1]]
+    return rows if len(rows[:, structure.design_inputs].unique(dim=0)) == len(rows) else None

@@ -15,7 +15,7 @@ from vkoga2l.numerics.target_transform import TargetTransform
 
 @dataclass(frozen=True)
 class Network:
-    """Of the branches that serve a target, the first is its leading one. So with the error terms."""
+    """The branches come in the order of their weight."""
 
     branches: tuple[Branch, ...]
     transform: TargetTransform
@@ -23,7 +23,10 @@ class Network:
     noise: Tensor  # (q,): the part of the standardized variance that is the same everywhere.
 
     def leading(self, target: int | None = None) -> Branch:
-        return next(own for own in self.branches if target is None or target in own.targets)
+        """For one target, the branch that serves it with the fewest others."""
+        if target is None:
+            return self.branches[0]
+        return min((own for own in self.branches if target in own.targets), key=lambda own: len(own.targets))
 
     def standardized(self, x: Tensor) -> Tensor:
         """(rows, q): the sum of the parts."""

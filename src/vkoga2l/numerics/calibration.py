@@ -25,9 +25,12 @@ def calibrate(errors: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
     squared = errors.square()
     misfit = ((1 / shapes) @ squared / len(errors) + 1e-300).log() + shapes.log().mean(1, keepdim=True)
     best = misfit.argmin(0)
-    # The conformal rank: a new error falls below it with the wanted probability.
-    rank = min(len(errors), math.ceil(COVERAGE * (len(errors) + 1)))
-    signal = (squared / shapes[best].T).kthvalue(rank, 0).values * (
-        (1 + _CAUTION / len(errors)) / Z_SCORE
-    ) ** 2
+    signal = covering_scale(squared / shapes[best].T, len(errors))
     return signal, signal * ratios[best]
+
+
+def covering_scale(squared: Tensor, independent: int) -> Tensor:
+    """The variance with which ±1.96 std covers 95% of errors like these, of which some may be alike."""
+    # The conformal rank: a new error falls below it with the wanted probability.
+    rank = min(len(squared), math.ceil(COVERAGE * (len(squared) + 1)))
+    return squared.kthvalue(rank, 0).values * ((1 + _CAUTION / independent) / Z_SCORE) ** 2

@@ -58,10 +58,11 @@ class Rows:
     world: World
     weights: Tensor | None = None  # (rows, 1), with a mean of one over the table.
     designs: Tensor | None = None  # (rows, 1): rows with one number here are held out together.
+    ids: Tensor | None = None  # (rows, 1): each row's place in the data set.
 
     @classmethod
     def whole(cls, x: Tensor, y: Tensor, *notes: Tensor | None) -> "Rows":
-        """`notes` are the weights and the designs."""
+        """`notes` are the weights, designs and ids."""
         return cls(x, y, 0, len(x), ALONE, *notes)
 
     @classmethod
@@ -83,6 +84,11 @@ class Rows:
 
     def mapped(self, function: Callable[[Tensor], Tensor]) -> "Rows":
         return replace(self, x=function(self.x))
+
+    def of_targets(self, targets: Tensor) -> "Rows":
+        return (
+            self if len(targets) == self.y.shape[1] else replace(self, y=self.y[:, targets.to(self.y.device)])
+        )
 
     def weighted(self, values: Tensor, chunk: slice = slice(None)) -> Tensor:
         """Rows of `values` times the roots of their weights, so that squares count by weight."""
@@ -110,7 +116,7 @@ class Rows:
     def where(self, kept: Tensor) -> "Rows":
         """The rows that each rank marks."""
         own = self._each(lambda part: part[kept])
-        return Rows.joined(own.x, own.y, self.world, own.weights, own.designs)
+        return Rows.joined(own.x, own.y, self.world, *own.columns[2:])
 
     def spaced_ids(self, most: int) -> Tensor:
         """At most `most` evenly spaced row numbers: a fair sample, as the rows are shuffled."""
@@ -121,7 +127,7 @@ class Rows:
         if self.total <= most:
             return self
         own = self.own(self.spaced_ids(most))
-        return Rows.joined(own.x, own.y, self.world, own.weights, own.designs)
+        return Rows.joined(own.x, own.y, self.world, *own.columns[2:])
 
     def gathered(self, most: int) -> "Rows":
         """A sample that every rank holds whole."""
@@ -129,12 +135,12 @@ class Rows:
 
     @property
     def columns(self) -> tuple[Tensor | None, ...]:
-        return self.x, self.y, self.weights, self.designs
+        return self.x, self.y, self.weights, self.designs, self.ids
 
     def _each(self, function: Callable[[Tensor], Tensor]) -> "Rows":
         x, y = function(self.x), function(self.y)
-        weights, designs = (None if part is None else function(part) for part in self.columns[2:])
-        return replace(self, x=x, y=y, weights=weights, designs=designs)
+        weights, designs, ids = (None if part is None else function(part) for part in self.columns[2:])
+        return replace(self, x=x, y=y, weights=weights, designs=designs, ids=ids)
 
     def _alone(self) -> "Rows":
         return replace(self, start=0, total=len(self.x), world=ALONE)

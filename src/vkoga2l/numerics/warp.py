@@ -50,6 +50,12 @@ class Warp:
         free = Warp(self.knots, self.slopes * log_factors.exp())
         return Warp(self.knots, free.slopes * (self.knots.std(1) / free.values.std(1))[:, None])
 
+    def bent(self, bends: Tensor) -> "Warp":
+        """Reshaped by cosine waves of falling size, so that a smooth warp is cheaper than a wiggly one."""
+        position = torch.linspace(0, torch.pi, self.knots.shape[1], dtype=bends.dtype, device=bends.device)
+        frequency = torch.arange(1, bends.shape[1] + 1, dtype=bends.dtype, device=bends.device)[:, None]
+        return self.reshaped(bends @ (torch.cos(frequency * position) / frequency))
+
     def _locate(self, u: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         columns = u.t().contiguous()
         piece = torch.searchsorted(self.knots, columns)

@@ -28,6 +28,8 @@ class Findings:
     stop: str
     x: np.ndarray  # A sample of the test rows or, if there are none, of the training rows.
     y: np.ndarray
+    new: str = ""  # What val/nmse_new is about: levels, designs or both.
+    tests_whole_designs: bool = False
 
     @property
     def tested(self) -> bool:
@@ -45,11 +47,39 @@ class Findings:
     def std(self) -> np.ndarray:
         return self.record.network.std(torch.from_numpy(self.x)).numpy()
 
+    @cached_property
+    def target_errors(self) -> dict[str, float]:
+        """Each target's nmse, worst first: on the test rows if it has any, and else on held-out rows."""
+        metrics, errors = self.metrics, {}
+        for target in self.record.schema.targets:
+            held_out = metrics.get(f"val/nmse/{target}", metrics["val/nmse"])
+            errors[target] = 1 - metrics[key] if (key := f"test/r2/{target}") in metrics else held_out
+        return dict(sorted(errors.items(), key=lambda pair: -pair[1]))
+
+    def accuracy_sentences(self) -> list[str]:
+        """What the one mean error would hide."""
+        metrics, sentences = self.metrics, []
+        if self.new:
+            sentences.append(
+                f"At the {self.new} that were run, nmse is {metrics['val/nmse']:.3g}. "
+                f"At new {self.new}, expect about {metrics['val/nmse_new']:.2g}."
+            )
+            if self.tested and self.tests_whole_designs:
+                sentences[-1] += " The test rows are new designs."
+        if len(self.target_errors) > 1:
+            name, nmse = next(iter(self.target_errors.items()))
+            sentences.append(
+                f"The worst of {len(self.target_errors):,} targets is {name!r}, with nmse {nmse:.3g}."
+            )
+        return sentences
+
     def model_sentence(self) -> str:
         branch = self.record.network.leading()
         warps = ", warped inputs" if branch.warp else ""
+        parts = sum(len(own.parts) for own in self.record.network.branches)
+        others = f", and {counted(parts - 1, 'more part')}" if parts > 1 else ""
         rank, inputs = branch.leading.matrix.shape
         return (
             f"{counted(self.record.centers, 'center')} ({STOP_REASONS[self.stop]}), "
-            f"{branch.leading.kernel} kernel, {branch.structure} {rank}×{inputs} A{warps}."
+            f"{branch.leading.kernel} kernel, {branch.structure} {rank}×{inputs} A{warps}{others}."
         )

@@ -10,7 +10,9 @@ import torch
 from vkoga2l.data.dataset import Dataset
 from vkoga2l.engine.runtime import Runtime
 from vkoga2l.files import ensure_writable
-from vkoga2l.fitting.pipeline import fit
+from vkoga2l.fitting.greedy_pass import GreedyPass
+from vkoga2l.fitting.nested import nested_models
+from vkoga2l.fitting.pipeline import Fit, fit
 from vkoga2l.fitting.preparation import prepare
 from vkoga2l.model.storage.file import write_model
 from vkoga2l.numerics.rows import Rows
@@ -37,7 +39,7 @@ def run(job: Job, runtime: Runtime) -> None:
     test = Rows.share_of(
         torch.from_numpy(dataset.x_test), torch.from_numpy(dataset.y_test), world, runtime.device
     )
-    shown = _sample(dataset)
+    shown, dataset_has_groups = _sample(dataset), dataset.groups is not None
 
     began = time.perf_counter()
     prepared = prepare(dataset, job.settings, runtime, saved)
@@ -51,26 +53,44 @@ def run(job: Job, runtime: Runtime) -> None:
             monitor.notice(notice)
         result = fit(prepared, job.settings, runtime, saved)
         metrics = {
-            "centers": result.model.size,
+            "centers": result.record.centers,
             "seconds/fit": time.perf_counter() - began,
-            **{f"seconds/{stage}": seconds for stage, seconds in monitor.seconds.items()},
             "rows/train": prepared.split.total,
             "rows/test": test.total,
-            "val/nmse": result.validation_nmse,
+            **_validation_metrics(result),
         }
+        nested = nested_models(result.leading, GreedyPass(job.settings.greedy, job.settings.blocks), monitor)
+        metrics |= {f"seconds/{stage}": seconds for stage, seconds in monitor.seconds.items()}
         _note_idle_options(job, runtime)
         if world.rank == 0:
             write_model(result.record, job.folder / "model.safetensors")
         if test.total:
             evaluation = Evaluation(result, prepared, test)
             metrics |= evaluation.metrics()
-            evaluation.log_curves(monitor)
+            evaluation.log_curves(nested, monitor)
         if isinstance(monitor, Dashboard):
             findings = Findings(
-                result.record, metrics, dict(monitor.history), monitor.notices, result.stop, *shown
+                result.record,
+                metrics,
+                dict(monitor.history),
+                monitor.notices,
+                result.stop,
+                *shown,
+                result.validation.new,
+                dataset_has_groups,
             )
             write_results(findings, job.folder, monitor)
             print(closing_summary(findings, job.folder))
+
+
+def _validation_metrics(result: Fit) -> dict[str, float]:
+    validation, metrics = result.validation, {}
+    for name, nmse in (("val/nmse", validation.nmse), ("val/nmse_new", validation.new_nmse)):
+        if nmse is not None:
+            metrics[name] = validation.mean(nmse)
+            each = zip(result.record.schema.targets, nmse.nan_to_num(0.0).tolist(), strict=True)
+            metrics |= {f"{name}/{target}": value for target, value in each if len(nmse) > 1}
+    return metrics
 
 
 def _note_idle_options(job: Job, runtime: Runtime) -> None:
@@ -87,5 +107,6 @@ def _sample(dataset: Dataset) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _fingerprint(dataset: Dataset) -> str:
-    checksums = (zlib.crc32(np.ascontiguousarray(part).data) for part in (dataset.x, dataset.y))
+    parts = dataset.x, dataset.y, dataset.weights, dataset.groups
+    checksums = (zlib.crc32(np.ascontiguousarray(part).data) for part in parts if part is not None)
     return "-".join(map(str, [*dataset.x.shape, *checksums]))

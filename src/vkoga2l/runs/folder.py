@@ -36,8 +36,8 @@ def opened_folder(job: Job, runtime: Runtime, rows: int) -> Iterator[None]:
     )
     runtime.monitor = dashboard = Dashboard(loggers, job.trainer.progress)
     with dashboard.loggers.opened(job.folder, job.resume, hyperparameters(job)):
-        stale = [*job.folder.glob(".*.partial"), *job.folder.glob("checkpoints/.*.partial")]
-        for path in stale + ([] if job.resume else list(job.folder.glob("checkpoints/*.ckpt"))):
+        stale = [*job.folder.glob(".*.partial"), *job.folder.glob("checkpoints/**/.*.partial")]
+        for path in stale + ([] if job.resume else list(job.folder.glob("checkpoints/**/*.ckpt"))):
             path.unlink()
         write_atomically(
             job.folder / "config.yaml", yaml.safe_dump(job.config, sort_keys=False, allow_unicode=True)

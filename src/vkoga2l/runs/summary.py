@@ -19,5 +19,6 @@ def closing_summary(findings: Findings, folder: Path) -> str:
             f"mse {metrics['test/mse']:.3g}, largest error {significant(metrics['test/max_error'])}, "
             f"±1.96 std covers {metrics['test/coverage']:.0%}"
         )
+    lines += findings.accuracy_sentences()
     lines.append(f"In {folder}: model.safetensors, report.html, metrics.json")
     return "\n".join(lines)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torchmetrics import MaxMetric, MeanMetric, MeanSquaredError, Metric
 
 from vkoga2l.engine.monitor import Monitor
+from vkoga2l.fitting.least_squares import Candidate
 from vkoga2l.fitting.pipeline import Fit
 from vkoga2l.fitting.preparation import Prepared
 from vkoga2l.numerics.calibration import Z_SCORE
@@ -26,46 +26,58 @@ class Evaluation:
     rows: Rows
 
     def metrics(self) -> dict[str, float]:
+        """A missing test value does not count, and a target with none has no metrics."""
+        y, world = self.rows.y, self.rows.world
         network, targets = self.fit.record.network, self.prepared.schema.targets
-        mse = self._metric(MeanSquaredError, num_outputs=len(targets))
-        worst, covered, likelihood = (self._metric(kind) for kind in (MaxMetric, MeanMetric, MeanMetric))
-        # A rank without test rows must still take part in the sums.
-        for chunk in list(row_chunks(self.rows.x, self.rows.x.shape[1])) or [slice(0)]:
-            x, y = self.rows.x[chunk].cpu(), self.rows.y[chunk]
-            mean, std = network.mean(x).to(y.device), network.std(x).to(y.device)
-            std = std.maximum(torch.finfo(y.dtype).eps * y.abs() + 1e-300)
-            misses = (y - mean).abs()
-            mse.update(mean, y)
-            worst.update(misses)
-            covered.update((misses <= Z_SCORE * std).to(y.dtype))
-            likelihood.update(-(misses / std).square() / 2 - std.log() - math.log(2 * math.pi) / 2)
-        squared = mse.compute().reshape(-1)
-        relative = squared / self._variance()
+        sums, worst = y.new_zeros(4, len(targets)), y.new_zeros(())
+        for chunk in row_chunks(self.rows.x, max(self.rows.x.shape[1], len(targets))):
+            x, true = self.rows.x[chunk].cpu(), y[chunk]
+            transform = network.transform.on(y.device)
+            middle = network.standardized(x).to(y.device)
+            spread = network.standardized_variance(x).sqrt().to(y.device)
+            misses = (true - transform.from_standard(middle)).abs()
+            # In the transform's units, where errors are normal. A constant target has no spread at all.
+            least = torch.finfo(y.dtype).eps * true.abs() + 1e-300
+            own = transform.to_standard(true)
+            std = (spread * transform.slope(own)).maximum(least)
+            z = torch.where(transform.power == 1, misses / std, (own - middle).abs() / spread)
+            density = -z.square() / 2 - std.log() - math.log(2 * math.pi) / 2
+            parts = torch.stack([torch.ones_like(z), misses.square(), (z <= Z_SCORE).to(y.dtype), density])
+            sums += parts.masked_fill_(true.isnan(), 0).sum(1)
+            worst = worst.maximum(misses.nan_to_num(0.0).max())
+        counts, squared, covered, density = world.sum_(sums)
+        known, mse = counts > 0, squared / counts
+        relative = mse / self._variance()
         found = {
-            "test/mse": squared.mean(),
-            "test/max_error": worst.compute(),
-            "test/nmse": relative.mean(),
-            "test/r2": 1 - relative.mean(),
-            "test/coverage": covered.compute(),
-            "test/log_likelihood": likelihood.compute(),
+            "test/mse": mse[known].mean(),
+            "test/max_error": world.stack(worst).max(),
+            "test/nmse": relative[known].mean(),
+            "test/r2": 1 - relative[known].mean(),
+            "test/coverage": covered.sum() / counts.sum(),
+            "test/log_likelihood": density.sum() / counts.sum(),
         }
-        for target, own_squared, own_relative in zip(targets, squared, relative, strict=True):
-            found |= {f"test/rmse/{target}": own_squared.sqrt(), f"test/r2/{target}": 1 - own_relative}
-        return {name: float(value) for name, value in found.items()}
+        metrics = {name: float(value) for name, value in found.items()}
+        for target, own_mse, nmse in zip(targets, mse.tolist(), relative.tolist(), strict=True):
+            if not math.isnan(own_mse):
+                metrics |= {f"test/rmse/{target}": own_mse**0.5, f"test/r2/{target}": 1 - nmse}
+        return metrics
 
-    def log_curves(self, monitor: Monitor) -> None:
-        """The errors of the nested models, by number of centers."""
-        model, sample, device = self.fit.model, self.rows.sample(_CURVE_ROWS), self.rows.x.device
-        shift, scale = self.prepared.target_shift.to(device), self.prepared.target_scale.to(device)
-        z = model.geometry.embedding.in_chunks(self.prepared.scaling(sample.x.cpu()).to(device))
-        scaled = Rows.whole(z, torch.where(scale > 0, (sample.y - shift) / scale, 0))
-        squared, worst = z.new_zeros(model.size, len(scale)), z.new_zeros(model.size)
-        for errors in model.expansion.errors_by_size(scaled):
-            errors *= scale
+    def log_curves(self, model: Candidate, monitor: Monitor) -> None:
+        """The errors of the leading member's targets, by its number of centers."""
+        units, sample, device = self.prepared.units, self.rows.sample(_CURVE_ROWS), self.rows.x.device
+        targets = self.fit.leading.targets[self.fit.leading.leader.targets]
+        sample = sample.of_targets(targets)
+        sample, transform = sample.where(~sample.y.isnan().any(1)), units.transform.of(targets).on(device)
+        z = model.geometry.embedding.in_chunks(units.scaling(sample.x.cpu()).to(device))
+        squared, worst, done = z.new_zeros(model.size, len(targets)), z.new_zeros(model.size), 0
+        for negated in model.expansion.errors_by_size(Rows.whole(z, torch.zeros_like(sample.y))):
+            errors = transform.from_standard(negated.neg_()).sub_(sample.y[done : done + len(negated), None])
             squared += errors.square().sum(0)
-            worst = worst.maximum(errors.abs().amax((0, 2)))
-        squared, worst = sample.world.sum_(squared) / sample.total, sample.world.stack(worst).amax(0)
-        curves = torch.stack([squared.mean(1), (squared / self._variance()).mean(1), worst], 1)
+            worst, done = worst.maximum(errors.abs().amax((0, 2))), done + len(errors)
+        squared, worst = sample.world.sum_(squared) / max(sample.total, 1), sample.world.stack(worst).amax(0)
+        curves = torch.stack(
+            [squared.mean(1), (squared / self._variance()[targets.to(device)]).mean(1), worst], 1
+        )
         for size, (mse, nmse, max_error) in enumerate(curves.tolist(), 1):
             monitor.scalars(
                 {"centers/test_mse": mse, "centers/test_nmse": nmse, "centers/test_max_error": max_error},
@@ -75,12 +87,9 @@ class Evaluation:
     def _variance(self) -> Tensor:
         """Of each test target. Where that is zero, the training rows' stands in, and then one."""
         y, world = self.rows.y, self.rows.world
-        offsets = y - self.rows.gathered(1).y
-        mean = world.sum_(offsets.sum(0)) / self.rows.total
-        variance = world.sum_((offsets - mean).square().sum(0)) / self.rows.total
-        training = self.prepared.target_std.to(y.device).square()
+        offsets = y - self.rows.gathered(64).y.nanmedian(0).values.nan_to_num(0.0)
+        counts = world.sum_((~y.isnan()).sum(0))
+        mean = world.sum_(offsets.nansum(0)) / counts
+        variance = world.sum_((offsets - mean).square().nansum(0)) / counts
+        training = self.prepared.units.target_std.to(y.device).square()
         return torch.where(variance > 0, variance, torch.where(training > 0, training, 1))
-
-    def _metric(self, kind: type[Metric], **options: int) -> Metric:
-        metric = kind(sync_on_compute=self.rows.world.size > 1, **options)
-        return metric.to(self.rows.y.device).set_dtype(torch.float64)

@@ -1,126 +1,175 @@
-"""Fitting one shape of the first layer to all rows at once, by marginal likelihood, and scoring it."""
+"""The marginal likelihood of a shape, with its gradient and curvature in closed form.
 
-import math
-from contextlib import suppress
-from dataclasses import dataclass, replace
+With G = K⁻¹ and c = G y, the curvature is the average information: for parameters a and b it is
+(K_a c)ᵀ G (K_b c) / 2σ². That needs only products with c, not a matrix for each parameter.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from vkoga2l.fitting.first_layer import FirstLayer
-from vkoga2l.fitting.geometry import Geometry
+from vkoga2l.fitting.few_rows.shape import Shape
+from vkoga2l.numerics.covariance import as_sum
 from vkoga2l.numerics.least_squares import LEAST_REGULARIZATION
 from vkoga2l.numerics.linalg import cholesky
-from vkoga2l.numerics.losses import NEGLIGIBLE, fold_errors, likelihood_loss
+from vkoga2l.numerics.losses import NEGLIGIBLE
 from vkoga2l.numerics.pairwise import Translates
 from vkoga2l.numerics.rows import Rows
-from vkoga2l.numerics.warp import Warp
 
-# More rows than this are cut into blocks that are taken as independent.
-_BLOCK_ROWS = 1000
-_ITERATIONS = 50
-_ROWS_PER_WARP_PARAMETER = 10
-# Standard deviations of weak priors: on the move of each parameter of A in one fit,
-# and on a warp's change of log slope from end to end.
-_MOVE_PRIORS = {"gain": 3.0, "scales": 3.0, "change": 10.0}
-_WARP_PRIOR = 0.7
-# The likelihood is flat in a λ outside this range, so no fit starts there.
-_STARTING_REGULARIZATION = (1e-6, 0.3)
+# The curvature is estimated from this many targets.
+_PROBES = 4
+_NUDGE = 1e-6
+
+# For some parameters: ⟨M, K_a⟩, and K_a c for each probe as (rows, probes, parameters).
+Change = tuple[Tensor, Tensor]
 
 
 @dataclass(frozen=True)
-class Trial:
-    geometry: Geometry
-    score: float  # Lower is better.
-    error: float  # Leave-one-out MSE.
-
-
 class Likelihood:
-    def __init__(self, rows: Rows, learn_regularization: bool) -> None:
-        blocks = math.ceil(rows.total / _BLOCK_ROWS)
-        self.u = rows.x[: rows.total // blocks * blocks]
-        self.y = rows.y[: len(self.u)].unflatten(0, (blocks, -1))
-        self.learn_regularization = learn_regularization
+    """`worth` is how many independent targets the columns of y amount to."""
 
-    def fit(self, start: Geometry) -> Trial:
-        rows, inputs = self.u.shape
-        waves = max(1, rows // (_ROWS_PER_WARP_PARAMETER * inputs))
-        layer = FirstLayer(start.embedding, start.structure, True, pace=0.3 / inputs**0.5, waves=waves)
-        log_ratio = self.u.new_zeros((), requires_grad=True)
-        best = (math.inf, start)
+    shape: Shape
+    rows: Rows
+    worth: float = 1.0
 
-        def objective() -> Tensor:
-            nonlocal best
-            optimizer.zero_grad()
-            regularization = self._regularization(start.regularization, log_ratio)
-            geometry = replace(start, embedding=layer(), regularization=float(regularization.detach()))
-            misfit = self._misfit(geometry, regularization)
-            if (value := float(misfit.detach())) < best[0]:
-                best = value, geometry.on(self.u.device)
-            moves = [
-                (own / _MOVE_PRIORS[name]).square().sum() / 2
-                for name, own in layer.named_parameters()
-                if name != "bends"
-            ]
-            loss = (misfit + sum(moves)) / self.y.numel()
-            loss.backward()
-            return loss.detach()
+    @cached_property
+    def _warped(self) -> Tensor:
+        return self.shape.geometry.embedding.warped(self.rows.x)
 
-        optimizer = torch.optim.LBFGS(
-            [log_ratio, *layer.parameters()],
-            max_iter=_ITERATIONS,
-            history_size=15,
-            tolerance_change=1e-5,
-            line_search_fn="strong_wolfe",
-        )
-        with suppress(_Diverged):
-            optimizer.step(objective)
-        return self.judge(best[1])
+    @cached_property
+    def _terms(self) -> tuple[list[tuple[Tensor, Tensor, Tensor]], Tensor]:
+        """Each scale's coordinates, matrix and slope; and the trend's coordinates."""
+        geometry = self.shape.geometry
+        kernel = as_sum(geometry.kernel, 0)
+        *own, trend = kernel.split(self._warped @ geometry.embedding.projection)
+        scales = []
+        for scale, z in zip(kernel.scales, own, strict=True):
+            matrix, slope = Translates(scale.kernel, z).matrix_with_slope(z)
+            scales.append((z, matrix.mul_(scale.amplitude), slope.mul_(scale.amplitude).fill_diagonal_(0)))
+        return scales, trend
 
-    @torch.no_grad()
-    def judge(self, geometry: Geometry) -> Trial:
-        """The misfit, plus for each parameter the log of how finely the rows pin it down.
+    @cached_property
+    def _noises(self) -> Tensor:
+        """Of each row, relative to λ."""
+        return torch.ones_like(self.rows.y[:, :1]) if self.rows.weights is None else 1 / self.rows.weights
 
-        That is about √N for a length scale, as in Schwarz's criterion. A rotation or a warp shifts
-        the predictions themselves, so small errors pin it down more finely still.
-        """
-        rank, inputs = geometry.embedding.matrix.shape
-        scales = {"fixed": 0, "scalar": 1}.get(geometry.structure, rank)
-        shifts = inputs if geometry.embedding.warp else 0
-        if geometry.structure in ("full", "rectangular", "symmetric"):
-            shifts += rank * inputs - math.comb(rank + 1, 2)
-        z = self._embedded(geometry)
-        lower = cholesky(Translates(geometry.radial, z).matrix(z), geometry.regularization).lower
-        error = float(fold_errors(torch.cholesky_inverse(lower), self.y).square().mean())
-        cost = (scales + shifts) * math.log(self.y.numel()) - shifts * math.log(min(1, error + NEGLIGIBLE))
-        misfit = float(self._misfit(geometry, z.new_tensor(geometry.regularization)))
-        return Trial(geometry, misfit + cost / 2, error)
+    @cached_property
+    def _lower(self) -> Tensor:
+        (scales, trend), geometry = self._terms, self.shape.geometry
+        matrix = torch.addmm(scales[0][1], trend, trend.T).add_(as_sum(geometry.kernel, 0).constant)
+        for _, own, _ in scales[1:]:
+            matrix += own
+        return cholesky(matrix, geometry.regularization * self._noises[:, 0]).lower
 
-    def _regularization(self, start: float, log_ratio: Tensor) -> Tensor:
-        if not self.learn_regularization:
-            return start + 0 * log_ratio
-        low, high = _STARTING_REGULARIZATION
-        return min(max(start, low), high) * (3 * log_ratio).clamp(max=30).exp() + LEAST_REGULARIZATION
+    @cached_property
+    def inverse(self) -> Tensor:
+        return torch.cholesky_inverse(self._lower).mT
 
-    def _embedded(self, geometry: Geometry) -> Tensor:
-        return geometry.embedding(self.u).unflatten(0, self.y.shape[:2])
+    @cached_property
+    def coefficients(self) -> Tensor:
+        return torch.cholesky_solve(self.rows.y, self._lower)
 
-    def _misfit(self, geometry: Geometry, regularization: Tensor) -> Tensor:
-        z = self._embedded(geometry)
-        if not (z.square().sum() + regularization).isfinite():
-            raise _Diverged
-        return likelihood_loss(geometry.radial, z, self.y, regularization).value + _warp_prior(
-            geometry.embedding.warp
-        )
+    @cached_property
+    def signals(self) -> Tensor:
+        """Each target's best σ²."""
+        return (self.coefficients * self.rows.y).mean(0).clamp(min=0) + NEGLIGIBLE
+
+    @cached_property
+    def misfits(self) -> Tensor:
+        """Each target's negative log likelihood, up to a constant."""
+        return self.rows.total / 2 * self.signals.log() + self._lower.diagonal().log().sum()
+
+    @property
+    def misfit(self) -> float:
+        return self.worth * float(self.misfits.mean())
+
+    @cached_property
+    def errors(self) -> Tensor:
+        """Leave-one-out."""
+        return self.coefficients / self.inverse.diagonal()[:, None]
+
+    @cached_property
+    def probes(self) -> Tensor:
+        """c / σ of some targets."""
+        chosen = spaced_targets(self.rows.y, _PROBES)
+        return (self.coefficients / self.signals.sqrt())[:, chosen]
+
+    @cached_property
+    def derivatives(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The misfit's gradient and curvature, and G K_a c for each probe."""
+        scaled = self.coefficients / self.signals.sqrt()
+        by_matrix = torch.addmm(self.inverse, scaled, scaled.T, alpha=-1 / scaled.shape[1])
+        traces, products = zip(*self._changes(by_matrix), strict=True)
+        products = torch.cat(products, 2)
+        # σ² is fitted along with them, which takes out the direction of y itself.
+        along = (products * self.probes[:, :, None]).mean(0)
+        products -= (self.rows.y / self.signals.sqrt())[:, spaced_targets(self.rows.y, _PROBES), None] * along
+        pulls = (self.inverse @ products.flatten(1)).view_as(products)
+        curvature = products.flatten(0, 1).T @ pulls.flatten(0, 1)
+        return self.worth / 2 * torch.cat(traces), self.worth / (2 * len(along)) * curvature, pulls
+
+    def _changes(self, by_matrix: Tensor) -> Iterator[Change]:
+        shape, (scales, trend), c = self.shape, self._terms, self.probes
+        for name, values in shape.free.items():
+            if name in ("scales", "fine_scales"):
+                z, _, slope = scales[name == "fine_scales"]
+                trace, product = _pair_changes(slope, z, z, by_matrix, c)
+                alike = len(values) < z.shape[1]
+                yield (trace.sum(0, True), product.sum(2, True)) if alike else (trace, product)
+            elif name == "entries":
+                (z, _, slope), w = scales[0], self._warped / self._warped.shape[1] ** 0.5
+                pairs = z.repeat_interleave(w.shape[1], 1), w.repeat(1, z.shape[1])
+                yield _pair_changes(slope, *pairs, by_matrix, c)
+            elif name == "fine_amplitude":
+                yield (by_matrix * scales[1][1]).sum()[None], (scales[1][1] @ c)[:, :, None]
+            elif name == "trend":
+                yield _outer_changes(trend, trend, by_matrix, c)
+            elif name == "constant":
+                level = torch.full_like(c[:, :1], as_sum(shape.geometry.kernel, 0).constant ** 0.5)
+                yield _outer_changes(level, level, by_matrix, c)
+            elif name == "noise":
+                noises = (shape.geometry.regularization - LEAST_REGULARIZATION) * self._noises
+                yield by_matrix.diagonal() @ noises, (noises * c)[:, :, None]
+            else:
+                yield self._warp_changes(by_matrix, len(values) // self.rows.x.shape[1])
+
+    def _warp_changes(self, by_matrix: Tensor, waves: int) -> Change:
+        (scales, trend), geometry = self._terms, self.shape.geometry
+        # A wave of one input's warp moves only that input, so one difference serves all inputs.
+        nudged = [warp(self.rows.x) for wave in range(waves) if (warp := self.shape.warp(wave, _NUDGE))]
+        moves = ((torch.stack(nudged, 2) - self._warped[:, :, None]) / _NUDGE).flatten(1)
+        *projections, trend_projection = as_sum(geometry.kernel, 0).split(geometry.embedding.projection)
+        pulled = (trend @ trend_projection.T).repeat_interleave(waves, 1)
+        changes = [_outer_changes(pulled, moves, by_matrix, self.probes)]
+        for (z, _, slope), projection in zip(scales, projections, strict=True):
+            pulled = (z @ projection.T).repeat_interleave(waves, 1)
+            changes.append(_pair_changes(slope, pulled, moves, by_matrix, self.probes))
+        traces, products = zip(*changes, strict=True)
+        return torch.stack(traces).sum(0), torch.stack(products).sum(0)
 
 
-class _Diverged(FloatingPointError):
-    """The line search stepped so far that distances overflow. The best point so far stands."""
+def _pair_changes(slope: Tensor, a: Tensor, b: Tensor, by_matrix: Tensor, c: Tensor) -> Change:
+    """For K_p = slope_ij (a_ip − a_jp) (b_ip − b_jp)."""
+    weighted, both = slope * by_matrix, a * b
+    trace = 2 * (weighted.sum(0) @ both - (a * (weighted @ b)).sum(0))
+
+    def summed(columns: Tensor) -> Tensor:
+        spread = c[:, :, None] * columns[:, None]
+        return (slope @ spread.flatten(1)).view_as(spread)
+
+    crossed = a[:, None] * summed(b)
+    crossed += crossed if a is b else b[:, None] * summed(a)
+    return trace, both[:, None] * (slope @ c)[:, :, None] - crossed + summed(both)
 
 
-def _warp_prior(warp: Warp | None) -> Tensor | float:
-    """Log slopes as a random walk from knot to knot."""
-    if warp is None:
-        return 0.0
-    steps = warp.slopes.log().diff()
-    return steps.square().sum() * steps.shape[1] / (2 * _WARP_PRIOR**2)
+def _outer_changes(a: Tensor, b: Tensor, by_matrix: Tensor, c: Tensor) -> Change:
+    """For K_p = a_p b_pᵀ + b_p a_pᵀ."""
+    return 2 * (a * (by_matrix @ b)).sum(0), a[:, None] * (c.T @ b) + b[:, None] * (c.T @ a)
+
+
+def spaced_targets(y: Tensor, most: int) -> Tensor:
+    count = min(most, y.shape[1])
+    return (2 * torch.arange(count, device=y.device) + 1) * y.shape[1] // (2 * count)

@@ -1,47 +1,45 @@
-"""How much leave-one-out errors flatter a first layer that was fitted to the same few rows."""
+"""How much held-out errors flatter a shape that was fitted to the same rows."""
 
-from dataclasses import replace
+from collections.abc import Sequence
 
 import torch
+from torch import Tensor
 
-from vkoga2l.fitting.few_rows.likelihood import Likelihood, Trial
-from vkoga2l.fitting.geometry import Geometry
-from vkoga2l.numerics.greedy import Progress, Selection
+from vkoga2l.fitting.few_rows.newton import Trial
+from vkoga2l.numerics.linalg import cholesky
 from vkoga2l.numerics.losses import NEGLIGIBLE
-from vkoga2l.numerics.pairwise import Translates
-from vkoga2l.numerics.rows import Rows
-from vkoga2l.numerics.warp import Warp
 
-FOLDS = 5
+# The step is only first-order, and overshoots for a row that stands out.
+_MOST_GROWTH = 2.0
 
 
-def hidden_error(trial: Trial, rows: Rows, learn_regularization: bool, progress: Progress) -> float:
-    """The MSE that new rows will show beyond the trial's own.
+def fold_errors(inverse: Tensor, coefficients: Tensor, folds: Sequence[Tensor]) -> Tensor:
+    """Rippa's formula, G[V, V] e_V = c[V], for each fold V in turn."""
+    blocks = (cholesky(inverse[fold][:, fold]).lower for fold in folds)
+    return torch.cat([torch.cholesky_solve(coefficients[f], b) for f, b in zip(folds, blocks, strict=True)])
 
-    Each fold is predicted twice: with the first layer as it is, and with one refitted without the fold.
-    The ratio of those errors carries over to leaving out one row.
+
+def optimism(trial: Trial, folds: Sequence[Tensor] | None = None) -> float:
+    """The factor by which errors grow when the parameters, too, are fitted without the fold.
+
+    Leaving a fold out changes the likelihood's gradient, and one Newton step then moves the parameters.
+    No `folds` means one row at a time. Errors count by their size, so that no single row decides.
     """
-    if rows.total < 2 * FOLDS:
-        return 0.0
-    start = trial.geometry
-    if warp := start.embedding.warp:
-        # Or else the refit would start from what the fold has taught it.
-        unbent = Warp(warp.knots, torch.ones_like(warp.slopes))
-        start = replace(start, embedding=replace(start.embedding, warp=unbent))
-    seen = unseen = NEGLIGIBLE
-    for fold in range(FOLDS):
-        out = torch.arange(rows.total, device=rows.x.device) % FOLDS == fold
-        kept, held = (Rows.whole(rows.x[part], rows.y[part]) for part in (~out, out))
-        seen += _absolute_error(trial.geometry, kept, held)
-        unseen += _absolute_error(Likelihood(kept, learn_regularization).fit(start).geometry, kept, held)
-        progress(fold + 1)
-    return trial.error * max(0, (unseen / seen) ** 2 - 1)
-
-
-@torch.no_grad()
-def _absolute_error(geometry: Geometry, kept: Rows, held: Rows) -> float:
-    """Not squared, so that no single row decides the ratio."""
-    centers = geometry.embedding(kept.x)
-    coefficients = Selection.through(geometry.radial, geometry.regularization, centers, kept.y).coefficients()
-    predicted = Translates(geometry.radial, centers).combine(geometry.embedding(held.x), coefficients)
-    return float((predicted - held.y).abs().sum())
+    likelihood = trial.likelihood
+    if not len(trial.lower):
+        return 1.0
+    inverse, c, pulls = likelihood.inverse, likelihood.probes, likelihood.derivatives[2]
+    share = likelihood.worth / c.shape[1]
+    if folds is None:
+        errors = c / inverse.diagonal()[:, None]
+        steps = torch.cholesky_solve(share * (pulls * errors[:, :, None]).sum(1).T, trial.lower)
+        changes = (pulls * steps.T[:, None]).sum(2) / inverse.diagonal()[:, None]
+    else:
+        errors, moves = fold_errors(inverse, c, folds), []
+        for fold, own in zip(folds, errors.split([len(fold) for fold in folds]), strict=True):
+            push = share * (pulls[fold] * own[:, :, None]).sum((0, 1))
+            move = pulls[fold] @ torch.cholesky_solve(push[:, None], trial.lower)[:, 0]
+            moves.append(torch.cholesky_solve(move, cholesky(inverse[fold][:, fold]).lower))
+        changes = torch.cat(moves)
+    grown = (errors + changes).abs().minimum(_MOST_GROWTH * errors.abs())
+    return max(1.0, float(grown.sum() / (errors.abs().sum() + NEGLIGIBLE)))

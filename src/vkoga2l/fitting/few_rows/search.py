@@ -1,129 +1,143 @@
-"""Choosing the shape of the first layer from few rows.
+"""Fitting shapes of growing freedom to few rows."""
 
-A free A has more entries than few rows can determine, and leave-one-out errors do not notice. So shapes
-of growing freedom are fitted by marginal likelihood, and each must pay for its parameters.
-"""
-
+import math
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from vkoga2l.engine.monitor import Monitor
-from vkoga2l.fitting.few_rows.likelihood import Likelihood, Trial
-from vkoga2l.fitting.few_rows.optimism import FOLDS, hidden_error
+from vkoga2l.fitting.few_rows.likelihood import Likelihood, spaced_targets
+from vkoga2l.fitting.few_rows.newton import Trial, fitted
+from vkoga2l.fitting.few_rows.shape import Shape
 from vkoga2l.fitting.geometry import Geometry
-from vkoga2l.fitting.rippa.curves import log_geometry
-from vkoga2l.fitting.smoothness import REACH, with_kernel
-from vkoga2l.numerics.embedding import Embedding
-from vkoga2l.numerics.greedy import Progress
+from vkoga2l.model.parts import KernelPart
+from vkoga2l.numerics.kernels import Kernel
 from vkoga2l.numerics.rows import Rows
 from vkoga2l.numerics.spectrum import Spectrum
-from vkoga2l.settings.fit import Settings
+from vkoga2l.numerics.warp import Warp
 
-_MOST_FITS = 10
-# Rotations are sought with this many rows of A, then cut to fewer, at most twice.
-_SEARCHED_RANK = 16
-_HIGHEST_CUT_RANK = 6
-_CUTS = 2
-# A cut that scores this much worse is not cut further.
-_HOPELESS = 20
-
-
-def choose_shape(
-    start: Geometry, rows: Rows, settings: Settings, monitor: Monitor, saved: Geometry | None
-) -> tuple[Geometry, float]:
-    """The best of the shapes that the settings leave open, and the MSE that validation will not see.
-
-    A `saved` geometry competes with them.
-    """
-    with monitor.stage("few_rows", _MOST_FITS + FOLDS) as progress:
-        search = _Search(Likelihood(rows, settings.rippa.learn_regularization), monitor, progress)
-        plain = _shaped(start, start.embedding.matrix, start.structure)
-        is_open = settings.metric.structure == "auto" and not settings.metric.rank
-        best = search.structures(plain, settings.metric.epsilon) if is_open else search.fit(plain)
-        if settings.kernel.family == "auto":
-            best = search.kernels(best)
-        if start.embedding.warp:
-            embedding = replace(best.geometry.embedding, warp=start.embedding.warp)
-            best = _best(best, search.fit(replace(best.geometry, embedding=embedding)))
-        if saved:
-            best = _best(best, search.fit(saved))
-        learns = settings.rippa.learn_regularization
-        return best.geometry, hidden_error(best, rows, learns, lambda folds: progress(search.fits + folds))
+# A shape's few parameters are settled by this many rows and targets, and more cost their cube.
+MOST_ROWS = 500
+_MOST_TARGETS = 64
+_ROWS_PER_WAVE = 10
+_MOST_WAVES = 4
+_HIGHEST_RANK = 8
+_MOST_ENTRIES = 400
+# A rotation goes on only while it is no more than this many nats behind.
+_WITHIN_REACH = 5.0
+# The Gaussian falls as fast as Matérn 5/2 with length scales e^0.9 times as long.
+_TO_GAUSSIAN = -0.9
 
 
-@dataclass
-class _Search:
-    likelihood: Likelihood
-    monitor: Monitor
-    progress: Progress
-    fits: int = 0
+@dataclass(frozen=True)
+class Search:
+    """`start` has the kernel, the structure and the warp's knots that the settings give."""
 
-    def fit(self, start: Geometry) -> Trial:
-        trial = self.likelihood.fit(start)
-        self.fits += 1
-        self.monitor.scalars({"few_rows/score": trial.score}, self.fits)
-        log_geometry(self.monitor, trial.geometry, self.fits)
-        self.progress(self.fits)
-        return trial
+    start: Geometry
+    open_kernel: bool
+    open_structure: bool
+    open_noise: bool
 
-    def structures(self, start: Geometry, epsilon: float) -> Trial:
-        isotropic = torch.diag(torch.full_like(start.embedding.matrix[0], epsilon))
-        scalar = self.fit(_shaped(start, isotropic, "scalar"))
-        if len(isotropic) == 1:
-            return scalar
-        diagonal = self.fit(replace(scalar.geometry, structure="diagonal"))
-        # Length scales that explain nothing are no start for a rotation.
-        base = (
-            diagonal.geometry
-            if diagonal.geometry.regularization < 1
-            else _shaped(start, 2 * isotropic, "diagonal")
+    def plain(self, rows: Rows, steps: int = 30) -> Trial:
+        """A length scale for each input, if the structure is open, and a trend."""
+        start, inputs = self.start, rows.x.shape[1]
+        frame, zeros = start.embedding.matrix, rows.x.new_zeros(inputs)
+        structure = "diagonal" if self.open_structure else start.structure
+        if self.open_structure:
+            frame = torch.full_like(zeros, float(frame[0, 0])).diag()
+        own = {"fixed": {}, "scalar": {"scales": zeros[:1]}, "diagonal": {"scales": zeros}}
+        shape = Shape(start.radial, structure, frame, {}, start.regularization, start.embedding.warp).having(
+            **own.get(structure, {"entries": frame.flatten()}),
+            trend=zeros - 1.5 - math.log(inputs) / 2,
+            constant=0.0,
+            noise=-4.0 if self.open_noise else None,
         )
-        matrix = base.embedding.matrix
-        matrix = matrix[matrix.diagonal().argsort(descending=True, stable=True)[:_SEARCHED_RANK]]
-        trials = [
-            scalar,
-            diagonal,
-            self.fit(_shaped(base, matrix, "full" if len(matrix) == len(isotropic) else "rectangular")),
-        ]
-        for _ in range(_CUTS):
-            if len(trials[-1].geometry.embedding.matrix) == 1:
+        return fitted(_likelihood(shape, rows), steps)
+
+    def shapes(self, rows: Rows, saved: Geometry | None = None) -> list[Trial]:
+        plain = self.plain(rows)
+        trials = [plain]
+        if self.open_kernel and plain.shape.structure != "fixed":
+            trials.append(_refit(plain, _two_scales(plain.shape)))
+        if self.start.embedding.warp:
+            trials += [_refit(trial, _warped(trial.shape, plain.likelihood.rows)) for trial in trials]
+        if self.open_structure and rows.x.shape[1] > 1:
+            trials += self._rotations(plain, min(trial.score for trial in trials))
+        if (
+            saved
+            and saved.structure in ("full", "rectangular")
+            and saved.embedding.matrix.numel() <= _MOST_ENTRIES
+        ):
+            trials.append(
+                _refit(plain, replace(_rotated(plain.shape, saved.embedding.matrix), kernel=saved.radial))
+            )
+        return trials
+
+    def _rotations(self, plain: Trial, to_beat: float) -> list[Trial]:
+        """A free A, started along the gradients of the plain fit, then cut to fewer rows while that pays."""
+        best = _refit(plain, _rotated(plain.shape, _along_gradients(plain.likelihood)), steps=12)
+        inputs = best.shape.frame.shape[1]
+        while (
+            rank := len(best.shape.frame)
+        ) > 1 and best.score < to_beat + _WITHIN_REACH + rank * inputs / 2:
+            spectrum = Spectrum.of(best.shape.matrix)
+            needed = int((spectrum.singular_values > 0.25 * spectrum.singular_values[0]).sum())
+            cut = _refit(best, _rotated(best.shape, spectrum.leading(min(needed, rank - 1))), steps=12)
+            if cut.score >= best.score:
                 break
-            trials.append(self.fit(self._most_promising_cut(trials[-1].geometry)))
-            if trials[-1].score > _best(*trials).score + _HOPELESS:
-                break
-        return _best(*trials)
-
-    def kernels(self, start: Trial) -> Trial:
-        """Walk to smoother kernels while that helps, or else to rougher ones."""
-        ladder, best = list(REACH), start
-        middle = ladder.index(start.geometry.radial)
-        for direction in (ladder[middle + 1 :], ladder[:middle][::-1]):
-            for kernel in direction:
-                trial = self.fit(with_kernel(best.geometry, kernel))
-                if trial.score >= best.score:
-                    break
-                best = trial
-            if best is not start:
-                break
-        return best
-
-    def _most_promising_cut(self, geometry: Geometry) -> Geometry:
-        """Judged before any refitting. What a cut drops turns into noise, so each gets a larger λ too."""
-        spectrum = Spectrum.of(geometry.embedding.matrix)
-        noises = (1e-2, 1e-5) if self.likelihood.learn_regularization else (geometry.regularization,)
-        cuts = (
-            replace(_shaped(geometry, spectrum.leading(rank), "rectangular"), regularization=noise)
-            for rank in range(1, min(len(spectrum.directions) - 1, _HIGHEST_CUT_RANK) + 1)
-            for noise in noises
-        )
-        return _best(*map(self.likelihood.judge, cuts)).geometry
+            best = cut
+        if best.score > to_beat + _WITHIN_REACH:
+            return []
+        trials = [best := _refit(best, best.shape)]
+        if self.open_kernel:
+            trials.append(_refit(best, _two_scales(best.shape)))
+        return trials
 
 
-def _best(*trials: Trial) -> Trial:
-    return min(trials, key=lambda trial: trial.score)
+def _likelihood(shape: Shape, rows: Rows) -> Likelihood:
+    rows = rows.gathered(MOST_ROWS)
+    likelihood = Likelihood(shape, rows.of_targets(spaced_targets(rows.y, _MOST_TARGETS)))
+    # Targets that say the same must not outweigh the priors by their number.
+    overlap = likelihood.coefficients.T @ likelihood.rows.y / rows.total
+    correlation = overlap / (likelihood.signals[:, None] * likelihood.signals).sqrt()
+    worth = float(correlation.trace().square() / correlation.square().sum().clamp(min=1))
+    return replace(likelihood, worth=max(1.0, worth))
 
 
-def _shaped(geometry: Geometry, matrix: Tensor, structure: str) -> Geometry:
-    return replace(geometry, embedding=Embedding(matrix), structure=structure)
+def _refit(earlier: Trial, shape: Shape, steps: int = 30) -> Trial:
+    return fitted(replace(earlier.likelihood, shape=shape), steps)
+
+
+def _two_scales(shape: Shape) -> Shape:
+    """A Gaussian for the bulk, and a rougher kernel for what is left."""
+    scales = shape.matrix.norm(dim=0).clamp(min=1e-3).log()
+    gaussian = replace(shape, kernel=Kernel("gaussian")).having(
+        fine_scales=scales / 2 + 0.7, fine_amplitude=-4.0
+    )
+    if "entries" in shape.free:
+        return gaussian.having(entries=shape.free["entries"] * math.exp(_TO_GAUSSIAN))
+    return gaussian.having(scales=shape.free["scales"] + _TO_GAUSSIAN)
+
+
+def _warped(shape: Shape, rows: Rows) -> Shape:
+    assert isinstance(shape.unbent, Warp)
+    inputs, knots = shape.unbent.knots.shape
+    waves = max(1, min(_MOST_WAVES, knots - 1, rows.total // (_ROWS_PER_WAVE * inputs)))
+    return shape.having(bends=rows.x.new_zeros(inputs * waves))
+
+
+def _rotated(shape: Shape, matrix: Tensor) -> Shape:
+    structure = "full" if len(matrix) == matrix.shape[1] else "rectangular"
+    return replace(shape, structure=structure, frame=matrix).having(scales=None, entries=matrix.flatten())
+
+
+def _along_gradients(likelihood: Likelihood) -> Tensor:
+    """The directions in which the fit's gradient varies most, scaled to the same distances."""
+    shape, w = likelihood.shape, likelihood.rows.x
+    part = KernelPart(shape.matrix, shape.kernel, shape.leading.embedding(w), likelihood.probes)
+    gradients = part.gradients(w)
+    spectrum = Spectrum.of((gradients - gradients.mean(0)).flatten(0, 1))
+    shares = spectrum.singular_values.square().cumsum(0)
+    wanted = int((shares < 0.95 * shares[-1]).sum()) + 2
+    matrix = spectrum.leading(max(1, min(wanted, _HIGHEST_RANK, min(_MOST_ENTRIES, len(w)) // w.shape[1])))
+    return matrix * (shape.matrix.norm().clamp(max=w.shape[1] ** 0.5) / matrix.norm().clamp(min=1e-300))

@@ -1,0 +1,123 @@
+"""How a study was laid out: inputs with few levels, and rows that belong to one design."""
+
+from dataclasses import dataclass, field
+from itertools import combinations
+
+import numpy as np
+
+from vkoga2l.data.schema import Schema
+from vkoga2l.wording import counted, listed
+
+# An input has levels if it has very few values, or up to many that are all about equally common.
+_FEW_LEVELS, _MOST_LEVELS = 16, 256
+_ROWS_PER_LEVEL = 2.5
+_ROWS_PER_DESIGN = 3
+# Replicates matter once this share of the rows repeats another's inputs.
+_REPLICATED_SHARE = 0.05
+_SAMPLE_ROWS = 4000
+_MOST_PAIRED = 24
+
+
+@dataclass(frozen=True)
+class Structure:
+    """Inputs are numbered as encoded."""
+
+    levels: dict[int, np.ndarray] = field(default_factory=dict)
+    designs: np.ndarray | None = None  # Each row's, from 0.
+    design_inputs: tuple[int, ...] = ()  # Those that are constant within every design.
+    notices: list[str] = field(default_factory=list)
+
+    @property
+    def design_count(self) -> int:
+        return 0 if self.designs is None else int(self.designs.max()) + 1
+
+
+def find_structure(x: np.ndarray, schema: Schema, groups: np.ndarray | None) -> Structure:
+    """`x` is shuffled. `groups` names the designs outright."""
+    names = schema.feature_names
+    numeric = [
+        span.start for column, span in zip(schema.inputs, schema.spans, strict=True) if not column.levels
+    ]
+    designs = _found_designs(x, schema.spans) if groups is None else np.unique(groups, return_inverse=True)[1]
+    fixed: list[int] = []
+    notices, firsts = [], x
+    if designs is not None:
+        firsts = x[np.unique(designs, return_index=True)[1]]
+        fixed = [
+            i for i in range(x.shape[1]) if np.ptp(firsts[:, i]) and (x[:, i] == firsts[designs, i]).all()
+        ]
+        along = [names[i] for i in numeric if i not in fixed and np.ptp(x[:, i])]
+        how = (
+            f", within which {listed(along)} {'varies' if len(along) == 1 else 'vary'}"
+            if along
+            else ", with replicates"
+        )
+        notices.append(f"The rows form {counted(len(firsts), 'design')}{how}. Whole ones are held out.")
+    found = {i: _levels_of((firsts if i in fixed else x)[:, i]) for i in numeric}
+    levels = {i: own for i, own in found.items() if own is not None}
+    if several := [f"{names[i]} ({len(own)})" for i, own in levels.items() if len(own) > 2]:
+        notices.append(f"Inputs with few levels: {listed(several)}. The error bars widen between the levels.")
+    if two := [names[i] for i, own in levels.items() if len(own) == 2]:
+        notices.append(
+            f"Only two levels of {listed(two)} were run, so nothing is known about curvature there."
+        )
+    return Structure(levels, designs, tuple(fixed), notices)
+
+
+def _levels_of(column: np.ndarray) -> np.ndarray | None:
+    if len(np.unique(column[:_SAMPLE_ROWS])) > _MOST_LEVELS:
+        return None
+    values, counts = np.unique(column, return_counts=True)
+    # Levels that a file gives to more digits in some rows than in others are one level.
+    starts = np.flatnonzero(np.diff(values, prepend=-np.inf) > 1e-6 * (values[-1] - values[0]))
+    values, counts = values[starts], np.add.reduceat(counts, starts)
+    few = len(values) <= _FEW_LEVELS and len(column) >= _ROWS_PER_LEVEL * len(values)
+    even = len(values) <= _MOST_LEVELS and counts.min() >= max(2, counts.max() / 4)
+    return values if len(values) > 1 and (few or even) else None
+
+
+def _found_designs(x: np.ndarray, spans: list[slice]) -> np.ndarray | None:
+    """Rows that agree in all inputs but one or two, unless they are the lines of a grid; or replicates."""
+    sample = x[:_SAMPLE_ROWS]
+    codes = [_codes(sample, span) for span in spans]
+    total = np.sum(codes, 0, dtype=np.uint64)
+    busiest = np.argsort([-_distinct(code) for code in codes], kind="stable").tolist()
+    fewest, varying = len(sample), None
+    for own in [(), *combinations(busiest, 1), *combinations(busiest[:_MOST_PAIRED], 2)]:
+        count = _distinct(total - np.sum([codes[i] for i in own], 0, dtype=np.uint64))
+        # One more varying input must explain more repeats.
+        if len(own) < len(spans) and 1 < count < fewest:
+            fewest, varying = count, own
+    if varying is None:
+        return None
+    kept = [span for number, span in enumerate(spans) if number not in varying]
+    for own, most in ((kept, len(x) / _ROWS_PER_DESIGN), (spans, (1 - _REPLICATED_SHARE) * len(x))):
+        key = np.zeros(len(x), np.uint64)
+        for span in own:
+            key += _codes(x, span)
+        _, first, designs = np.unique(key, return_index=True, return_inverse=True)
+        if 2 < len(first) <= most and (own is spans or not _is_grid(x, first, own)):
+            return designs
+    return None
+
+
+def _is_grid(x: np.ndarray, first: np.ndarray, spans: list[slice]) -> bool:
+    """Whether the designs' inputs all have levels, which other designs share."""
+    varied = [span.start for span in spans if span.stop - span.start == 1 and np.ptp(x[first, span])]
+    rows = x if len(varied) == 1 else x[first]
+    return all(_levels_of(rows[:, i]) is not None for i in varied)
+
+
+def _codes(x: np.ndarray, span: slice) -> np.ndarray:
+    """A hash of one input's value in each row. Sums of them stand for combinations."""
+    total = np.zeros(len(x), np.uint64)
+    for column in range(span.start, span.stop):
+        bits = (x[:, column] + 0.0).view(np.uint64) + np.uint64((column + 1) * 0x9E3779B97F4A7C15 % 2**64)
+        for multiplier in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+            bits = (bits ^ bits >> np.uint64(31)) * np.uint64(multiplier)
+        total += bits ^ bits >> np.uint64(31)
+    return total
+
+
+def _distinct(codes: np.ndarray) -> int:
+    return 1 + np.count_nonzero(np.diff(np.sort(codes)))

@@ -1,0 +1,109 @@
+"""Members from a search by marginal likelihood: for all targets together, and for each alone."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from vkoga2l.engine.runtime import Runtime
+from vkoga2l.fitting.blending import Offer
+from vkoga2l.fitting.few_rows.exact import corrected, exact_member
+from vkoga2l.fitting.few_rows.judging import Judged
+from vkoga2l.fitting.few_rows.newton import Trial, fitted
+from vkoga2l.fitting.few_rows.search import MOST_ROWS, Search
+from vkoga2l.fitting.geometry import Geometry, initial_geometry
+from vkoga2l.fitting.greedy_pass import GreedyPass
+from vkoga2l.fitting.least_squares import Split
+from vkoga2l.fitting.rippa.curves import log_geometry
+from vkoga2l.fitting.sizing import ModelBuilder
+from vkoga2l.fitting.target_groups import MOST_ALONE, of_targets
+from vkoga2l.numerics.rows import Rows, concatenated
+from vkoga2l.numerics.scaling import Scaling
+from vkoga2l.settings.fit import Settings
+
+# Among more targets than are fitted alone, those this far behind nine tenths get a shape of their own.
+_MOST_STRAGGLERS, _STRAGGLING = 3, 10.0
+# How many shapes of one search may be averaged.
+_KEPT_SHAPES = 2
+
+
+def search_for(rows: Rows, settings: Settings) -> Search:
+    metric, noise = settings.metric, settings.rippa.regularization
+    start = initial_geometry(rows, metric, settings.warp, settings.kernel, noise)
+    is_open = metric.structure == "auto" and not metric.rank
+    return Search(start, settings.kernel.family == "auto", is_open, settings.rippa.learn_regularization)
+
+
+@dataclass
+class FewRows:
+    """Too small to be worth sharing out: every rank runs the same search, and rank 0's result counts."""
+
+    split: Split
+    scaling: Scaling
+    levels: Mapping[int, Tensor]
+    variance: float
+    settings: Settings
+    runtime: Runtime
+    _logged: int = 0
+
+    @torch.no_grad()
+    def offers(self, saved: Geometry | None) -> list[Offer]:
+        count, monitor = self.split.fitting.y.shape[1], self.runtime.monitor
+        everyone = torch.arange(count, device="cpu")
+        separate = count > 1 and self.settings.targets.sharing == "auto"
+        with monitor.stage("few_rows", 1 + separate * min(count, MOST_ALONE)) as progress:
+            offers = list(self._offers_for(everyone, saved))
+            alone = everyone if count <= MOST_ALONE else _stragglers(offers[0].mse)
+            for done, target in enumerate(alone.tolist() if separate else (), 1):
+                progress(done)
+                offers += self._offers_for(everyone[target, None], None)
+            progress(1 + separate * len(alone))
+        return offers
+
+    def _offers_for(self, targets: Tensor, saved: Geometry | None) -> Iterator[Offer]:
+        split = of_targets(self.split, targets)
+        rows = concatenated([part.gathered(part.total) for part in split.parts])
+        trials = search_for(rows, self.settings).shapes(rows, saved)
+        for trial in trials:
+            self._logged += 1
+            self.runtime.monitor.scalars({"few_rows/score": trial.score}, self._logged)
+            log_geometry(self.runtime.monitor, trial.shape.leading, self._logged)
+        ranked = sorted((Judged(trial, self.levels) for trial in self._agreed(trials)), key=_mean_log_error)
+        if self._takes_every_row():
+            for judged in ranked[:_KEPT_SHAPES]:
+                yield Offer(targets, *exact_member(judged, rows, self.scaling), shape=judged.trial.shape)
+            return
+        geometry = ranked[0].trial.shape.geometry
+        greedy = GreedyPass(self.settings.greedy, self.settings.blocks)
+        selection = greedy.run(geometry, split.fitting, self.runtime.monitor)
+        builder = ModelBuilder(geometry, selection, split, self.settings, self.runtime)
+        member = builder.member(
+            builder.within_budget(self.variance / ranked[0].row_optimism ** 2), self.scaling
+        )
+        member = corrected(member, ranked[0], min(1, MOST_ROWS / rows.total))
+        yield Offer.of(
+            targets, member, self.split.judged(self.settings.validation.max_rows), ranked[0].trial.shape
+        )
+
+    def _agreed(self, trials: list[Trial]) -> list[Trial]:
+        world = self.runtime.world
+        if world.size == 1:
+            return trials
+        shapes = world.from_first([trial.shape.on("cpu") for trial in trials])
+        return [fitted(replace(trials[0].likelihood, shape=own.on(self.runtime.device)), 0) for own in shapes]
+
+    def _takes_every_row(self) -> bool:
+        """Then the greedy pass has nothing to choose, unless a setting may stop it or change its μ."""
+        greedy = self.settings.greedy
+        stops = greedy.target_error or greedy.residual_tolerance or greedy.power_tolerance
+        return greedy.max_centers >= self.split.total and not stops and greedy.regularization is None
+
+
+def _mean_log_error(judged: Judged) -> float:
+    return float(judged.mse(judged.trial.likelihood).log().mean())
+
+
+def _stragglers(mse: Tensor) -> Tensor:
+    worst = mse.topk(_MOST_STRAGGLERS)
+    return worst.indices[worst.values > _STRAGGLING * mse.quantile(0.9)].sort().values.cpu()

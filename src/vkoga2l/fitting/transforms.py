@@ -1,0 +1,122 @@
+"""Whether a logarithm or a root suits a target, and a logarithm the inputs that span decades.
+
+Quick fits on a sample decide, by their evidence in the user's units.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from vkoga2l.fitting.few_rows.likelihood import Likelihood
+from vkoga2l.fitting.few_rows.stage import search_for
+from vkoga2l.fitting.target_groups import MOST_ALONE
+from vkoga2l.numerics.rows import Rows
+from vkoga2l.numerics.scaling import Scaling, mean_and_std
+from vkoga2l.numerics.target_transform import TargetTransform, bend
+from vkoga2l.settings.fit import Settings
+
+SAMPLE_ROWS = 250
+_LEAST_ROWS = 8
+_STEPS = 10
+# The largest value over the smallest, from which a transform is tried. Many rows can learn a mild
+# bend, and a sample says too little about their errors in the user's units.
+_SPAN_OF_FEW, _SPAN_OF_MANY, _SPAN_OF_INPUTS = 2.0, 100.0, 30.0
+# A transform must gain this many nats, and this many for each row.
+_LEAST_GAIN, _LEAST_GAIN_FOR_A_ROW = 3.0, 0.05
+# Nor may it raise the squared error in the user's units by more than this.
+_MOST_LOSS = 1.2
+
+
+def standardizing(y: Tensor, power: Tensor, standardize: bool = True) -> TargetTransform:
+    """Missing values do not count."""
+    bent = y if (power == 1).all() else bend(y, power)
+    shift, scale = torch.stack([mean_and_std(column[~column.isnan()]) for column in bent.T], 1)
+    if not standardize:
+        shift, scale = torch.zeros_like(shift), torch.ones_like(scale)
+    return TargetTransform(shift, scale, power)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """`x` and `y` are shuffled, and in the user's units."""
+
+    x: Tensor
+    y: Tensor
+    weights: Tensor | None
+    settings: Settings
+
+    def knees(self) -> Tensor | None:
+        """For inputs whose values are spread more evenly on a logarithmic axis."""
+        sample = self.x[:10_000]
+        low, high = sample.where(sample > 0, torch.inf).amin(0), sample.amax(0)
+        middle = sample.median(0).values
+        wide = (self.x.amin(0) >= 0) & (high > _SPAN_OF_INPUTS * low) & (middle > low) & (middle < high / 5)
+        if len(self.x) < _LEAST_ROWS or not wide.any():
+            return None
+        # Far below the values the bend is a plain logarithm. A zero must not land far from them.
+        knees = torch.where(wide, torch.where(self.x.amin(0) > 0, low / 100, low), 0)
+        everyone = (~self.y[:SAMPLE_ROWS].isnan()).sum(0).argmax()
+        targets = (self.y.isnan() == self.y[:, everyone, None].isnan()).all(0).nonzero()[:, 0]
+        ones = torch.ones_like(self.y[0, targets])
+        powers = [ones] + [ones.masked_fill(self._spans()[targets] > _SPAN_OF_MANY, 0)] * self._may_bend(
+            targets
+        )
+        plain, logged = (
+            min(float(self._judge(k, targets, p)[0].mean()) for p in powers) for k in (None, knees)
+        )
+        return knees if logged < plain - _LEAST_GAIN else None
+
+    def powers(self, knees: Tensor | None) -> Tensor:
+        power = torch.ones_like(self.y[0])
+        least = _SPAN_OF_FEW if self.settings.are_few(len(self.y)) else _SPAN_OF_MANY
+        tried = ((self._spans() > least) & ((~self.y.isnan()).sum(0) >= _LEAST_ROWS)).nonzero()[:, 0]
+        if len(power) <= MOST_ALONE:
+            sets = list(tried[:, None])
+        else:
+            # A field takes one transform or none.
+            sets = [torch.arange(len(power), device="cpu")] * bool(
+                (self._spans() > 0).all() and 2 * len(tried) > len(power)
+            )
+        for targets in sets:
+            power[targets] = self._best_power(knees, targets)
+        return power
+
+    def _best_power(self, knees: Tensor | None, targets: Tensor) -> float:
+        ones = torch.ones_like(self.y[0, targets])
+        misfit, mse = self._judge(knees, targets, ones)
+        rows = min(SAMPLE_ROWS, int((~self.y[:, targets[0]].isnan()).sum()))
+        best, to_beat = 1.0, float(misfit.mean()) - max(_LEAST_GAIN, _LEAST_GAIN_FOR_A_ROW * rows)
+        for power in (0.0, 0.5):
+            own_misfit, own_mse = self._judge(knees, targets, power * ones)
+            if own_misfit.mean() < to_beat and own_mse.sum() <= _MOST_LOSS * mse.sum():
+                best, to_beat = power, float(own_misfit.mean()) - _LEAST_GAIN
+        return best
+
+    def _judge(self, knees: Tensor | None, targets: Tensor, power: Tensor) -> tuple[Tensor, Tensor]:
+        """Each target's misfit and leave-one-out MSE, both in the user's units."""
+        known = (~self.y[:, targets].isnan().any(1)).nonzero()[:SAMPLE_ROWS, 0]
+        if len(known) < _LEAST_ROWS:
+            return torch.zeros_like(power), torch.zeros_like(power)
+        x, y = self.x[known], self.y[known][:, targets]
+        transform, scaling = standardizing(y, power), Scaling.fit(x, self.settings.scaling.inputs, knees)
+        rows = Rows.whole(
+            scaling(x), transform.to_standard(y), None if self.weights is None else self.weights[known]
+        )
+        search = replace(search_for(rows, self.settings), open_noise=True)
+        trial = search.plain(rows, _STEPS)
+        whole = trial.likelihood if len(targets) == 1 else Likelihood(trial.shape, rows)
+        complexity = (trial.score - trial.likelihood.misfit) / trial.likelihood.worth
+        stretch = transform.slope(rows.y).clamp(min=1e-300).log().sum(0)
+        errors = y - transform.from_standard(rows.y - whole.errors)
+        return whole.misfits + stretch + complexity, rows.weighted(errors).square().mean(0)
+
+    def _spans(self) -> Tensor:
+        """The largest value over the smallest; zero unless all are positive."""
+        low, high = self.y.nan_to_num(torch.inf).amin(0), self.y.nan_to_num(0).amax(0)
+        return torch.where(low > 0, high / low, 0)
+
+    def _may_bend(self, targets: Tensor) -> bool:
+        return self.settings.transform.target != "none" and bool(
+            (self._spans()[targets] > _SPAN_OF_MANY).any()
+        )
