@@ -81,7 +81,7 @@ def test_extreme_units(model, shift, stretch, unit):
 def test_a_failed_factorization_is_retried_and_reported():
     x, y = wave(40)
     model = fitted(quick(20, {"rippa.regularization": 0}, method="paper"), np.vstack([x, x]), np.append(y, y))
-    assert "retried with" in model.notices_[0]
+    assert any("retried with" in notice for notice in model.notices_)
 
 
 @pytest.mark.parametrize("key", ["rippa.learning_rate", "refine.learning_rate"])

@@ -95,7 +95,7 @@ def _branch(op: _Graph, branch: Branch, x: str, targets: int) -> str:
         return total
     # Every other target takes a column of zeros.
     places = np.full(targets, len(branch.targets))
-    places[branch.targets] = np.arange(len(branch.targets))
+    places[branch.targets.numpy()] = np.arange(len(branch.targets))
     zeros = op("MatMul", w, np.zeros((len(branch.scaling.shift), 1)))
     return op("Gather", op("Concat", total, zeros, axis=1), places, axis=1)
 
