@@ -9,6 +9,7 @@ drop: []
 categorical: []
 group: null # the column, or columns, naming the design that a row belongs to
 weight: null # a column of row weights
+gradients: null # a pattern of column names such as d{target}/d{input}; false ignores a file's dY
 test_path: null
 test_fraction: 0.2
 max_train_rows: null

@@ -21,7 +21,7 @@ from vkoga2l.settings.trainer import TrainerSettings
 _CODE_GROUPS = ("logger", "callbacks")
 _UNSTORED = {"resume", "published", "data_root"}
 # Top-level keys that are not the settings of a fit.
-_OTHER_KEYS = {"data", "trainer", "init_from", *_CODE_GROUPS, *_UNSTORED}
+_OTHER_KEYS = {"data", "trainer", "init_from", "base_model", *_CODE_GROUPS, *_UNSTORED}
 
 
 def new_job(config: dict[str, Any], folder: Path, origin: Path) -> Job:
@@ -41,6 +41,9 @@ def stored_job(folder: Path, command: dict[str, Any]) -> Job:
         and isinstance(config.get("data"), dict)
     ):
         raise InputError(f"cannot resume: {folder / 'config.yaml'} is not the configuration of a run")
+    if config["data"].get("source") == "table":
+        # A run that began before gradients were read goes on without them.
+        config["data"].setdefault("gradients", False)
     job = _job(with_later_keys(config), command, folder, Path.cwd(), resume=True)
     for group in _CODE_GROUPS:
         if config.get(group) and config[group] != command.get(group):
@@ -67,12 +70,18 @@ def _job(config: dict[str, Any], command: dict[str, Any], folder: Path, origin: 
             source = TableSource.from_mapping(data)
     else:
         source = checked(FunctionSource, data, "data")
-    init_from = None if config["init_from"] is None else origin / Path(str(config["init_from"])).expanduser()
+    models = {
+        key: None if config.get(key) is None else origin / Path(str(config[key])).expanduser()
+        for key in ("init_from", "base_model")
+    }
+    init_from, base_model = models.values()
+    if init_from and base_model:
+        raise InputError("init_from and base_model cannot be used together; set only one of them")
     stored = {key: value for key, value in config.items() if key not in _UNSTORED}
-    stored |= {"data": data, "init_from": init_from and str(init_from)}
+    stored |= {"data": data} | {key: path and str(path) for key, path in models.items()}
     if origin == Path.cwd():
         with suppress(ValueError):
             folder = folder.relative_to(origin)
     callbacks = partial(make_callbacks, entries("callbacks", command.get("callbacks")))
     loggers = partial(make_loggers, entries("logger", command.get("logger")))
-    return Job(settings, trainer, source, init_from, folder, resume, stored, callbacks, loggers)
+    return Job(settings, trainer, source, init_from, base_model, folder, resume, stored, callbacks, loggers)

@@ -17,6 +17,8 @@ _PATH_KEYS = {
     "data.sheet",
     "data_root",
     "init_from",
+    "base_model",
+    "data.gradients",
     "hydra.run.dir",
     "hydra.sweep.dir",
 }

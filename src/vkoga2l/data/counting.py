@@ -46,8 +46,8 @@ def rows_that_count(
     inputs: Callable[[np.ndarray], Iterable[np.ndarray]],
     weights: np.ndarray | None,
     drop_copies: bool,
-) -> tuple[np.ndarray, np.ndarray | None, list[str]]:
-    """The rows to go on with, the weights of all rows, and notices.
+) -> tuple[np.ndarray, np.ndarray | None, np.ndarray, list[str]]:
+    """The rows to go on with, the weights of all rows, the row that stands for each, and notices.
 
     `inputs` gives the columns that would be inputs for some rows. The first of a set of copies stays,
     with their largest weight, so that repeating a file changes nothing.
@@ -57,16 +57,18 @@ def rows_that_count(
         rows, weights = rows[weights > 0], weights.copy()
         if len(rows) < len(table):
             notices.append(f"Left out {counted(len(table) - len(rows), 'row')} of weight zero.")
-    distinct, example = rows, ""
+    distinct, example, every = rows, "", np.arange(len(table))
+    sources = every.copy()
     # Again after each find: without its copies, a column of text may turn out to hold identifiers.
     while (is_copy := (first := originals(targets, inputs(distinct), distinct)) != distinct).any():
         copy, source = table.row_numbers[[distinct[is_copy][0], first[is_copy][0]]]
         example = example or f"row {copy} repeats row {source}"
         if weights is not None and drop_copies:
             np.maximum.at(weights, first[is_copy], weights[distinct[is_copy]])
-        distinct = distinct[~is_copy]
+        sources[distinct] = first
+        distinct, sources = distinct[~is_copy], sources[sources]
     if not example:
-        return rows, weights, notices
+        return rows, weights, every, notices
     count = len(rows) - len(distinct)
     found = (
         f"{count:,} of {len(rows):,} rows {'is an exact copy' if count == 1 else 'are exact copies'} "
@@ -77,5 +79,5 @@ def rows_that_count(
             f"{found}. Held-out errors may look too small; set rows.copies=once to count each row once."
         )
     elif len(distinct) > 1:
-        return distinct, weights, [*notices, f"{found}; each row counts once."]
-    return rows, weights, notices
+        return distinct, weights, sources, [*notices, f"{found}; each row counts once."]
+    return rows, weights, every, notices

@@ -10,6 +10,7 @@ import numpy as np
 from vkoga2l.data.copies import copied_from
 from vkoga2l.data.counting import array_weights, column_weights, rows_that_count
 from vkoga2l.data.examples import Examples, too_few_rows
+from vkoga2l.data.gradients import Gradients, array_gradients, no_gradients, table_gradients
 from vkoga2l.data.groups import design_numbers, run_number_notices
 from vkoga2l.data.readers import Reader, SchemaFinder, SchemaFollower
 from vkoga2l.data.schema import Markers, Schema
@@ -51,6 +52,10 @@ class Dataset:
     test_row_numbers: np.ndarray | None = None
     # The notices that must not pass unseen where notices are not printed.
     warnings: list[str] = field(default_factory=list)
+    # (rows, targets, encoded inputs), with NaN where no derivative is given. Both are None, or neither.
+    jacobian: np.ndarray | None = None
+    jacobian_test: np.ndarray | None = None
+    gradient_names: dict[tuple[int, int], str] = field(default_factory=dict)  # By target and encoded input.
 
 
 @dataclass(frozen=True)
@@ -75,9 +80,11 @@ def load_table(
     table = read_table(source.path, source.read)
     if len(table) < 2:
         raise too_few_rows(table, len(table), Counter())
-    reader, group, weight = _table_reader(table, source, schema)
+    reader, group, weight, gradients = _table_reader(table, source, schema)
     weights = column_weights(table, weight[0]) if weight else None
-    rows, weights, notices = rows_that_count(table, reader.targets, reader.inputs, weights, rules.drop_copies)
+    rows, weights, originals, notices = rows_that_count(
+        table, reader.targets, reader.inputs, weights, rules.drop_copies
+    )
     table.notices += notices
     designs = design_numbers(table, group, rows) if group else None
     train, test = split_designs(rows, designs, 0 if source.test_path else source.test_fraction, seed)
@@ -88,6 +95,9 @@ def load_table(
         table.notices.append(notice)
 
     examples = held_out = reader.examples(train, rules.partial_targets)
+    test_gradients = gradients
+    if isinstance(source.gradients, str) and not gradients.names(examples):
+        raise no_gradients(examples, source.gradients)
     table.notices += wild_value_notices(examples, rows)
     if designs is None:
         table.notices += run_number_notices(examples, rows, "set data.group={}")
@@ -96,16 +106,22 @@ def load_table(
     if source.test_path:
         other = read_table(source.test_path, source.read)
         targets, test = locate_targets(examples.schema, other), np.arange(len(other))
-        follower = SchemaFollower(examples.schema, other, source.missing_values, other, targets, targets)
+        test_gradients = table_gradients(other, source.gradients, targets, (), source.missing_values)
+        besides = targets + test_gradients.columns
+        follower = SchemaFollower(examples.schema, other, source.missing_values, other, targets, besides)
         held_out = follower.examples(test, rules.partial_targets)
         other.notices += wild_value_notices(held_out, test)
         if source.missing == "refuse":
             held_out.refuse_gaps(test, "data.missing")
 
-    dataset = _training_set(examples, train, weights, designs, rules)
+    dataset = _training_set(examples, train, weights, designs, rules, gradients, originals)
     test = held_out.usable(test, "test", rules.partial_targets)
     dataset.x_test, dataset.y_test = held_out.matrices(test)
     dataset.test_row_numbers = held_out.table.row_numbers[test]
+    if dataset.jacobian is not None:
+        dataset.jacobian_test = test_gradients.jacobian(
+            held_out, test, None if source.test_path else originals
+        )
     if source.test_path:
         _check_test_file(dataset, held_out.table)
     dataset.notices = list(dict.fromkeys(table.notices + held_out.table.notices))
@@ -122,6 +138,7 @@ def from_arrays(
     groups: Any = None,
     missing: str = "skip",
     markers: Markers = (),
+    jacobian: Any = None,
 ) -> Dataset:
     """All rows are for training."""
     if y is None:
@@ -143,7 +160,9 @@ def from_arrays(
     else:
         reader = SchemaFollower(schema, table, markers, outputs, in_model_order(schema, outputs, targets), ())
     weights = None if weights is None else array_weights(table, weights)
-    rows, weights, notices = rows_that_count(table, reader.targets, reader.inputs, weights, rules.drop_copies)
+    rows, weights, originals, notices = rows_that_count(
+        table, reader.targets, reader.inputs, weights, rules.drop_copies
+    )
     designs = None if names is None else design_numbers(names, range(len(names.names)), rows)
     examples = reader.examples(rows, rules.partial_targets)
     if missing == "refuse":
@@ -151,7 +170,8 @@ def from_arrays(
     if designs is None:
         notices += run_number_notices(examples, rows, "pass {} to fit as groups, and not in X")
 
-    dataset = _training_set(examples, rows, weights, designs, rules)
+    gradients = Gradients() if jacobian is None else array_gradients(jacobian, table, outputs)
+    dataset = _training_set(examples, rows, weights, designs, rules, gradients, originals)
     read, wild = table.notices + outputs.notices, wild_value_notices(examples, rows)
     is_whole = (len(dataset.x), len(dataset.schema.inputs)) == (len(rows), len(table.names))
     dataset.warnings = wild if is_whole and not np.isnan(dataset.y).any() else read + wild
@@ -161,8 +181,8 @@ def from_arrays(
 
 def _table_reader(
     table: Table, source: TableSource, schema: Schema | None
-) -> tuple[Reader, list[int], list[int]]:
-    """The reader, and the columns of data.group and data.weight."""
+) -> tuple[Reader, list[int], list[int], Gradients]:
+    """The reader, the columns of data.group and data.weight, and the gradients."""
     if schema is None or source.target:
         targets = find_targets(table, source.target)
     else:
@@ -170,10 +190,18 @@ def _table_reader(
     group = find_about_rows(table, source.group, "group", targets)
     weight = find_about_rows(table, [] if source.weight is None else [source.weight], "weight", targets)
     markers = source.missing_values
+    dropped = find_columns(table, source.drop, "drop") if source.gradients else []
+    gradients = table_gradients(table, source.gradients, targets, dropped, markers)
+    about_rows = group + weight + gradients.columns
     if schema is not None:
         targets = in_model_order(schema, table, targets)
-        return SchemaFollower(schema, table, markers, table, targets, targets + group + weight), group, weight
-    candidates = find_inputs(table, source, targets, group + weight)
+        return (
+            SchemaFollower(schema, table, markers, table, targets, targets + about_rows),
+            group,
+            weight,
+            gradients,
+        )
+    candidates = find_inputs(table, source, targets, about_rows)
     if source.inputs is None and group:
         table.notices.append(
             f"Did not use {listed(table.names[column] for column in group)} of data.group as an input; "
@@ -181,7 +209,12 @@ def _table_reader(
         )
     categorical = find_columns(table, source.categorical, "categorical")
     impute = source.missing == "impute"
-    return SchemaFinder(table, candidates, categorical, impute, markers, table, targets), group, weight
+    return (
+        SchemaFinder(table, candidates, categorical, impute, markers, table, targets),
+        group,
+        weight,
+        gradients,
+    )
 
 
 def _training_set(
@@ -190,12 +223,14 @@ def _training_set(
     weights: np.ndarray | None,
     designs: np.ndarray | None,
     rules: RowRules,
+    gradients: Gradients,
+    originals: np.ndarray,
 ) -> Dataset:
     rows = examples.usable(rows, "training", rules.partial_targets, at_least=2)
     x, y = examples.matrices(rows)
     numbers = examples.table.row_numbers[rows]
     groups = None if designs is None else np.unique(designs[rows], return_inverse=True)[1]
-    return Dataset(
+    dataset = Dataset(
         examples.schema,
         x,
         y,
@@ -208,6 +243,14 @@ def _training_set(
         row_numbers=numbers,
         test_row_numbers=numbers[:0],
     )
+    if names := gradients.names(examples):
+        jacobian = gradients.jacobian(examples, rows, originals)
+        if np.isnan(jacobian).all():
+            examples.table.notices.append("Found no gradient in any training row.")
+        else:
+            dataset.jacobian, dataset.jacobian_test = jacobian, jacobian[:0].copy()
+            dataset.gradient_names = names
+    return dataset
 
 
 def _designs_notice(names: Sequence[str], designs: np.ndarray, tested: np.ndarray) -> str:

@@ -21,14 +21,14 @@ _CELLS_A_BLOCK = 1 << 16
 
 def encode_any(schema: Schema, x: Any) -> Encoded:
     table = as_table(x)
-    parsed = parse_inputs(schema, table)
+    parsed = parse_inputs(schema, table, locate_inputs(schema, table))
     screen = Screen(schema.inputs, parsed, np.arange(len(table)))
     values = assemble(schema.inputs, parsed, np.arange(len(table)))
     values[~screen.usable] = 0.0
     return Encoded(values, screen.usable, screen.problems, screen.filled)
 
 
-def _locate_inputs(schema: Schema, table: Table, besides: Sequence[int]) -> list[int]:
+def locate_inputs(schema: Schema, table: Table, besides: Sequence[int] = ()) -> list[int]:
     """Each input's column: by name, or by position if one side has no names and the width is right."""
     wanted = [column.name for column in schema.inputs]
     found = match_names(wanted, table.names)
@@ -72,9 +72,9 @@ def _may_go_by_position(schema: Schema, table: Table, found: list[int | None], f
     )
 
 
-def parse_inputs(schema: Schema, table: Table, besides: Sequence[int] = ()) -> list[np.ndarray]:
+def parse_inputs(schema: Schema, table: Table, positions: Sequence[int]) -> list[np.ndarray]:
     """One array for each input: floats with NaN, or level numbers with MISSING and UNSEEN."""
-    parsed, positions = [], _locate_inputs(schema, table, besides)
+    parsed = []
     table = without_markers(table, schema.markers, positions)
     for column, position in zip(schema.inputs, positions, strict=True):
         if column.kind == "category":

@@ -23,6 +23,9 @@ class Examples:
     table: Table
     inputs: list[np.ndarray]
     targets: list[np.ndarray]
+    # Where they were found.
+    input_columns: Sequence[int]
+    target_columns: Sequence[int]
 
     def refuse_gaps(self, rows: np.ndarray, key: str) -> None:
         names = [column.name for column in self.schema.inputs] + list(self.schema.targets)

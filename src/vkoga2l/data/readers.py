@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from vkoga2l.data.encoding import parse_inputs
+from vkoga2l.data.encoding import locate_inputs, parse_inputs
 from vkoga2l.data.examples import Examples, labelled, parse_targets
 from vkoga2l.data.inference import fit_inputs, likely_inputs
 from vkoga2l.data.markers import without_markers
@@ -30,6 +30,7 @@ class SchemaFinder:
         targets: Sequence[int],
     ) -> None:
         self.targets = parse_targets(outputs, targets, markers)
+        self._target_columns = targets
         self._table = without_markers(table, markers, candidates)
         self._candidates, self._categorical, self._impute = candidates, categorical, impute
         self._schema = Schema((), tuple(outputs.names[target] for target in targets), table.named, markers)
@@ -41,7 +42,10 @@ class SchemaFinder:
         with_targets = train[labelled(self.targets, partial)[train]]
         rows = with_targets if len(with_targets) > 1 else train
         columns, inputs = fit_inputs(self._table, self._candidates, rows, self._categorical, self._impute)
-        return Examples(replace(self._schema, inputs=columns), self._table, inputs, self.targets)
+        positions = {name: position for position, name in enumerate(self._table.names)}
+        found = [positions[column.name] for column in columns]
+        schema = replace(self._schema, inputs=columns)
+        return Examples(schema, self._table, inputs, self.targets, found, self._target_columns)
 
 
 class SchemaFollower:
@@ -57,9 +61,10 @@ class SchemaFollower:
         besides: Sequence[int],
     ) -> None:
         markers += schema.markers
-        inputs = parse_inputs(replace(schema, markers=markers), table, besides)
+        found = locate_inputs(schema, table, besides)
+        inputs = parse_inputs(replace(schema, markers=markers), table, found)
         self.targets = parse_targets(outputs, targets, markers)
-        self._examples = Examples(schema, table, inputs, self.targets)
+        self._examples = Examples(schema, table, inputs, self.targets, found, targets)
 
     def inputs(self, rows: np.ndarray) -> Iterable[np.ndarray]:
         return self._examples.inputs

@@ -26,6 +26,7 @@ class TableSource:
     categorical: tuple[ColumnKey, ...]
     group: tuple[ColumnKey, ...]
     weight: ColumnKey | None
+    gradients: str | bool | None  # A pattern of column names; None for the file's own dY, False for none.
     test_path: Path | None
     test_fraction: float
     max_train_rows: int | None
@@ -67,6 +68,7 @@ class TableSource:
             categorical=_columns(settings, "categorical") or (),
             group=_columns(settings, "group") or (),
             weight=weight[0] if weight else None,
+            gradients=_gradients(settings),
             test_path=_path(settings, "test_path"),
             test_fraction=float(fraction),
             max_train_rows=most_rows,
@@ -83,6 +85,15 @@ def _path(settings: Mapping[str, Any], key: str) -> Path | None:
     if not isinstance(value, str | int | float | os.PathLike) or value == "":
         _refuse(settings, key, "the path of one file or folder")
     return Path(os.path.expanduser(value if isinstance(value, os.PathLike) else str(value)))
+
+
+def _gradients(settings: Mapping[str, Any]) -> str | bool | None:
+    value = settings.get("gradients")
+    if value is None or value is False:
+        return value
+    if not isinstance(value, str) or value.count("{input}") != 1 or value.count("{target}") > 1:
+        _refuse(settings, "gradients", "null, false or a pattern of column names such as d{target}/d{input}")
+    return value.strip()
 
 
 def _columns(settings: Mapping[str, Any], key: str) -> tuple[ColumnKey, ...] | None:

@@ -32,7 +32,7 @@ def hyperparameters(job: Job) -> dict[str, Cell]:
     columns = dict(_columns(job.settings)) | dict(_columns(job.trainer, "trainer/"))
     for key in [*table_keys(), "rows"]:
         columns[f"data/{key}"] = (_number if key in _DATA_NUMBERS else _text)(data.get(key))
-    return columns | {"init_from": _text(job.init_from)}
+    return columns | {"init_from": _text(job.init_from), "base_model": _text(job.base_model)}
 
 
 def _columns(section: BaseModel, prefix: str = "") -> Iterator[tuple[str, Cell]]:

@@ -32,6 +32,7 @@ class Job:
     trainer: TrainerSettings
     source: FunctionSource | TableSource
     init_from: Path | None
+    base_model: Path | None
     folder: Path
     resume: bool
     config: dict[str, Any]  # All of the above as it is written to the folder.
@@ -52,14 +53,13 @@ class Job:
         """The rows and the model to extend. The job keeps neither, so that the caller can free them."""
         if self._read:
             return self._read.pop()
-        if not self.init_from:
-            return self.load(None), None
-        if not self.init_from.exists():
-            raise InputError(f"cannot read {self.init_from}: No such file or directory")
-        from vkoga2l.model.storage.file import read_model
+        saved = _model_at(self.init_from)
+        known = saved or self.base()
+        return self.load(known.schema if known else None), saved
 
-        saved = read_model(self.init_from)
-        return self.load(saved.schema), saved
+    def base(self) -> "Record | None":
+        """The model of the cheap runs."""
+        return _model_at(self.base_model)
 
     def load(self, schema: Schema | None) -> Dataset:
         if isinstance(self.source, TableSource):
@@ -67,3 +67,13 @@ class Job:
         return FUNCTIONS[self.source.source].dataset(
             self.source.rows, self.source.test_fraction, self.settings.seed
         )
+
+
+def _model_at(path: Path | None) -> "Record | None":
+    if path is None:
+        return None
+    if not path.exists():
+        raise InputError(f"cannot read {path}: No such file or directory")
+    from vkoga2l.model.storage.file import read_model
+
+    return read_model(path)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -15,6 +16,13 @@ from vkoga2l.wording import setting, shown
 
 # Leading zeros, or more digits than a float holds: writing these back as numbers would change them.
 CODE = r"^\s*(?:0[0-9]+|[0-9]{16,})\s*$"
+
+
+class Jacobian(NamedTuple):
+    """The array dY beside X and Y, as it was stored, and the names of the columns of X."""
+
+    values: np.ndarray
+    inputs: tuple[str, ...]
 
 
 @dataclass
@@ -31,6 +39,7 @@ class Table:
     is_bare_array: bool = False  # its columns can be matched only by position
     default_targets: tuple[str, ...] = ()
     notices: list[str] = field(default_factory=list)
+    jacobian: Jacobian | None = None
 
     def __len__(self) -> int:
         return len(self.row_numbers)

@@ -1,12 +1,14 @@
 """NumPy files: an npz archive, one npy array, or a folder with X.npy and y.npy. Nothing is unpickled."""
 
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 
 from vkoga2l.errors import InputError
-from vkoga2l.tables.cells import Table
+from vkoga2l.tables.cells import Jacobian, Table
 from vkoga2l.tables.names import numbered, target_names
 from vkoga2l.tables.options import ReadOptions
 from vkoga2l.tables.reading.frames import as_table, make_table, split_columns
@@ -30,11 +32,21 @@ def read_npy(path: Path, origin: str, options: ReadOptions) -> Table:
 
 def read_npz(path: Path, origin: str, options: ReadOptions) -> Table:
     with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-        names = [name for name in archive.files if name.lower() in ("x", "y")]
-        # Beside a matrix X, other arrays are extras. Vectors called x and y are ordinary columns.
-        has_matrix = any(name.lower() == "x" and np.ndim(archive[name]) > 1 for name in names)
-        arrays = {name: np.asarray(archive[name]) for name in (names if has_matrix else archive.files)}
-    return _from_arrays(arrays, origin, options)
+        return from_archive(archive, origin, options)
+
+
+def from_archive(archive: Mapping[str, np.ndarray], origin: str, options: ReadOptions) -> Table:
+    """Beside a matrix X, all but Y and dY are extras. Vectors called x and y are ordinary columns."""
+    if not any(name.lower() == "x" and np.ndim(archive[name]) > 1 for name in archive):
+        return _from_arrays({name: np.asarray(archive[name]) for name in archive}, origin, options)
+    pair = {name: np.asarray(archive[name]) for name in archive if name.lower() in ("x", "y")}
+    table = _from_arrays(pair, origin, options)
+    name = next((name for name in archive if name.lower() == "dy"), None)
+    # An extra of that name may hold anything, even objects.
+    with suppress(ValueError):
+        if name and table.default_targets and (values := np.asarray(archive[name])).dtype.kind in "fiu":
+            table.jacobian = Jacobian(values.astype(np.float64), table.names[: -len(table.default_targets)])
+    return table
 
 
 def _from_arrays(arrays: dict[str, np.ndarray], origin: str, options: ReadOptions) -> Table:
