@@ -24,14 +24,16 @@ class Offer:
     targets: Tensor
     member: Member
     mse: Tensor  # By which it is ranked, for each of them.
+    at_new_levels: Tensor | None = None  # (inputs with levels, targets): an MSE, with a level left out.
     shape: Shape | None = None
+    new_over_held_out: float = 1.0  # The MSE at new designs over that at designs left out.
 
     @classmethod
-    def of(cls, targets: Tensor, member: Member, judged: Rows, shape: Shape | None = None) -> "Offer":
+    def of(cls, targets: Tensor, member: Member, judged: Rows) -> "Offer":
         mse = judged.weighted(member.held_out.errors).square().mean(0) + NEGLIGIBLE
         if member.at_new_designs is not None:
             mse = (mse * (judged.weighted(member.at_new_designs).square().mean(0) + NEGLIGIBLE)).sqrt()
-        return cls(targets, member, mse, shape)
+        return cls(targets, member, mse)
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,7 @@ class Blend:
     errors: Tensor  # Of the judged rows, each left out.
     variances: Tensor  # Calibrated, for those errors.
     at_new_designs: Tensor | None
+    at_new_levels: Tensor | None  # The largest of the members' own.
     size: int
     leader: Offer  # It weighs most, over all targets.
 
@@ -78,8 +81,30 @@ def blend(offers: list[Offer], targets: Tensor, judged: Rows, knows_designs: boo
     size = max(offer.member.size for offer, _, _ in used)
     at_new_designs = None if judged.designs is None else unseen
     return Blend(
-        targets, branches, terms, noise.cpu(), judged, errors, variances, at_new_designs, size, used[0][0]
+        targets,
+        branches,
+        terms,
+        noise.cpu(),
+        judged,
+        errors,
+        variances,
+        at_new_designs,
+        _at_new_levels(used, len(targets)),
+        size,
+        used[0][0],
     )
+
+
+def _at_new_levels(used: list[tuple[Offer, Tensor, Tensor]], count: int) -> Tensor | None:
+    tables = []
+    for offer, weight, _ in used:
+        if offer.at_new_levels is None:
+            return None
+        table = offer.at_new_levels.new_zeros(len(offer.at_new_levels), count).cpu()
+        tables.append(
+            table.index_copy_(1, offer.targets, offer.at_new_levels.cpu()).masked_fill_(weight == 0, 0)
+        )
+    return torch.stack(tables).amax(0)
 
 
 def _weights(offers: list[Offer], count: int) -> Tensor:

@@ -20,13 +20,22 @@ from vkoga2l.numerics.scaling import Scaling
 _KERNEL = Kernel("matern", 1)
 # Neighbouring levels or designs lie about this far apart for that kernel.
 _SPACING = 0.5
+# Halving a gap cuts the MSE of a smooth curve by this much at the least.
+_HALVING = 10.0
 _CURVES, _PLACES = 32, 48
 # Errors between levels gather in a few places, so the bars exceed their root mean square.
 _CAUTION = 2.0**2
+# The errors along one design are about as telling as this many separate ones.
+_ROWS_OF_A_DESIGN = 4
 
 
-def between_levels(network: Network, column: int, levels: Tensor, sample: Tensor) -> tuple[ErrorTerm, Tensor]:
-    """The term of one input, and the standardized MSE that it expects of each target between the levels."""
+def between_levels(
+    network: Network, column: int, levels: Tensor, sample: Tensor, ceiling: Tensor
+) -> tuple[ErrorTerm, Tensor]:
+    """The term of one input, and the standardized MSE that it expects of each target between the levels.
+
+    The `ceiling` is the model's own MSE with a level left out, across a gap twice as wide.
+    """
     ends = sample[:1].repeat(len(levels), 1)
     ends[:, column] = levels
     scaling = _evenest_axis(ends, column)
@@ -45,7 +54,9 @@ def between_levels(network: Network, column: int, levels: Tensor, sample: Tensor
     axis = scaling(x[:, 0])[:, column]
     span = axis[len(levels) - 1] - axis[0]
     sizes = [len(levels), _PLACES]
-    mse = error_between(*((axis - axis[0]) / span).split(sizes), *curves.split(sizes))
+    mse = error_between(*((axis - axis[0]) / span).split(sizes), *curves.split(sizes)).minimum(
+        ceiling / _HALVING
+    )
 
     stretch = torch.zeros_like(sample[0])
     stretch[column] = _SPACING * (len(levels) - 1) / span
@@ -71,7 +82,12 @@ def between_designs(blend: Blend, designs: Tensor, inputs: tuple[int, ...], effe
     unexplained = (1 - seen.mean(0) / (unseen.mean(0) + NEGLIGIBLE)).clamp(min=0)
     # Designs that nearly coincide would otherwise blow the noise up into a signal.
     shapes = left_out.clamp(min=0.1 * float(left_out.mean()))[labels, None]
-    return replace(term, signal=unexplained * covering_scale(unseen / shapes, len(labels.unique())))
+    return replace(
+        term,
+        signal=blend.leader.new_over_held_out**0.5
+        * unexplained
+        * covering_scale(unseen / shapes, _ROWS_OF_A_DESIGN * len(labels.unique())),
+    )
 
 
 def _term(scaling: Scaling, stretch: Tensor, rows: Tensor, targets: Tensor) -> ErrorTerm:

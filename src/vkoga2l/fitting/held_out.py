@@ -41,6 +41,7 @@ def validation_of(blends: list[Blend], units: Units, between_levels: Tensor | No
         seen[targets], unseen[targets] = (
             judged.weighted((true - y) / std).square().mean(0).cpu() for y in (guess, fresh)
         )
+        unseen[targets] *= blend.leader.new_over_held_out
         if between_levels is not None:
             unseen[targets] += (
                 between_levels[targets] * (transform.slope(judged.y) / std).square().mean(0).cpu()

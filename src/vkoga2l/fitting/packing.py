@@ -34,8 +34,12 @@ def pack(blends: list[Blend], prepared: Prepared, method: str) -> Packed:
     shares = importance(network, prepared.sample, schema.spans)
 
     added = []
-    for column, levels in prepared.levels.items():
-        term, mse = between_levels(network, column, levels, prepared.sample)
+    ceilings = noise.new_full((len(prepared.levels), len(noise)), torch.inf)
+    for own in blends:
+        if own.at_new_levels is not None:
+            ceilings[:, own.targets] = own.at_new_levels
+    for (column, levels), ceiling in zip(prepared.levels.items(), ceilings, strict=True):
+        term, mse = between_levels(network, column, levels, prepared.sample, ceiling)
         terms.append(term)
         added += [mse] * (len(levels) > 2)
     if prepared.designs is not None:

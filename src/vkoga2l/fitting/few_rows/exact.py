@@ -17,8 +17,8 @@ from vkoga2l.numerics.scaling import Scaling
 _NOISE_STEPS = (0.0, -8.0, -4.0, -2.0, 2.0, 4.0, 8.0)
 
 
-def exact_member(judged: Judged, rows: Rows, scaling: Scaling) -> tuple[Member, Tensor]:
-    """With the error of each target by which it is ranked."""
+def exact_member(judged: Judged, rows: Rows, scaling: Scaling) -> tuple[Member, Tensor, Tensor]:
+    """With each target's errors: that by which it is ranked, and those at new levels."""
     shape = judged.trial.shape
     choices = [Likelihood(shape, rows)]
     if rows.y.shape[1] > 1 and "noise" in shape.free:
@@ -47,7 +47,7 @@ def exact_member(judged: Judged, rows: Rows, scaling: Scaling) -> tuple[Member, 
     branch = branch_of(geometry, centers, coefficients, scaling)
     term = term_of(geometry, centers, geometry.regularization, None, branch)
     member = Member(branch, term, HeldOut(errors, variances), unseen, rows.total, "rows", None)
-    return corrected(member, judged, 1.0), mse
+    return corrected(member, judged, 1.0), mse, judged.at_new_levels(choices[0])
 
 
 def corrected(member: Member, judged: Judged, seen_share: float) -> Member:

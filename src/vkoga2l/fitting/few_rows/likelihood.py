@@ -123,13 +123,15 @@ class Likelihood:
                 (z, _, slope), w = scales[0], self._warped / self._warped.shape[1] ** 0.5
                 pairs = z.repeat_interleave(w.shape[1], 1), w.repeat(1, z.shape[1])
                 yield _pair_changes(slope, *pairs, by_matrix, c)
-            elif name == "fine_amplitude":
-                yield (by_matrix * scales[1][1]).sum()[None], (scales[1][1] @ c)[:, :, None]
-            elif name == "trend":
-                yield _outer_changes(trend, trend, by_matrix, c)
-            elif name == "constant":
-                level = torch.full_like(c[:, :1], as_sum(shape.geometry.kernel, 0).constant ** 0.5)
-                yield _outer_changes(level, level, by_matrix, c)
+            elif name in ("fine_amplitude", "trend"):
+                if name == "trend":
+                    trace, product = _outer_changes(trend, trend, by_matrix, c)
+                    growth = 2 * shape.amplitude * (2 * values).exp()
+                else:
+                    trace, product = (by_matrix * scales[1][1]).sum()[None], (scales[1][1] @ c)[:, :, None]
+                    growth = shape.amplitude * values.exp()
+                # The constant grows along with them.
+                yield trace + by_matrix.sum() * growth, product + c.sum(0)[:, None] * growth
             elif name == "noise":
                 noises = (shape.geometry.regularization - LEAST_REGULARIZATION) * self._noises
                 yield by_matrix.diagonal() @ noises, (noises * c)[:, :, None]

@@ -1,7 +1,9 @@
 """Fitting shapes of growing freedom to few rows."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import combinations
 
 import torch
 from torch import Tensor
@@ -12,17 +14,23 @@ from vkoga2l.fitting.few_rows.shape import Shape
 from vkoga2l.fitting.geometry import Geometry
 from vkoga2l.model.parts import KernelPart
 from vkoga2l.numerics.kernels import Kernel
+from vkoga2l.numerics.losses import NEGLIGIBLE
 from vkoga2l.numerics.rows import Rows
 from vkoga2l.numerics.spectrum import Spectrum
-from vkoga2l.numerics.warp import Warp
 
 # A shape's few parameters are settled by this many rows and targets, and more cost their cube.
 MOST_ROWS = 500
 _MOST_TARGETS = 64
 _ROWS_PER_WAVE = 10
+_VALUES_PER_WAVE = 7
 _MOST_WAVES = 4
+# A fit that leaves this share of the variance unexplained gets a second start.
+_POOR = 0.25
+_MOST_RIPPLED, _MOST_PAIRED = 12, 6
 _HIGHEST_RANK = 8
-_MOST_ENTRIES = 400
+_MOST_ENTRIES, _ROWS_PER_ENTRY = 400, 3
+# Among many starts and directions one may fit by luck, so it must gain this many nats.
+_CLEAR_GAIN = 3.0
 # A rotation goes on only while it is no more than this many nats behind.
 _WITHIN_REACH = 5.0
 # The Gaussian falls as fast as Matérn 5/2 with length scales e^0.9 times as long.
@@ -49,19 +57,28 @@ class Search:
         shape = Shape(start.radial, structure, frame, {}, start.regularization, start.embedding.warp).having(
             **own.get(structure, {"entries": frame.flatten()}),
             trend=zeros - 1.5 - math.log(inputs) / 2,
-            constant=0.0,
             noise=-4.0 if self.open_noise else None,
         )
-        return fitted(_likelihood(shape, rows), steps)
+        trial = fitted(_likelihood(shape, rows), steps)
+        unexplained = trial.likelihood.errors.square().mean() / (
+            trial.likelihood.rows.y.var(0).mean() + NEGLIGIBLE
+        )
+        if structure != "diagonal" or not unexplained > _POOR:
+            return trial
+        starts = (replace(trial.likelihood, shape=own) for own in _quick_changes(trial.shape))
+        again = fitted(min(starts, key=lambda start: start.misfit), steps)
+        return again if again.score < trial.score - _CLEAR_GAIN else trial
 
     def shapes(self, rows: Rows, saved: Geometry | None = None) -> list[Trial]:
         plain = self.plain(rows)
         trials = [plain]
         if self.open_kernel and plain.shape.structure != "fixed":
             trials.append(_refit(plain, _two_scales(plain.shape)))
-        if self.start.embedding.warp:
-            trials += [_refit(trial, _warped(trial.shape, plain.likelihood.rows)) for trial in trials]
-        if self.open_structure and rows.x.shape[1] > 1:
+        warp = self.start.embedding.warp
+        if warp and any(waves := _waves(plain.likelihood.rows, warp.knots.shape[1])):
+            bends = rows.x.new_zeros(len(waves) * max(waves))
+            trials += [_refit(own, replace(own.shape, waves=waves).having(bends=bends)) for own in trials]
+        if self.open_structure and 1 < rows.x.shape[1] <= rows.total / _ROWS_PER_ENTRY:
             trials += self._rotations(plain, min(trial.score for trial in trials))
         if (
             saved
@@ -91,7 +108,7 @@ class Search:
         trials = [best := _refit(best, best.shape)]
         if self.open_kernel:
             trials.append(_refit(best, _two_scales(best.shape)))
-        return trials
+        return [trial for trial in trials if trial.score < to_beat - _CLEAR_GAIN]
 
 
 def _likelihood(shape: Shape, rows: Rows) -> Likelihood:
@@ -102,6 +119,20 @@ def _likelihood(shape: Shape, rows: Rows) -> Likelihood:
     correlation = overlap / (likelihood.signals[:, None] * likelihood.signals).sqrt()
     worth = float(correlation.trace().square() / correlation.square().sum().clamp(min=1))
     return replace(likelihood, worth=max(1.0, worth))
+
+
+def _quick_changes(shape: Shape) -> Iterator[Shape]:
+    """From long length scales a ripple looks like noise. These starts have short ones for a few inputs."""
+    scales = shape.free["scales"]
+    shape = shape.having(
+        trend=shape.free["trend"].clamp(max=-1.5), noise=-2.5 if "noise" in shape.free else None
+    )
+    likely, short = scales.argsort(descending=True).tolist(), math.log(len(scales)) / 2 + 1.0
+    yield shape.having(scales=torch.full_like(scales, 0.7))
+    for columns in [*combinations(likely[:_MOST_RIPPLED], 1), *combinations(likely[:_MOST_PAIRED], 2)]:
+        own = scales.clamp(max=-1.0)
+        own[list(columns)] = short
+        yield shape.having(scales=own)
 
 
 def _refit(earlier: Trial, shape: Shape, steps: int = 30) -> Trial:
@@ -119,11 +150,11 @@ def _two_scales(shape: Shape) -> Shape:
     return gaussian.having(scales=shape.free["scales"] + _TO_GAUSSIAN)
 
 
-def _warped(shape: Shape, rows: Rows) -> Shape:
-    assert isinstance(shape.unbent, Warp)
-    inputs, knots = shape.unbent.knots.shape
-    waves = max(1, min(_MOST_WAVES, knots - 1, rows.total // (_ROWS_PER_WAVE * inputs)))
-    return shape.having(bends=rows.x.new_zeros(inputs * waves))
+def _waves(rows: Rows, knots: int) -> tuple[int, ...]:
+    """For each input. On few levels a warp could fit them all exactly, and would be free between them."""
+    most = max(1, min(_MOST_WAVES, knots - 1, rows.total // (_ROWS_PER_WAVE * rows.x.shape[1])))
+    distinct = 1 + (rows.x.sort(0).values.diff(dim=0) > 1e-9).sum(0)
+    return tuple((distinct // _VALUES_PER_WAVE).clamp(max=most).tolist())
 
 
 def _rotated(shape: Shape, matrix: Tensor) -> Shape:
@@ -139,5 +170,7 @@ def _along_gradients(likelihood: Likelihood) -> Tensor:
     spectrum = Spectrum.of((gradients - gradients.mean(0)).flatten(0, 1))
     shares = spectrum.singular_values.square().cumsum(0)
     wanted = int((shares < 0.95 * shares[-1]).sum()) + 2
-    matrix = spectrum.leading(max(1, min(wanted, _HIGHEST_RANK, min(_MOST_ENTRIES, len(w)) // w.shape[1])))
+    matrix = spectrum.leading(
+        max(1, min(wanted, _HIGHEST_RANK, min(_MOST_ENTRIES, len(w) // _ROWS_PER_ENTRY) // w.shape[1]))
+    )
     return matrix * (shape.matrix.norm().clamp(max=w.shape[1] ** 0.5) / matrix.norm().clamp(min=1e-300))

@@ -1,8 +1,9 @@
 """The family of kernels that few rows choose from, with a prior on each parameter.
 
-    K = φ(‖A w‖) + a · Matérn 3/2(‖S w‖) + Σ v_i² w_i w'_i + v_0² + λ I
+    K = φ(‖A w‖) + a · Matérn 3/2(‖S w‖) + Σ v_i² w_i w'_i + c + λ I
 
-w are the warped inputs, and S is diagonal. All but the first term are optional.
+w are the warped inputs, and S is diagonal. The constant c is as large as the terms before it
+together. Were it fitted, the likelihood would reward the mere fact that the rows have been centered.
 """
 
 import math
@@ -29,7 +30,6 @@ PRIORS = {
     "fine_scales": (0.5, 1.5, 1.0),
     "fine_amplitude": (-3.0, 4.0, 1.0),
     "trend": (-1.5, 2.0, 1.0),
-    "constant": (0.0, 2.0, 1.0),
     "noise": (-7.0, 6.0, 1.0),
     "bends": (0.0, 1.0, 0.7),
 }
@@ -44,6 +44,7 @@ class Shape:
     free: dict[str, Tensor]  # By the names in PRIORS, each flat.
     noise: float  # λ, unless it is free.
     unbent: Warp | None = None
+    waves: tuple[int, ...] = ()  # How many of its bends each input may use.
 
     def having(self, **groups: Tensor | float | None) -> "Shape":
         """With these parameters set, or taken away by None."""
@@ -92,14 +93,15 @@ class Shape:
         bends = self.free["bends"].view(len(self.unbent.knots), -1).clone()
         if nudged_wave is not None:
             bends[:, nudged_wave] += nudge
-        return self.unbent.bent(bends)
+        allowed = bends.new_tensor(self.waves)[:, None] > torch.arange(bends.shape[1], device=bends.device)
+        return self.unbent.bent(bends * allowed)
 
     @cached_property
     def amplitude(self) -> float:
         """Of the first term, once all are scaled to sum to about one."""
         others = (
             (power * self.free[name]).exp().sum()
-            for name, power in (("fine_amplitude", 1), ("trend", 2), ("constant", 2))
+            for name, power in (("fine_amplitude", 1), ("trend", 2))
             if name in self.free
         )
         return 1 / (1 + float(sum(others)))
@@ -120,9 +122,8 @@ class Shape:
             scales.append(Scale(FINE_KERNEL, inputs, amplitude * float(free["fine_amplitude"].exp())))
         if "trend" in free:
             rows.append(free["trend"].exp().diag() * math.sqrt(amplitude * inputs))
-        constant = amplitude * float((2 * free["constant"]).exp()) if "constant" in free else 0.0
         noise = (
             amplitude * float(free["noise"].exp()) + LEAST_REGULARIZATION if "noise" in free else self.noise
         )
         embedding = Embedding(torch.cat(rows), self.warp())
-        return Geometry(embedding, KernelSum(tuple(scales), constant), noise, self.structure)
+        return Geometry(embedding, KernelSum(tuple(scales), 1.0), noise, self.structure)

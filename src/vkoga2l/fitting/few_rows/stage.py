@@ -53,11 +53,17 @@ class FewRows:
         everyone = torch.arange(count, device="cpu")
         separate = count > 1 and self.settings.targets.sharing == "auto"
         with monitor.stage("few_rows", 1 + separate * min(count, MOST_ALONE)) as progress:
-            offers = list(self._offers_for(everyone, saved))
+            shared = list(self._offers_for(everyone, saved))
+            offers = list(shared)
             alone = everyone if count <= MOST_ALONE else _stragglers(offers[0].mse)
             for done, target in enumerate(alone.tolist() if separate else (), 1):
                 progress(done)
-                offers += self._offers_for(everyone[target, None], None)
+                own = list(self._offers_for(everyone[target, None], None))
+                # Sharing must earn its place: noise can hide in held-out errors how much worse it is.
+                for offer in shared:
+                    if offer.mse[target] > min(float(solo.mse) for solo in own):
+                        offer.mse[target] = torch.inf
+                offers += own
             progress(1 + separate * len(alone))
         return offers
 
@@ -72,7 +78,8 @@ class FewRows:
         ranked = sorted((Judged(trial, self.levels) for trial in self._agreed(trials)), key=_mean_log_error)
         if self._takes_every_row():
             for judged in ranked[:_KEPT_SHAPES]:
-                yield Offer(targets, *exact_member(judged, rows, self.scaling), shape=judged.trial.shape)
+                exact = exact_member(judged, rows, self.scaling)
+                yield Offer(targets, *exact, judged.trial.shape, judged.new_over_held_out())
             return
         geometry = ranked[0].trial.shape.geometry
         greedy = GreedyPass(self.settings.greedy, self.settings.blocks)
@@ -82,8 +89,12 @@ class FewRows:
             builder.within_budget(self.variance / ranked[0].row_optimism ** 2), self.scaling
         )
         member = corrected(member, ranked[0], min(1, MOST_ROWS / rows.total))
-        yield Offer.of(
-            targets, member, self.split.judged(self.settings.validation.max_rows), ranked[0].trial.shape
+        offer = Offer.of(targets, member, self.split.judged(self.settings.validation.max_rows))
+        sample = replace(ranked[0].trial.likelihood, rows=rows.gathered(MOST_ROWS))
+        yield replace(
+            offer,
+            at_new_levels=ranked[0].at_new_levels(sample),
+            new_over_held_out=ranked[0].new_over_held_out(),
         )
 
     def _agreed(self, trials: list[Trial]) -> list[Trial]:
