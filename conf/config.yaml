@@ -1,7 +1,8 @@
-# Every key is explained in docs/configuration.md. The values here are those of method=auto.
+# Every key is explained in docs/configuration.md. The values here are those of method=auto at effort=normal.
 defaults:
   - _self_
   - data: borehole
+  - effort: normal
   - method: auto
   - trainer: default
   - logger: tensorboard
@@ -82,8 +83,10 @@ blocks:
 refine:
   enabled: true
   epochs: 10
-  steps_per_epoch: 25
-  rows: 2048
+  steps_per_epoch: 45
+  passes: 8
+  rows: 1024
+  widths: true
   learning_rate: 0.05
   patience: 4
   float32: true

@@ -41,7 +41,8 @@ class TwoLayerRegressor(ModelMethods, MultiOutputMixin, RegressorMixin, BaseEsti
     Parameters
     ----------
     method : "auto" or "paper"
-    max_centers : the budget of centers. None means the method's default.
+    effort : "low", "normal" or "high": more time for a lower error. method="paper" ignores it.
+    max_centers : the budget of centers. None means the default of the method and the effort.
     target_error : a normalized validation MSE. The smallest model that meets it is returned.
     options : any other configuration keys, as in {"kernel": "gaussian", "refine.enabled": False}.
         A search reaches one of them as `options__refine.enabled`.
@@ -59,13 +60,15 @@ class TwoLayerRegressor(ModelMethods, MultiOutputMixin, RegressorMixin, BaseEsti
     n_features_in_, feature_names_in_ : as everywhere in scikit-learn.
     """
 
-    # For estimators that were pickled without it.
+    # For estimators that were pickled without them.
     missing = "skip"
+    effort = "normal"
 
     def __init__(
         self,
         *,
         method: str = "auto",
+        effort: str = "normal",
         max_centers: int | None = None,
         target_error: float | None = None,
         options: Mapping[str, Any] | None = None,
@@ -74,6 +77,7 @@ class TwoLayerRegressor(ModelMethods, MultiOutputMixin, RegressorMixin, BaseEsti
         random_state: int | np.random.RandomState | None = None,
     ) -> None:
         self.method = method
+        self.effort = effort
         self.max_centers = max_centers
         self.target_error = target_error
         self.options = options
@@ -156,6 +160,7 @@ class TwoLayerRegressor(ModelMethods, MultiOutputMixin, RegressorMixin, BaseEsti
     def _settings(self) -> tuple[Settings, TrainerSettings]:
         named = {"greedy.max_centers": self.max_centers, "greedy.target_error": self.target_error}
         options = {
+            "effort": self.effort,
             **(self.options or {}),
             **{key: value for key, value in named.items() if value is not None},
         }

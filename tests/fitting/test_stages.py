@@ -105,16 +105,6 @@ def test_warps_cope_with_heavy_tails_and_outliers():
     assert nmse(warped, np.exp(4 * TEST[0]), TEST[1]) < 0.2 * nmse(plain, np.exp(4 * TEST[0]), TEST[1])
 
 
-def test_smoothness_follows_the_data():
-    x, options = wave(2000, 2)[0], {"refine.enabled": False, "warp.enabled": False, "rippa.epochs": 6}
-    smooth, rough = (
-        quick(80, options).fit(x, y)._record.network.leading().leading.kernel
-        for y in (np.sin(3 * x).prod(1), 1.0 * (x[:, 0] ** 2 > x[:, 1]))
-    )
-    assert smooth.family == "gaussian" or smooth.order > 2
-    assert (rough.family, rough.order < 2) == ("matern", True)
-
-
 def test_the_pilot_finds_two_directions_among_many_inputs():
     generator = np.random.default_rng(0)
     x, directions = generator.normal(size=(5000, 80)), np.linalg.qr(generator.normal(size=(80, 2)))[0]

@@ -81,5 +81,10 @@ def sampled(rows: Rows, size: int, steps: int, seed: int) -> tuple[Draws, Take]:
     return Draws(rows, (min(size, rows.total),), steps, seed), lambda ids: as_batch(rows.own(ids))
 
 
+def shared(rows: Rows, size: int, steps: int, seed: int) -> tuple[Draws, Take]:
+    """Steps of one sample, which every rank gets whole."""
+    return Draws(rows, (min(size, rows.total),), steps, seed), lambda ids: as_batch(rows.fetch(ids))
+
+
 def as_batch(rows: Rows) -> Batch:
     return (rows.x, rows.y) if rows.weights is None else (rows.x, rows.y, rows.weights)

@@ -8,12 +8,14 @@ from torch import Tensor
 from vkoga2l.fitting.geometry import Geometry
 from vkoga2l.numerics.expansion import Expansion
 from vkoga2l.numerics.greedy import Progress
-from vkoga2l.numerics.least_squares import LEAST_REGULARIZATION, NewtonBasis, NormalEquations
+from vkoga2l.numerics.least_squares import LEAST_REGULARIZATION, NewtonBasis, NormalEquations, WidthBasis
 from vkoga2l.numerics.rows import Rows
 from vkoga2l.settings.fit import GreedySettings, Settings
 
 # Multiples of the learned λ to try as μ.
 _PENALTY_FACTORS = (1e-4, 1e-3, 1e-2, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0)
+# λ goes with the penalty αᵀ K_nn α. With widths it is ‖α‖², which may need far more.
+_WIDTH_FACTORS = (*_PENALTY_FACTORS, 30.0, 300.0, 1e3, 1e4)
 # Trial fits only rank alternatives, for which this many rows per center are plenty.
 _TRIAL_ROWS_PER_CENTER = 16
 _LEAST_TRIAL_ROWS = 4096
@@ -45,11 +47,12 @@ class Split:
 
 @dataclass(frozen=True)
 class Candidate:
-    """A whole model, with its leave-one-out MSE on the validation rows."""
+    """A whole model, with its MSE on the validation rows, each left out alone or with its design."""
 
     geometry: Geometry
     expansion: Expansion
     error: float
+    widths: Tensor | None = None
 
     @property
     def size(self) -> int:
@@ -68,15 +71,30 @@ class LeastSquares:
 
     @torch.no_grad()
     def fit(
-        self, geometry: Geometry, centers: Tensor, split: Split, progress: Progress = lambda rows: None
+        self,
+        geometry: Geometry,
+        centers: Tensor,
+        split: Split,
+        progress: Progress = lambda rows: None,
+        widths: Tensor | None = None,
     ) -> Candidate:
         """On all of `split`. Without validation rows, a sample of the others stands in for them."""
-        basis = NewtonBasis(geometry.kernel, centers)
+        basis = (
+            NewtonBasis(geometry.kernel, centers)
+            if widths is None
+            else WidthBasis(geometry.radial, centers, widths)
+        )
         parts = [geometry.embed(rows) for rows in split.parts]
-        equations = NormalEquations.over(basis, parts, progress)
-        factors = _PENALTY_FACTORS if self.tune and self.greedy.regularization is None else [1]
+        tried = _PENALTY_FACTORS if widths is None else _WIDTH_FACTORS
+        factors = tried if self.tune and self.greedy.regularization is None else [1]
         penalty = self.greedy.penalty(geometry.regularization)
         choices = [max(penalty * factor, LEAST_REGULARIZATION) for factor in factors]
-        best, error = equations.best_regularization(basis, parts[-1].sample(self.judged_rows), choices)
+        # A row that is left out is pinned by the others of its design, so designs are judged unseen.
+        unseen = len(parts) > 1 and split.validation.designs is not None
+        equations = NormalEquations.over(basis, parts[:1] if unseen else parts, progress)
+        judged = parts[-1].sample(self.judged_rows)
+        best, error = equations.best_regularization(basis, judged, choices, fitted=not unseen)
+        if unseen:
+            equations += NormalEquations.over(basis, parts[1:])
         ridge = equations.solve(best)
-        return Candidate(geometry, Expansion(basis, ridge.scores, ridge), error)
+        return Candidate(geometry, Expansion(basis, ridge.scores, ridge), error, widths)

@@ -31,10 +31,12 @@ def learn_from_batches(
 
     `variance` is that of the scaled targets, to which greedy.target_error refers.
     """
-    given = None
+    given = widths = None
     if saved:
         learned = Geometry.of(saved).on(runtime.device)
         given = _saved_centers(saved, settings, runtime)
+        if saved.leading.widths is not None:
+            widths = saved.leading.widths.to(runtime.device)
     start = learned or _start(split, settings, runtime)
     smoothen = partial(
         choose_smoothness,
@@ -44,10 +46,10 @@ def learn_from_batches(
         refines=settings.refines,
         monitor=runtime.monitor,
     )
-    open_kernel = settings.kernel.family == "auto" and not learned
+    open_kernel = settings.kernel.family == "auto" and settings.kernel.by_trial and not learned
     greedy = GreedyCallback(settings, _given=given, _adjust=smoothen if open_kernel else None)
     learn_first_layer(start, learned is not None, split.fitting, greedy, runtime)
-    builder = ModelBuilder(greedy.geometry, greedy.selection, split, settings, runtime)
+    builder = ModelBuilder(greedy.geometry, greedy.selection, split, settings, runtime, widths)
     return builder.member(builder.within_budget(variance), scaling)
 
 
@@ -67,7 +69,9 @@ def _saved_centers(saved: Branch, settings: Settings, runtime: Runtime) -> Given
         raise InputError(
             f"greedy.max_centers must be at least {len(centers)}, as many as the init_from model has"
         )
-    if len(centers) == settings.greedy.max_centers and not settings.least_squares.enabled:
+    if saved.leading.widths is not None and not settings.least_squares.enabled:
+        runtime.monitor.notice("Widths need least squares, so those of the saved model are dropped.")
+    elif len(centers) == settings.greedy.max_centers and not settings.least_squares.enabled:
         runtime.monitor.notice(
             "The saved model has greedy.max_centers already, so it is unchanged. Raise that."
         )

@@ -15,6 +15,7 @@ def estimate(rows: int, inputs: int, settings: Settings, ranks: int) -> dict[str
         "rippa.batch_size": 8 * min(settings.rippa.stack * batch, rows) * batch,
         "metric.rank": 8 * rank * inputs,
     }
-    if settings.refine.enabled:
-        numbers["refine.rows"] = 2 * min(settings.refine.sample_rows(centers), rows) * centers / ranks
+    if (refine := settings.refine).enabled:
+        step = min(refine.sample_rows(centers), rows) * centers
+        numbers["refine.rows"] = 3 * step if refine.widths else 2 * step / ranks
     return {setting: 8.0 * count for setting, count in numbers.items()}

@@ -9,7 +9,7 @@ from vkoga2l.engine.runtime import Runtime
 from vkoga2l.fitting.geometry import Geometry
 from vkoga2l.fitting.least_squares import Candidate, LeastSquares, Split
 from vkoga2l.fitting.member import Member, branch_of, term_of
-from vkoga2l.fitting.refinement import refine
+from vkoga2l.fitting.refinement.stage import Layout, refine
 from vkoga2l.numerics.expansion import Expansion, HeldOut
 from vkoga2l.numerics.greedy import Selection
 from vkoga2l.numerics.kernels import COINCIDENT, Kernel
@@ -20,12 +20,22 @@ from vkoga2l.settings.fit import Settings
 
 # The search for the smallest refined model ends within this share of its size.
 _RESOLUTION = 0.05
+# The error bars' share of a model file grows with the square of this.
+_MOST_ERROR_CENTERS = 500
 
 
 class ModelBuilder:
     def __init__(
-        self, geometry: Geometry, selection: Selection, split: Split, settings: Settings, runtime: Runtime
+        self,
+        geometry: Geometry,
+        selection: Selection,
+        split: Split,
+        settings: Settings,
+        runtime: Runtime,
+        widths: Tensor | None = None,
     ) -> None:
+        """`widths` are those of the first centers, which a saved model has given."""
+        self.widths = widths
         self.geometry, self.selection, self.split = geometry, selection, split
         self.settings, self.runtime = settings, runtime
         self.solver = LeastSquares.of(settings)
@@ -39,32 +49,31 @@ class ModelBuilder:
     def member(self, model: Candidate, scaling: Scaling) -> Member:
         expansion = model.expansion
         branch = branch_of(model.geometry, expansion.centers, expansion.coefficients, scaling)
+        held_out = self.held_out(model)
+        if model.widths is not None:
+            branch = replace(branch, parts=(replace(branch.leading, widths=model.widths.cpu()),))
+            common = self._in_common_metric(model)
+            expansion, held_out = (
+                common.expansion,
+                held_out._replace(variances=self.held_out(common).variances),
+            )
         term = term_of(model.geometry, expansion.centers, expansion.basis.shift, expansion.posterior, branch)
-        errors = self.held_out(model), self.held_out_designs(model)
-        return Member(branch, term, *errors, model.size, self.selection.stop, model)
+        at_new_designs = self.held_out_designs(model)
+        return Member(branch, term, held_out, at_new_designs, model.size, self.selection.stop, model)
 
     def build(self, size: int, refined: bool = True) -> Candidate:
         """The model on the first `size` centers."""
         monitor = self.runtime.monitor
-        geometry, centers = self.geometry, self.selection.centers[:size]
         # With every row a center, least squares could only change μ, and the likelihood has chosen that.
         settled = size == self.split.total and self.settings.are_few(size)
         if settled or not self.settings.least_squares.enabled:
             return self._interpolant(size)
+        layout = self._layout(size)
         # With a center for every other row, moving them has nothing left to gain.
         if refined and self.refines and 2 * size < self.split.total:
-            better = refine(
-                geometry,
-                centers,
-                self.split,
-                self.settings.refine,
-                self.solver,
-                self.settings.seed,
-                self.runtime,
-            )
-            geometry, centers = better or (geometry, centers)
+            layout = refine(layout, self.split, self.settings, self.runtime)
         with monitor.stage("least_squares", self.split.total) as progress:
-            model = self.solver.fit(geometry, centers, self.split, progress)
+            model = self.solver.fit(layout.geometry, layout.centers, self.split, progress, layout.widths)
         assert model.expansion.ridge
         monitor.retried(
             "least_squares", max(model.expansion.basis.retried_with, model.expansion.ridge.retried_with)
@@ -77,7 +86,9 @@ class ModelBuilder:
         """The fewest centers with a validation MSE of at most `target`, or else the full budget."""
         full = self.build(len(self.selection), refined=False)
         meeting = (self._errors_by_size(full) <= target).nonzero()[:, 0] + 1
-        sizes = (self.build(int(size), refined=False) for size in meeting)
+        # The curve leaves out single rows. Unseen designs may need far more centers, so the tries spread out.
+        tried = meeting[[2**power - 1 for power in range(len(meeting).bit_length())]]
+        sizes = (self.build(int(size), refined=False) for size in tried)
         best = next((model for model in sizes if model.error <= target), full)
         if self.refines and best.error > target:
             best = min(best, self.build(full.size), key=lambda model: model.error)
@@ -124,6 +135,18 @@ class ModelBuilder:
     @property
     def _validation(self) -> Rows:
         return self.split.parts[-1]
+
+    def _layout(self, size: int) -> Layout:
+        centers = self.selection.centers[:size]
+        if self.widths is None:
+            return Layout(self.geometry, centers)
+        widths = torch.cat([self.widths[:size], torch.ones_like(centers[len(self.widths) :])])
+        return Layout(self.geometry, centers, widths)
+
+    def _in_common_metric(self, model: Candidate) -> Candidate:
+        """The model without its widths, which is a kernel model again and so has a variance."""
+        centers = model.expansion.centers[:_MOST_ERROR_CENTERS]
+        return self.solver.fit(model.geometry, centers, self.split.for_trials(len(centers)))
 
     def _interpolant(self, size: int) -> Candidate:
         expansion = Expansion.interpolating(self.selection.first(size))

@@ -12,8 +12,9 @@ from torch import Tensor
 
 from vkoga2l.numerics.covariance import Covariance, translates_of
 from vkoga2l.numerics.greedy import Progress
+from vkoga2l.numerics.kernels import Kernel
 from vkoga2l.numerics.linalg import add_gram_, cholesky, invert_lower, mirror, times_upper
-from vkoga2l.numerics.pairwise import row_chunks
+from vkoga2l.numerics.pairwise import Translates, row_chunks
 from vkoga2l.numerics.rows import Rows
 
 # Added to K_nn, so that centers may come as close as they like.
@@ -42,6 +43,23 @@ class NewtonBasis:
     def chunks(self, z: Tensor) -> Iterator[tuple[slice, Tensor]]:
         for chunk in row_chunks(z, len(self), CHUNK_ROWS):
             yield chunk, times_upper(self.translates.matrix(z[chunk]), self.whitener)
+
+
+class WidthBasis(NewtonBasis):
+    """Φ = K, for centers with widths. Their K_nn is not symmetric, so the penalty is a plain μ ‖α‖²."""
+
+    def __init__(self, kernel: Kernel, centers: Tensor, widths: Tensor) -> None:
+        self.translates = Translates(kernel, centers, widths)
+        self.shift = self.retried_with = 0.0
+        self.whitener = torch.eye(len(centers), dtype=centers.dtype, device=centers.device)
+
+    def squared_power(self, z: Tensor, features: Tensor) -> Tensor:
+        """There is none: it is the common metric's to give."""
+        return z.new_zeros(len(z))
+
+    def chunks(self, z: Tensor) -> Iterator[tuple[slice, Tensor]]:
+        for chunk in row_chunks(z, len(self), CHUNK_ROWS):
+            yield chunk, self.translates.matrix(z[chunk])
 
 
 @dataclass(frozen=True)
@@ -81,15 +99,18 @@ class NormalEquations:
         world = tables[0].world
         return cls(mirror(world.sum_(gram)), world.sum_(moment))
 
+    def __add__(self, other: "NormalEquations") -> "NormalEquations":
+        return NormalEquations(self.gram + other.gram, self.moment + other.moment)
+
     def solve(self, regularization: float) -> Ridge:
         lower, retried_with = cholesky(self.gram, regularization)
         scores = torch.linalg.solve_triangular(lower, self.moment, upper=False)
         return Ridge(regularization + retried_with, invert_lower(lower).T.contiguous(), scores, retried_with)
 
     def best_regularization(
-        self, basis: NewtonBasis, rows: Rows, choices: list[float]
+        self, basis: NewtonBasis, rows: Rows, choices: list[float], fitted: bool = True
     ) -> tuple[float, float]:
-        """The μ with the least leave-one-out error on `rows`, which are among the fitted; and that MSE."""
+        """The μ with the least error on `rows`, and that MSE. If they were `fitted`, each is left out in turn."""
         eigenvalues, vectors = torch.linalg.eigh(self.gram)
         damping = 1 / (eigenvalues.clamp(min=0)[:, None] + self.gram.new_tensor(choices))
         weights = damping[:, :, None] * (vectors.T @ self.moment)[:, None]
@@ -97,7 +118,9 @@ class NormalEquations:
         for chunk, features in basis.chunks(rows.x):
             rotated = rows.weighted(features, chunk) @ vectors
             errors = rows.weighted(rows.y[chunk], chunk)[:, None] - torch.tensordot(rotated, weights, 1)
-            total += (errors / kept_share(rotated.square() @ damping)[..., None]).square().mean(2).sum(0)
+            if fitted:
+                errors /= kept_share(rotated.square() @ damping)[..., None]
+            total += errors.square().mean(2).sum(0)
         best = int(rows.world.sum_(total).argmin())
         return choices[best], float(total[best]) / rows.total
 

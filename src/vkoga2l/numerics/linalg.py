@@ -52,6 +52,15 @@ def add_gram_(gram: Tensor, features: Tensor) -> None:
         gram[start:stop, :stop].addmm_(features[:, start:stop].T, features[:, :stop])
 
 
+def solve_gram(features: Tensor, shift: float, right: Tensor) -> Tensor:
+    """(featuresᵀ features + shift · I)⁻¹ right"""
+    gram = features.new_zeros(features.shape[1], features.shape[1])
+    add_gram_(gram, features)
+    lower = cholesky(gram, shift).lower  # It reads only the lower triangle.
+    halfway = torch.linalg.solve_triangular(lower, right, upper=False)
+    return torch.linalg.solve_triangular(lower.T, halfway, upper=True)
+
+
 def mirror(gram: Tensor) -> Tensor:
     return gram.tril() + gram.tril(-1).T
 

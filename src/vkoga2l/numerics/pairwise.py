@@ -27,7 +27,7 @@ class Translates:
 
     def __init__(self, kernel: Kernel, points: Tensor, widths: Tensor | None = None) -> None:
         self.kernel = kernel
-        self.points = points
+        self.points, self.widths = points, widths
         self._stretch = None if widths is None else widths.square()
         self._pulled = points if self._stretch is None else self._stretch * points
         norms = (self._pulled * points).sum(-1, keepdim=True)

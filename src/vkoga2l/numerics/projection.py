@@ -22,6 +22,7 @@ def projected_loss(
     regularization: float,
     world: World = ALONE,
     dtype: torch.dtype = torch.float64,
+    row_weights: Tensor | None = None,
 ) -> Tensor:
     """min over α of ‖K α − y‖² + μ αᵀ K_nn α, over the rows of all ranks.
 
@@ -32,10 +33,14 @@ def projected_loss(
         basis = NewtonBasis(kernel, centers, JITTER if dtype == torch.float64 else _SINGLE_JITTER)
         points, rows, targets, whitener = (t.to(dtype) for t in (centers, z, y, basis.whitener))
         translates = Translates(kernel, points)
+        roots = None if row_weights is None else row_weights.sqrt().to(dtype)
+        targets = targets if roots is None else roots * targets
         gram, moment = torch.zeros_like(whitener), targets.new_zeros(len(centers), y.shape[1])
         pieces = []
         for chunk in row_chunks(rows, len(centers), CHUNK_ROWS):
             matrix, slope = translates.matrix_with_slope(rows[chunk])
+            if roots is not None:
+                matrix, slope = matrix.mul_(roots[chunk]), slope.mul_(roots[chunk])
             features = times_upper(matrix, whitener)
             add_gram_(gram, features)
             moment.addmm_(features.T, targets[chunk])

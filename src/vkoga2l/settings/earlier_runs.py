@@ -7,6 +7,8 @@ _AS_BEFORE: dict[str, Any] = {
     "rows": {"copies": "keep"},
     "transform": {"target": "none", "inputs": "none"},
     "targets": {"sharing": "all"},
+    "effort": "normal",
+    "refine": {"widths": False, "passes": 1.0},
 }
 
 
@@ -15,4 +17,6 @@ def with_later_keys(config: dict[str, Any]) -> dict[str, Any]:
     for key, own in _AS_BEFORE.items():
         if isinstance(own, dict) and isinstance(filled[key], dict):
             filled[key] = own | filled[key]
+    if "effort" not in config and isinstance(config.get("kernel"), dict):
+        filled["kernel"] = config["kernel"] | {"by_trial": True}
     return filled

@@ -30,6 +30,7 @@ class KernelSettings(Section):
     family: Literal["auto", "matern", "gaussian", "inverse_multiquadric", "wendland"]
     nu: Positive | None = None
     order: Annotated[Whole, Field(le=HIGHEST_ORDER["wendland"])] | None = None
+    by_trial: bool = False  # Only for resuming the runs that chose their kernel so.
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -124,12 +125,14 @@ class BlockSettings(Section):
 class RefineSettings(Schedule):
     enabled: bool
     steps_per_epoch: Count
+    passes: Positive
     rows: Count
+    widths: bool
     float32: bool
 
     def sample_rows(self, centers: int) -> int:
-        """With fewer rows for each center, the coefficients would fit the sample rather than the function."""
-        return max(self.rows, 8 * centers)
+        """Coefficients that a step finds afresh need many rows, or they fit the sample and not the function."""
+        return self.rows if self.widths else max(self.rows, 8 * centers)
 
 
 class LeastSquaresSettings(Section):
@@ -144,6 +147,7 @@ class ValidationSettings(Section):
 
 class Settings(Section):
     method: Literal["auto", "paper"]
+    effort: Literal["low", "normal", "high"]
     seed: Whole
     scaling: ScalingSettings
     rows: RowSettings

@@ -59,9 +59,10 @@ def checked(kind: type[Model], values: Any, prefix: str = "") -> Model:
 def compose_for_arrays(method: str, options: Mapping[str, Any]) -> dict[str, Any]:
     """What `train.py method=... data=table` composes, without touching Hydra's global state."""
     kernel = options.get("kernel", _choice("method", method).defaults[0]["/kernel"])
+    effort = _choice("effort", options.get("effort", "normal"))
     groups = {"kernel": _choice("kernel", kernel), "trainer": _choice("trainer", "default")}
     config = OmegaConf.merge(
-        _load("config"), groups, _choice("method", method), {"data": {"protocol": "dataset"}}
+        _load("config"), groups, effort, _choice("method", method), {"data": {"protocol": "dataset"}}
     )
     assert isinstance(config, DictConfig)
     del config["defaults"], config["hydra"]
@@ -71,7 +72,7 @@ def compose_for_arrays(method: str, options: Mapping[str, Any]) -> dict[str, Any
         if key in _keys(values) or str(key).startswith("trainer."):
             section, name = key.split(".", 1)
             values[section][name] = value
-        elif key != "kernel":
+        elif key not in ("kernel", "effort"):
             raise InputError(no_such_setting(str(key), values))
     return values
 

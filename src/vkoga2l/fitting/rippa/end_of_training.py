@@ -14,6 +14,9 @@ from vkoga2l.fitting.sizing import ModelBuilder
 from vkoga2l.model.surrogate import Surrogate
 from vkoga2l.settings.loading import Options, paper_settings
 
+# Centers that are going to move need not be picked from more rows than this.
+_ROWS_BEFORE_REFINING = 50_000
+
 
 class GreedyCallback(Callback):
     """Runs VKOGA with a RippaModule's A when its training ends. `model` is the result.
@@ -38,7 +41,10 @@ class GreedyCallback(Callback):
             raise InputError("GreedyCallback needs the A of a RippaModule")
         pl_module.restore_best()
         self.geometry = self._adjust(pl_module.geometry()) if self._adjust else pl_module.geometry()
-        self.selection = self._pass.run(self.geometry, pl_module.rows, pl_module.monitor)
+        rows = pl_module.rows
+        if self.settings.refines and self.settings.refine.widths:
+            rows = rows.sample(max(_ROWS_BEFORE_REFINING, 16 * self.settings.greedy.max_centers))
+        self.selection = self._pass.run(self.geometry, rows, pl_module.monitor)
         self._data, self._model = trainer.datamodule, None  # type: ignore[attr-defined]
 
     @property

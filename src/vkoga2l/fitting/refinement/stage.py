@@ -1,0 +1,53 @@
+"""Running refinement, and keeping its result only if validation prefers it."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from vkoga2l.engine.runtime import Runtime
+from vkoga2l.engine.stage_module import StepProgress
+from vkoga2l.fitting.geometry import Geometry
+from vkoga2l.fitting.least_squares import LeastSquares, Split
+from vkoga2l.fitting.refinement.projected import ProjectedModule
+from vkoga2l.fitting.refinement.widths import WidthsModule
+from vkoga2l.settings.fit import Settings
+
+
+class Layout(NamedTuple):
+    """A model without its coefficients."""
+
+    geometry: Geometry
+    centers: Tensor
+    widths: Tensor | None = None
+
+
+def refine(start: Layout, split: Split, settings: Settings, runtime: Runtime) -> Layout:
+    """The best layout on validation, which may be the `start`."""
+    if not settings.refine.widths and start.widths is None:
+        module = ProjectedModule(start.geometry, start.centers, split, settings, runtime.monitor)
+        return _trained(module, runtime) or start
+
+    solver, trials = LeastSquares.of(settings), split.for_trials(len(start.centers))
+
+    def trial_error(layout: Layout) -> float:
+        return solver.fit(layout.geometry, layout.centers, trials, widths=layout.widths).error
+
+    before = trial_error(start)
+    widened = WidthsModule(*start, before, split, settings, runtime.monitor)
+    best = _trained(widened, runtime)
+    # Carried coefficients are a little worse than those of least squares, so a loss needs a second look.
+    return best if best and (widened.reviewed["best_error"] < before or trial_error(best) < before) else start
+
+
+def _trained(module: ProjectedModule | WidthsModule, runtime: Runtime) -> Layout | None:
+    """None if no epoch did better than what the module began with."""
+    name, schedule = f"refine-{len(module.moves)}", module.settings
+    callbacks = [StepProgress(runtime.monitor, "refine")]
+    runtime.train(name, module, module.batches, schedule.epochs, schedule.patience, callbacks)
+    if module.reviewed["best_epoch"] == 0:
+        return None
+    module.to(runtime.device).restore_best()
+    with torch.no_grad():
+        geometry, centers = module()
+        return Layout(geometry.on(runtime.device), centers, module.widths())
