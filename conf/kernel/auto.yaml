@@ -1,2 +1,2 @@
-# Matérn or Gaussian, with the smoothness chosen from the data.
+# Matérn 5/2 with many rows. With few, the data choose.
 family: auto

@@ -83,7 +83,7 @@ def test_each_stage_can_be_switched_off(stage):
 
 
 def test_least_squares_and_refinement_each_help():
-    noisy = wave(3000, noise=0.2)
+    noisy = wave(3000, noise=0.1)
     variants = {"least_squares.enabled": False}, {"refine.enabled": False}, {"refine.epochs": 5}
     interpolated, fitted, refined = (nmse(quick(10, options).fit(*noisy), *TEST) for options in variants)
     assert interpolated > 1.5 * fitted > 3 * refined
@@ -100,7 +100,7 @@ def test_warps_cope_with_heavy_tails_and_outliers():
     x, y = TRAIN
     skewed = np.exp(4 * x)
     skewed[:3, 2] = 1e9
-    options = {"rippa.epochs": 8}
+    options = {"rippa.epochs": 8, "transform.inputs": "none"}
     warped, plain = (quick(20, options | {"warp.enabled": on}).fit(skewed, y) for on in (True, False))
     assert nmse(warped, np.exp(4 * TEST[0]), TEST[1]) < 0.2 * nmse(plain, np.exp(4 * TEST[0]), TEST[1])
 

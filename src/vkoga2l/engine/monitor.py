@@ -11,7 +11,6 @@ STAGE_TITLES = {
     "few_rows": "Choosing the shape of A",
     "pilot": "Finding a start for A",
     "rippa": "Learning A",
-    "smoothness": "Choosing the kernel",
     "greedy": "Choosing centers",
     "refine": "Refining",
     "least_squares": "Least squares",

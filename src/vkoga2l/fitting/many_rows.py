@@ -4,15 +4,15 @@ from functools import partial
 
 from vkoga2l.engine.runtime import Runtime
 from vkoga2l.errors import InputError
+from vkoga2l.fitting.earlier_runs import kernel_by_trial
 from vkoga2l.fitting.geometry import Geometry, initial_geometry
-from vkoga2l.fitting.greedy_pass import Given, GreedyPass
-from vkoga2l.fitting.least_squares import LeastSquares, Split
+from vkoga2l.fitting.greedy_pass import Given
+from vkoga2l.fitting.least_squares import Split
 from vkoga2l.fitting.member import Member
 from vkoga2l.fitting.pilot import start_from_pilot
 from vkoga2l.fitting.rippa.end_of_training import GreedyCallback
 from vkoga2l.fitting.rippa.stage import learn_first_layer
 from vkoga2l.fitting.sizing import ModelBuilder
-from vkoga2l.fitting.smoothness import choose_smoothness
 from vkoga2l.model.branch import Branch
 from vkoga2l.numerics.scaling import Scaling
 from vkoga2l.settings.fit import Settings
@@ -38,16 +38,9 @@ def learn_from_batches(
         if saved.leading.widths is not None:
             widths = saved.leading.widths.to(runtime.device)
     start = learned or _start(split, settings, runtime)
-    smoothen = partial(
-        choose_smoothness,
-        split=split,
-        greedy_pass=GreedyPass(settings.greedy, settings.blocks),
-        solver=LeastSquares.of(settings),
-        refines=settings.refines,
-        monitor=runtime.monitor,
-    )
-    open_kernel = settings.kernel.family == "auto" and settings.kernel.by_trial and not learned
-    greedy = GreedyCallback(settings, _given=given, _adjust=smoothen if open_kernel else None)
+    by_trial = settings.kernel.by_trial and settings.kernel.family == "auto" and not learned
+    adjust = partial(kernel_by_trial, split=split, settings=settings) if by_trial else None
+    greedy = GreedyCallback(settings, _given=given, _adjust=adjust)
     learn_first_layer(start, learned is not None, split.fitting, greedy, runtime)
     builder = ModelBuilder(greedy.geometry, greedy.selection, split, settings, runtime, widths)
     return builder.member(builder.within_budget(variance), scaling)

@@ -110,7 +110,7 @@ class NormalEquations:
     def best_regularization(
         self, basis: NewtonBasis, rows: Rows, choices: list[float], fitted: bool = True
     ) -> tuple[float, float]:
-        """The μ with the least error on `rows`, and that MSE. If they were `fitted`, each is left out in turn."""
+        """The μ with the least error on `rows`, and that MSE. `fitted` rows are left out in turn."""
         eigenvalues, vectors = torch.linalg.eigh(self.gram)
         damping = 1 / (eigenvalues.clamp(min=0)[:, None] + self.gram.new_tensor(choices))
         weights = damping[:, :, None] * (vectors.T @ self.moment)[:, None]

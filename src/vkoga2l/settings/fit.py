@@ -131,7 +131,7 @@ class RefineSettings(Schedule):
     float32: bool
 
     def sample_rows(self, centers: int) -> int:
-        """Coefficients that a step finds afresh need many rows, or they fit the sample and not the function."""
+        """Coefficients that a step finds afresh need many rows, or they fit only the sample."""
         return self.rows if self.widths else max(self.rows, 8 * centers)
 
 

@@ -1,5 +1,6 @@
 """Running refinement, and keeping its result only if validation prefers it."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import torch
@@ -11,6 +12,7 @@ from vkoga2l.fitting.geometry import Geometry
 from vkoga2l.fitting.least_squares import LeastSquares, Split
 from vkoga2l.fitting.refinement.projected import ProjectedModule
 from vkoga2l.fitting.refinement.widths import WidthsModule
+from vkoga2l.numerics.linalg import FactorizationError
 from vkoga2l.settings.fit import Settings
 
 
@@ -37,14 +39,19 @@ def refine(start: Layout, split: Split, settings: Settings, runtime: Runtime) ->
     widened = WidthsModule(*start, before, split, settings, runtime.monitor)
     best = _trained(widened, runtime)
     # Carried coefficients are a little worse than those of least squares, so a loss needs a second look.
-    return best if best and (widened.reviewed["best_error"] < before or trial_error(best) < before) else start
+    with suppress(FactorizationError, torch.linalg.LinAlgError):
+        if best and (widened.reviewed["best_error"] < before or trial_error(best) < before):
+            return best
+    return start
 
 
 def _trained(module: ProjectedModule | WidthsModule, runtime: Runtime) -> Layout | None:
     """None if no epoch did better than what the module began with."""
     name, schedule = f"refine-{len(module.moves)}", module.settings
     callbacks = [StepProgress(runtime.monitor, "refine")]
-    runtime.train(name, module, module.batches, schedule.epochs, schedule.patience, callbacks)
+    # A run that diverges keeps the best epoch before that.
+    with suppress(FactorizationError):
+        runtime.train(name, module, module.batches, schedule.epochs, schedule.patience, callbacks)
     if module.reviewed["best_epoch"] == 0:
         return None
     module.to(runtime.device).restore_best()

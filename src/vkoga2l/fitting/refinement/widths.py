@@ -27,6 +27,7 @@ _PACES = {
     "layer.bends": 2.0,
 }
 _LARGEST_LOG_WIDTH = 5.0
+_SPREAD = 0.5  # Of the prior on log widths.
 # A direction that A has all but dropped may still matter to some centers.
 _SHORTEST_ROW = 0.1
 # Times the relative RMS error. Less suits exact functions a little better, and more suits noisy tables.
@@ -63,7 +64,7 @@ class WidthsModule(MovingCenters):
         self.batches = Batches(*shared(rows, self.size, steps, settings.seed))
         self.sample = rows.gathered(max(self.size, _REVIEW_ROWS_PER_CENTER * len(centers)))
         self.validation = split.judged(settings.validation.max_rows)
-        self.variance, self.total = _mean_square(self.sample), rows.total
+        self.variance, self.prior = _mean_square(self.sample), _SPREAD**-2 / rows.total
         self.ridge = settings.greedy.penalty(start.regularization) / rows.total
         self.first_error = error
         self._tune(centers, error)
@@ -80,8 +81,8 @@ class WidthsModule(MovingCenters):
         loss, self.coefficients = carried_loss(
             geometry.radial, rows, centers, self.widths(), self.coefficients, self._pulls, self.step_dtype
         )
-        # The gradient of the logarithm, and a standard normal prior, which counts for less the more rows.
-        return loss / (loss.detach() + NEGLIGIBLE) + self.log_widths.square().sum() / self.total
+        # The gradient of the logarithm, and a normal prior, which counts for less the more rows.
+        return loss / (loss.detach() + NEGLIGIBLE) + self.prior * self.log_widths.square().sum()
 
     def validation_error(self) -> float:
         geometry, centers = self()
