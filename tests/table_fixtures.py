@@ -6,7 +6,7 @@ import pytest
 from omegaconf import OmegaConf
 
 from vkoga2l.data.dataset import AS_GIVEN, TableSource, load_table
-from vkoga2l.tables.reading import decoding, delimited
+from vkoga2l.tables.reading import decoding, delimited, plain_text
 
 DEFAULTS = OmegaConf.to_container(OmegaConf.load(Path(__file__).parents[1] / "conf/data/table.yaml"))
 
@@ -46,5 +46,5 @@ def load(save):
 @pytest.fixture
 def small_chunks(monkeypatch):
     monkeypatch.setattr(decoding, "BLOCK_BYTES", 256)
-    monkeypatch.setattr(delimited, "_HEAD_LINES", 10)
+    monkeypatch.setattr(plain_text, "_HEAD_LINES", 10)
     monkeypatch.setattr(delimited, "_SHORT_PIECE", 3)

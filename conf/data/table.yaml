@@ -2,7 +2,9 @@
 source: table
 protocol: dataset
 
-path: null
+path: null # a file, a pattern such as runs/*.csv, or a list
+join: null # a second table, whose columns are added by a key
+join_on: null # the key column; null: the one column that both have
 target: null # a name, a column number from 1, or a list
 inputs: null # null: every other column
 drop: []

@@ -62,6 +62,24 @@ FORMS = {
     "aligned with a MATLAB comment": "% a b y\n" + ALIGNED,
     "aligned by tabs": "a\tb\ty\n0.5\t\t10\t1\n1.5\t20\t2\n2.5\t30\t\t3\n",
     "tecplot": 'TITLE = "flow"\nVARIABLES = "a", "b", "y"\nZONE I=3\n' + ALIGNED,
+    "tecplot without spaces": 'variables="a""b""y"\n' + ALIGNED,
+    "tecplot without quotes": "Variables = a, b,\n y\nZONE\n" + BODY,
+    "tecplot 360": 'TITLE = "t"\nVARIABLES = "a"\n"b"\n"y"\nDATASETAUXDATA p="1"\nZONE T="w"\n STRANDID=0\n'
+    " I=3, J=1, ZONETYPE=Ordered\n DATAPACKING=POINT\n DT=(SINGLE SINGLE SINGLE )\n" + ALIGNED,
+    "tecplot mesh": "VARIABLES = a b y\nZONE N=3, E=1, F=FEPOINT\n" + ALIGNED + "1 2 3\n",
+    "fluent report": '"y-rfile"\n"a" "b etc.."\n("a" "b" "y")\n' + ALIGNED,
+    "comsol": '% Model,m.mph\n% Date,"Mar 1, 10:00"\n% Table,one,two\n% a,b,y\n' + BODY,
+    "arff": "% runs\n@RELATION r\n@attribute 'a' real\n@ATTRIBUTE\tb\tREAL\n@attribute y real\n@data\n%\n"
+    + BODY
+    + "%\n% end\n",
+    "labview": "LabVIEW Measurement\t\n"
+    + "Writer_Version\t2\n" * 6
+    + "X0\t0\t0\t0\t\n***End_of_Header***\t\t\t\t\nX_Value\ta\tb\ty\tComment\n"
+    + "".join(f"\t{row}\n" for row in BODY.replace(",", "\t").replace(".", ",").splitlines()),
+    "numbers in a preamble": "Data: 1 Response\n\n" + " b1 = 1 2 3\n" * 9 + "\nData:  a  b  y\n" + ALIGNED,
+    "settings at the side": "Length,3,,a,b,y\nUnits,V,,Second,Volt,Volt\nScale,2,,0.5,10,1\n"
+    ",,,1.5,20,2\n,,,2.5,30,3\n",
+    "dashes beside a text column": "a,b,note,y\n-,-,,-\n0.5,10,p,1\n1.5,20,q,2\n2.5,30,r,3\n",
     "fortran": "a b y\n5.0D-01 1.0D+01 1.\n1.5d0 .2E+02 2.\n2.5D+00 3.0D1 3.\n",
 }
 
@@ -89,6 +107,9 @@ def test_a_file_without_a_header_goes_by_column_number(load, text):
         ("# Speed (m/s) Drag [N] y\n" + ALIGNED, ("Speed (m/s)", "Drag [N]", "y")),
         ("400,410,y\n" + BODY, ("400", "410", "y")),
         ("0,1,2\n" + BODY, ("0", "1", "2")),
+        ("% fat,b,y\n" + BODY, ("% fat", "b", "y")),
+        ("x,T=300,T=400\n" + BODY, ("x", "T=300", "T=400")),
+        ("x T=300 T=400\n" + ALIGNED, ("x", "T=300", "T=400")),
         ("m,s,N\n" + BODY, ("m", "s", "N")),
         ("T,t,T\n" + BODY, ("T", "t", "T (2)")),
         ('"Drag\n[N]",b,y\n' + BODY, ("Drag [N]", "b", "y")),
@@ -127,6 +148,8 @@ def test_code_pages_are_detected_and_named(load, encoding, name):
         ("p,q,r\n" + CLEAN, {"header": 2}),
         ("a,b,y\nparsec,stone,foe\n" + BODY, {"header": 1, "units": True}),
         (CLEAN.encode("cp037"), {"encoding": "cp037"}),
+        ("1 2 3 4 5\n" * 9 + "Data: a b y\n" + ALIGNED, {"header": 10}),
+        ('"r"\n("a" "b" "y")\n' + ALIGNED, {"header": 2}),
         ("sep=;\n" + CLEAN, {"delimiter": "comma"}),
     ],
 )

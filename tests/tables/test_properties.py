@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.io import savemat
 
 from vkoga2l.data.inputs import encode
 from vkoga2l.data.schema import Schema
@@ -36,6 +37,8 @@ PIECES = [
     "01/02/03",
     "sep=",
     "m",
+    *("\nzone t=", "variables=", "\n@attribute a ", "\n@data\n", "\nStep: R=1K\n", "\n1 2\n", '("', ")", "{"),
+    *("\t(1.0dB,2.0°)", "\n***\n", "\n,,,1"),
 ]
 soup = st.lists(st.sampled_from(PIECES), max_size=40).map("".join)
 
@@ -72,6 +75,28 @@ def test_any_spelling_gives_the_same_numbers(load, table):
     data = load(content)
     assert data.schema.feature_names == ["Größe", "n"]
     assert np.hstack([data.x, data.y]).tolist() == [list(row) for row in rows]
+
+
+@seeded
+@given(
+    sections=st.lists(st.lists(st.tuples(finite, finite), min_size=1, max_size=3), min_size=2, max_size=4),
+    form=st.sampled_from(
+        [
+            ("a\ty", "Step Information: R={}K  (Run: 1/9)", "\t", ""),
+            ('variables="a""y"', 'zone t="{}000"\n i=3, f=point', " ", ""),
+            ('(title "t")\n(labels "a" "y")\n', '((xy/key/label "{}000")', "\t", ")\n\n"),
+        ]
+    ),
+    encoding=st.sampled_from(["utf-8", "utf-16"]),
+)
+def test_separator_lines_label_their_rows(save, sections, form, encoding):
+    text, separator, gap, end = form[0] + "\n", *form[1:]
+    for number, rows in enumerate(sections, 1):
+        text += separator.format(number) + "\n" + "".join(f"{a:.17e}{gap}{y:.17e}\n" for a, y in rows) + end
+    table = read_table(save(text.encode(encoding)), ReadOptions())
+    assert table.names[:2] == ("a", "y")
+    expected = [[*row, 1000 * number] for number, rows in enumerate(sections, 1) for row in rows]
+    assert np.column_stack([table.numbers(column) for column in range(3)]).tolist() == expected
 
 
 @seeded
@@ -113,7 +138,10 @@ def assert_result_or_refusal(load, path, **settings):
 
 @seeded
 @given(
-    content=soup | soup.map("a,b,y\n1,p,2\n3,p,4\n".__add__) | st.binary(max_size=40),
+    content=soup
+    | soup.map("a y\nzone t=1\n1 2\n3 4\n".__add__)
+    | soup.map("a,b,y\n1,p,2\n3,p,4\n".__add__)
+    | st.binary(max_size=40),
     missing=st.sampled_from(["skip", "impute"]),
     header=st.sampled_from([None, None, True, False, 2]),
 )
@@ -121,13 +149,14 @@ def test_any_text_ends_in_a_result_or_a_refusal(load, save, content, missing, he
     assert_result_or_refusal(load, save(content), target=1, missing=missing, header=header)
 
 
-@pytest.mark.parametrize("kind", ["parquet", "xlsx", "npz", "npy"])
+@pytest.mark.parametrize("kind", ["parquet", "xlsx", "npz", "npy", "mat"])
 def test_damaged_files_end_in_a_result_or_a_refusal(load, save, kind):
     frame, file = pd.DataFrame({"a": [1.0, 2.0], "b": ["p", "p"], "y": [3, 4]}), io.BytesIO()
     writers = {
         "parquet": frame.to_parquet,
         "xlsx": frame.to_excel,
         "npz": lambda file: np.savez(file, X=np.eye(2), y=np.ones(2)),
+        "mat": lambda file: savemat(file, {"X": np.eye(2), "y": np.ones(2)}, do_compression=True),
         "npy": lambda file: np.save(file, np.eye(2)),
     }
     writers[kind](file)

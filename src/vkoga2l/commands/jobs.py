@@ -61,11 +61,9 @@ def _job(config: dict[str, Any], command: dict[str, Any], folder: Path, origin: 
     if data.get("source") == "table":
         source = TableSource.from_mapping(data)
         # Absolute, so that the run can be resumed from any folder.
-        data |= {
-            key: os.path.abspath(origin / path)
-            for key in ("path", "test_path")
-            if (path := getattr(source, key))
-        }
+        for key in ("path", "test_path", "join"):
+            if paths := [os.path.abspath(origin / path) for path in getattr(source, key)]:
+                data[key] = paths if len(paths) > 1 else paths[0]
         if origin != Path.cwd():
             source = TableSource.from_mapping(data)
     else:

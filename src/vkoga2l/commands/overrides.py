@@ -11,9 +11,9 @@ from vkoga2l.settings.loading import compose_for_arrays, no_such_setting
 from vkoga2l.settings.trainer import MachineSettings
 from vkoga2l.wording import first_line
 
+_TABLE_KEYS = {"data.path", "data.test_path", "data.join"}
 _PATH_KEYS = {
-    "data.path",
-    "data.test_path",
+    *_TABLE_KEYS,
     "data.sheet",
     "data_root",
     "init_from",
@@ -22,7 +22,15 @@ _PATH_KEYS = {
     "hydra.run.dir",
     "hydra.sweep.dir",
 }
-_NAME_KEYS = {"data.target", "data.inputs", "data.drop", "data.categorical", "data.group", "data.weight"}
+_NAME_KEYS = {
+    "data.target",
+    "data.inputs",
+    "data.drop",
+    "data.categorical",
+    "data.group",
+    "data.weight",
+    "data.join_on",
+}
 _PLAIN = re.compile(r"null|[1-9]\d*|[A-Za-z_/.][A-Za-z0-9_/.-]*")
 # OmegaConf would expand this.
 _INTERPOLATION = re.compile(r"(\\*)\$\{")
@@ -37,7 +45,8 @@ def quoted(argument: str, sweeping: bool) -> str:
     if name not in _PATH_KEYS | _NAME_KEYS or not value:
         return argument
     choices = _ITEM.findall(value) if sweeping and not name.startswith("hydra.") else [value]
-    return f"{key}={','.join(_value(choice, literal=name in _NAME_KEYS) for choice in choices)}"
+    literal = name in _NAME_KEYS
+    return f"{key}={','.join(_value(choice, literal, literal or name in _TABLE_KEYS) for choice in choices)}"
 
 
 def with_plus(argument: str) -> str:
@@ -46,10 +55,12 @@ def with_plus(argument: str) -> str:
     return f"++{argument}" if key and key[1] not in MachineSettings.model_fields else argument
 
 
-def _value(text: str, literal: bool) -> str:
-    """A `literal` is a column name or a list of them. A path may hold an interpolation."""
-    if literal and text.startswith("[") and text.endswith("]"):
-        return f"[{','.join(_value(item.strip(), True) for item in _ITEM.findall(text[1:-1]))}]"
+def _value(text: str, literal: bool, may_be_list: bool) -> str:
+    """A `literal` is a column name. A path may hold an interpolation."""
+    if may_be_list and text.startswith("[") and text.endswith("]"):
+        return (
+            f"[{','.join(_value(item.strip(), literal, may_be_list) for item in _ITEM.findall(text[1:-1]))}]"
+        )
     is_quoted = len(text) > 1 and text[0] == text[-1] and text[0] in "'\""
     if is_quoted or _PLAIN.fullmatch(text):
         return text

@@ -28,8 +28,9 @@ from vkoga2l.data.splitting import split_designs, split_rows, thin_designs
 from vkoga2l.data.wild_values import wild_value_notices
 from vkoga2l.errors import InputError
 from vkoga2l.settings.fit import Settings
+from vkoga2l.tables.combining import joined, read_tables
 from vkoga2l.tables.reading.frames import as_table, as_target_table
-from vkoga2l.tables.table import Table, read_table
+from vkoga2l.tables.table import Table
 from vkoga2l.wording import counted, listed
 
 __all__ = ["Dataset", "TableSource", "from_arrays", "load_table", "split_rows"]
@@ -77,7 +78,10 @@ def load_table(
     source: TableSource, seed: int, schema: Schema | None = None, rules: RowRules = AS_GIVEN
 ) -> Dataset:
     """Read, split and encode. The schema, unless one is given, is fitted on the training rows alone."""
-    table = read_table(source.path, source.read)
+    table = read_tables(source.path, source.read)
+    width = len(table.names)
+    if source.join:
+        table = joined(table, read_tables(source.join, source.read), source.join_on, source.read)
     if len(table) < 2:
         raise too_few_rows(table, len(table), Counter())
     reader, group, weight, gradients = _table_reader(table, source, schema)
@@ -104,7 +108,9 @@ def load_table(
     if source.missing == "refuse":
         examples.refuse_gaps(rows, "data.missing")
     if source.test_path:
-        other = read_table(source.test_path, source.read)
+        other = read_tables(source.test_path, source.read)
+        if source.join and len(other.names) <= width:
+            other = joined(other, read_tables(source.join, source.read), source.join_on, source.read)
         targets, test = locate_targets(examples.schema, other), np.arange(len(other))
         test_gradients = table_gradients(other, source.gradients, targets, (), source.missing_values)
         besides = targets + test_gradients.columns

@@ -35,7 +35,9 @@ def locate_inputs(schema: Schema, table: Table, besides: Sequence[int] = ()) -> 
     free = [
         column
         for column, name in enumerate(table.names)
-        if column not in table.spare and column not in besides and name not in table.default_targets
+        if column not in table.spare | table.keys
+        and column not in besides
+        and name not in table.default_targets
     ]
     if None not in found and not table.is_bare_array:
         known = {*wanted, *schema.targets}

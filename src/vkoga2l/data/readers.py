@@ -32,7 +32,11 @@ class SchemaFinder:
         self.targets = parse_targets(outputs, targets, markers)
         self._target_columns = targets
         self._table = without_markers(table, markers, candidates)
-        self._candidates, self._categorical, self._impute = candidates, categorical, impute
+        self._candidates, self._categorical, self._impute = (
+            candidates,
+            {*categorical, *table.categorical},
+            impute,
+        )
         self._schema = Schema((), tuple(outputs.names[target] for target in targets), table.named, markers)
 
     def inputs(self, rows: np.ndarray) -> Iterable[np.ndarray]:

@@ -67,7 +67,7 @@ def default_inputs(table: Table, besides: set[int]) -> list[int]:
     others = [
         column
         for column, name in enumerate(table.names)
-        if column not in besides and name not in table.default_targets
+        if column not in besides and column not in table.keys and name not in table.default_targets
     ]
     for column in others:
         if column in table.spare and table.columns[column].null_count() < len(table):

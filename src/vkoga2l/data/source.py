@@ -19,7 +19,9 @@ MissingRule = Literal["skip", "impute", "refuse"]
 class TableSource:
     """A column is given by its name or by its number from 1. The defaults are in conf/data/table.yaml."""
 
-    path: Path
+    path: tuple[Path, ...]  # Each may be a pattern.
+    join: tuple[Path, ...]
+    join_on: str | None
     target: tuple[ColumnKey, ...] | None
     inputs: tuple[ColumnKey, ...] | None
     drop: tuple[ColumnKey, ...]
@@ -27,7 +29,7 @@ class TableSource:
     group: tuple[ColumnKey, ...]
     weight: ColumnKey | None
     gradients: str | bool | None  # A pattern of column names; None for the file's own dY, False for none.
-    test_path: Path | None
+    test_path: tuple[Path, ...]
     test_fraction: float
     max_train_rows: int | None
     missing: MissingRule
@@ -42,8 +44,8 @@ class TableSource:
         for key in settings:
             if key not in (*keys, "source", "protocol"):
                 raise InputError(f"data.{key} is not a setting; a table has {', '.join(keys)}")
-        path = _path(settings, "path")
-        if path is None:
+        path = _paths(settings, "path")
+        if not path:
             raise InputError("data=table needs a file: set data.path, as in data.path=runs.csv")
         fraction, most_rows = settings.get("test_fraction"), settings.get("max_train_rows")
         if isinstance(fraction, bool) or not isinstance(fraction, int | float) or not 0 <= fraction < 1:
@@ -60,8 +62,13 @@ class TableSource:
         weight = _columns(settings, "weight") or ()
         if len(weight) > 1:
             _refuse(settings, "weight", "null or one column")
+        join, join_on = _paths(settings, "join"), _columns(settings, "join_on") or ()
+        if len(join_on) > bool(join):
+            _refuse(settings, "join_on", "null, or with data.join the name of one column")
         return cls(
             path=path,
+            join=join,
+            join_on=str(join_on[0]) if join_on else None,
             target=_columns(settings, "target") or None,
             inputs=inputs,
             drop=_columns(settings, "drop") or (),
@@ -69,7 +76,7 @@ class TableSource:
             group=_columns(settings, "group") or (),
             weight=weight[0] if weight else None,
             gradients=_gradients(settings),
-            test_path=_path(settings, "test_path"),
+            test_path=_paths(settings, "test_path"),
             test_fraction=float(fraction),
             max_train_rows=most_rows,
             missing=settings["missing"],
@@ -78,13 +85,14 @@ class TableSource:
         )
 
 
-def _path(settings: Mapping[str, Any], key: str) -> Path | None:
+def _paths(settings: Mapping[str, Any], key: str) -> tuple[Path, ...]:
     value = settings.get(key)
     if value is None:
-        return None
-    if not isinstance(value, str | int | float | os.PathLike) or value == "":
-        _refuse(settings, key, "the path of one file or folder")
-    return Path(os.path.expanduser(value if isinstance(value, os.PathLike) else str(value)))
+        return ()
+    items = value if isinstance(value, Sequence) and not isinstance(value, str) else [value]
+    if not all(isinstance(item, str | int | float | os.PathLike) and item != "" for item in items):
+        _refuse(settings, key, "a path, a pattern such as runs/*.csv, or a list of them")
+    return tuple(Path(os.path.expanduser(str(item))) for item in items)
 
 
 def _gradients(settings: Mapping[str, Any]) -> str | bool | None:

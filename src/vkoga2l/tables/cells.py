@@ -40,12 +40,16 @@ class Table:
     default_targets: tuple[str, ...] = ()
     notices: list[str] = field(default_factory=list)
     jacobian: Jacobian | None = None
+    categorical: frozenset[int] = frozenset()  # declared so by the file
+    keys: frozenset[int] = frozenset()  # the file's name and the key of a join, which are no inputs
+    files: pl.Series | None = None  # each row's origin, if there are several
 
     def __len__(self) -> int:
         return len(self.row_numbers)
 
     def where(self, column: int, row: int) -> str:
-        return f"{self.origin}, row {self.row_numbers[row]}, column {shown(self.names[column])}"
+        origin = self.origin if self.files is None else self.files[int(row)]
+        return f"{origin}, row {self.row_numbers[row]}, column {shown(self.names[column])}"
 
     def holds_dates(self, column: int) -> bool:
         return self.columns[column].dtype in (pl.Date, pl.Datetime, pl.Time)

@@ -54,12 +54,18 @@ def match_names(wanted: Sequence[str], names: Sequence[str]) -> list[int | None]
         if position not in taken:
             loose.setdefault(fold(name), []).append(position)
     for index, name in enumerate(wanted):
-        if found[index] is None and (matches := loose.pop(fold(name), [])):
+        if found[index] is None and (matches := loose.pop(fold(name), []) or loose.pop(_unmarked(name), [])):
             if len(matches) > 1:
                 rivals = listed(names[position] for position in matches)
                 raise InputError(f"{shown(name)} could be any of the columns {rivals}; spell it exactly")
             found[index] = matches[0]
     return found
+
+
+def _unmarked(name: str) -> str:
+    """A model may know a column with the comment mark or the bracket of its header line."""
+    text = fold(name).removeprefix("%").removeprefix('("').strip(' "')
+    return text.removesuffix(")").strip('"') if text.count(")") > text.count("(") else text
 
 
 def no_such_column(name: str, names: Sequence[str], origin: str) -> str:

@@ -15,6 +15,7 @@ from vkoga2l.tables.cells import Table
 from vkoga2l.tables.options import ReadOptions
 from vkoga2l.tables.reading.arrays import read_folder, read_npy, read_npz
 from vkoga2l.tables.reading.delimited import DelimitedFile
+from vkoga2l.tables.reading.matlab import read_hdf5, read_matlab
 from vkoga2l.tables.reading.workbook import read_workbook
 from vkoga2l.wording import first_line
 
@@ -24,9 +25,18 @@ _SIGNATURES = {
     b"PAR1\x15": "Parquet",
     b"\x93NUMPY": "npy",
     b"\xd0\xcf\x11\xe0": "Excel",
+    b"\x89HDF\r\n\x1a\n": "HDF5",
     b"PK\x03\x04": "zip",
 }
-_WHOLE_READERS = {"array folder": read_folder, "npy": read_npy, "npz": read_npz, "Excel": read_workbook}
+_MATLAB_VERSIONS = {b"\0\1IM": "MATLAB", b"\1\0MI": "MATLAB", b"\0\2IM": "HDF5"}
+_WHOLE_READERS = {
+    "array folder": read_folder,
+    "npy": read_npy,
+    "npz": read_npz,
+    "Excel": read_workbook,
+    "MATLAB": read_matlab,
+    "HDF5": read_hdf5,
+}
 
 
 def read_table(path: str | os.PathLike[str], options: ReadOptions) -> Table:
@@ -86,7 +96,9 @@ def _format(path: Path, origin: str) -> str:
     if path.is_dir():
         return "array folder"
     with path.open("rb") as file:
-        start = file.read(8)
+        start = file.read(128)
+        if start[124:] in _MATLAB_VERSIONS:
+            return _MATLAB_VERSIONS[start[124:]]
         file.seek(max(0, path.stat().st_size - 4))
         if start.startswith(b"PAR1") and file.read() == b"PAR1":
             return "Parquet"

@@ -40,7 +40,7 @@ class TextFile:
         if self._encoding is None and len(_CONTROL.findall(start)) + start.count(0) > 2 + len(start) // 20:
             raise InputError(
                 f"{origin} is not a table in a known format (CSV, TSV, aligned text, gzip of those, Excel, "
-                "Parquet or npz)"
+                "Parquet, npz, MATLAB or HDF5)"
             )
 
     def blocks(self, size: int | None = None) -> Iterator[bytes]:

@@ -1,7 +1,7 @@
 """CSV and its relatives. Every decision is taken from the top of the file, before the first chunk."""
 
-import io
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from statistics import mode
 
@@ -11,24 +11,20 @@ import polars as pl
 from vkoga2l.errors import InputError
 from vkoga2l.tables.cells import CODE, Table
 from vkoga2l.tables.limits import MAX_LINE_BYTES
-from vkoga2l.tables.options import DELIMITERS, ReadOptions
+from vkoga2l.tables.names import distinct_names
+from vkoga2l.tables.options import ReadOptions
 from vkoga2l.tables.parsing import numbers
 from vkoga2l.tables.parsing.conventions import Chunks, Conventions, comma_notice
 from vkoga2l.tables.parsing.formulas import unguard
 from vkoga2l.tables.parsing.missing import present_values
-from vkoga2l.tables.reading.aligned import regroup_names
 from vkoga2l.tables.reading.blocks import BlockParser
 from vkoga2l.tables.reading.decoding import TextFile
-from vkoga2l.tables.reading.delimiters import declared_delimiter, detect_delimiter
 from vkoga2l.tables.reading.layout import find_layout
-from vkoga2l.tables.reading.records import Record, Splitter
+from vkoga2l.tables.reading.plain_text import PlainText
+from vkoga2l.tables.reading.records import Record
 from vkoga2l.tables.reading.totals import Piece, without_totals
-from vkoga2l.wording import setting
+from vkoga2l.wording import listed, setting
 
-_HEAD_LINES = 500
-_FEWEST_HEAD_LINES = 30
-_HEAD_BYTES = 1 << 18
-_MOST_HEAD_LINES = 100_000
 _SHORT_PIECE = 200
 
 
@@ -36,17 +32,13 @@ class DelimitedFile:
     def __init__(self, path: Path, origin: str, options: ReadOptions) -> None:
         self._text = TextFile(path, origin, options.encoding)
         self._options = options
-        lines = _head_lines(self._text, options)
-        if declared := declared_delimiter(lines[0] if lines else ""):
-            lines[0] = ""
-        self._delimiter = DELIMITERS.get(options.delimiter or "") or declared or detect_delimiter(lines)
-        splitter = Splitter(lines, 1, self._delimiter)
-        records = list(splitter)
-        if splitter.unfinished is not None and sum(not record.is_comment for record in records) < 2:
-            raise self._unclosed_quote(splitter.unfinished + 1)
-        if self._delimiter == " ":
-            records = regroup_names(records, lines)
-        self._layout = find_layout(records, options, origin)
+        self._plain = plain = PlainText(self._text, options)
+        self._delimiter, records = plain.delimiter, plain.records
+        if plain.unfinished is not None and sum(not record.is_comment for record in records) < 2:
+            raise self._unclosed_quote(plain.unfinished + 1)
+        if plain.declared:
+            options = replace(options, header=plain.declared.number)
+        self._layout = find_layout(records, options, origin, plain.skipped)
         rows = [row for row in records if row.number >= self._layout.first_row and not row.is_comment]
         width = len(self._layout.names)
         cells_a_line = max(width, mode([len(row.cells) for row in rows] or [0]))
@@ -55,7 +47,7 @@ class DelimitedFile:
     def whole(self) -> Table:
         notices: list[str] = []
         columns, rows = self._join(list(self._pieces(notices)))
-        table = self._layout.table(columns, rows, self._conventions(lambda: [columns]))
+        table = self._table(columns, rows, self._conventions(lambda: [columns]))
         table.notices += self._opening_notices() + self._guess_notices() + notices
         return table
 
@@ -65,11 +57,27 @@ class DelimitedFile:
         notices = self._opening_notices()
         told: set[str] = set()
         for columns, rows in self._pieces(notices):
-            table = self._layout.table(columns, rows, conventions)
+            table = self._table(columns, rows, conventions)
             due = table.notices + notices + self._guess_notices()
             table.notices = [notice for notice in due if notice not in told]
             told.update(table.notices)
             yield table
+
+    def _table(self, columns: list[pl.Series], rows: np.ndarray, conventions: Conventions) -> Table:
+        table, sections = self._layout.table(columns, rows, conventions), self._plain.sections
+        if self._plain.declared:
+            table.categorical = self._plain.declared.categorical
+        if sections.labels:
+            table.names = distinct_names([*table.names, *sections.labels])
+            table.columns = columns + sections.columns(rows)
+            added = range(len(columns), len(table.names))
+            table.categorical |= {column for column in added if table.columns[column].dtype == pl.String}
+            conventions.marks.update(dict.fromkeys(added, "point"))
+            source = f"the {len(sections.starts):,} separator lines of {table.origin}"
+            table.notices = [f"Took {listed(table.names[len(columns) :])} from {source}.", *sections.notices]
+        if self._plain.side:
+            table.notices.append(f"Skipped the settings beside the table in {table.origin}.")
+        return table
 
     def _conventions(self, chunks: Chunks) -> Conventions:
         conventions = Conventions(self._options, chunks, self._delimiter)
@@ -123,7 +131,7 @@ class DelimitedFile:
 
     def _parsed_blocks(self) -> Iterator[Piece]:
         number, rest = 1, b""
-        for block in self._text.blocks():
+        for block in self._plain.blocks():
             if number < self._layout.first_row:
                 *skipped, block = block.split(b"\n", self._layout.first_row - number)
                 number += len(skipped)
@@ -155,22 +163,3 @@ class DelimitedFile:
 
     def _unclosed_quote(self, number: int) -> InputError:
         return InputError(f"{self._text.origin}, row {number}: a quote is opened and not properly closed")
-
-
-def _head_lines(text: TextFile, options: ReadOptions) -> list[str]:
-    """Enough lines to see the data below any preamble; fewer if they are long."""
-    lines: list[str] = []
-    rows = size = 0
-    for block in text.blocks():
-        for line in _lazy_lines(block):
-            lines.append(line)
-            if len(lines) > int(options.header or 0) and line.strip(" \t,;|") and line.lstrip()[:1] != "#":
-                rows, size = rows + 1, size + len(line)
-            enough = rows >= _HEAD_LINES or (rows >= _FEWEST_HEAD_LINES and size > _HEAD_BYTES)
-            if enough or len(lines) >= _MOST_HEAD_LINES:
-                return lines
-    return lines
-
-
-def _lazy_lines(block: bytes) -> Iterator[str]:
-    return (line[:-1].decode() for line in io.BytesIO(block))

@@ -56,8 +56,10 @@ class Head:
         cells = [record.cells[c] for c in filled(record.cells) if c in self.value_columns]
         if any(shape(cell) == "value" and cell.strip() != "1" for cell in cells):
             return False
-        # Dashes from end to end mark quantities without a dimension, not a row of gaps.
-        if len(record.cells) > 1 and all(cell.strip() in ("-", "–") for cell in record.cells):
+        # Dashes over all numbers mark quantities without a dimension, not a row of gaps. Text has no unit.
+        dashes = {column for column, cell in enumerate(record.cells) if cell.strip() in ("-", "–")}
+        only_dashes = len(record.cells) > 1 and dashes and dashes == set(filled(record.cells))
+        if only_dashes and (len(dashes) > 1 or dashes >= self.value_columns):
             return True
         units = [cell for cell in cells if is_unit(cell)]
         return any(shape(cell) == "word" for cell in units) and 2 * len(units) >= len(cells)

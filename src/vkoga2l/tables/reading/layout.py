@@ -37,7 +37,8 @@ class Layout:
         return table
 
 
-def find_layout(records: list[Record], options: ReadOptions, origin: str) -> Layout:
+def find_layout(records: list[Record], options: ReadOptions, origin: str, skipped: int = 0) -> Layout:
+    """`skipped` counts the rows of a preamble that `records` leaves out."""
     if not any(filled(record.cells) for record in records):
         raise InputError(f"{origin} is empty")
     check_columns(max(len(record.cells) for record in records), origin)
@@ -57,8 +58,8 @@ def find_layout(records: list[Record], options: ReadOptions, origin: str) -> Lay
         if rows and (head.is_units(rows[0]) if options.units is None else options.units):
             units = rows.pop(0)
             notices.append(f"Skipped row {units.number} of {origin}, which holds units.")
-    if titles := [row for row in head.rows if row.number < top]:
-        notices.append(f"Skipped {counted(len(titles), 'row')} above the table in {origin}.")
+    if skipped := skipped + sum(row.number < top for row in head.rows):
+        notices.append(f"Skipped {counted(skipped, 'row')} above the table in {origin}.")
 
     cells = _header_cells(header, rows) if header else [""] * head.width
     reach = [max(filled(row.cells), default=-1) + 1 for row in rows if len(row.cells) <= len(cells)]

@@ -13,6 +13,7 @@ _VALUE = re.compile("|".join([*numbers.PATTERNS.values(), dates.ANY_FORM]))
 _BASE_UNIT = (
     r"(?:[pnuµμmcdhkMG]?(?:m|g|s|N|Pa|J|Wh?|V|A|Hz|K|[lL]|mol|bar|rad|Nm|Ω|[oO]hm|eV|t)"
     r"|°[CFK]?|deg(?:rees?|[CFK])?|%|‰|h|hrs?|min|sec|days?|years?|rpm|psi|atm|ft|in|lb[fm]?|kn|kts?|knots"
+    r"|(?i:(?:second|volt|amp(?:ere)?|watt|met(?:er|re)|newton|pascal)s?|hertz|kelvin|celsius)"
     r"|mph|hp|dB|pp[mb]|pcs|C|[$€£]|USD|EUR|GBP)(?:\^?-?[0-9]|[²³])?"
 )
 _UNIT = re.compile(

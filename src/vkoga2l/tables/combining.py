@@ -1,0 +1,197 @@
+"""One table from several files: stacked, or joined by a key."""
+
+import glob
+import os
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from vkoga2l.errors import InputError
+from vkoga2l.tables.cells import CODE, Jacobian, Table
+from vkoga2l.tables.names import distinct_names, match_names, no_such_column
+from vkoga2l.tables.options import ReadOptions
+from vkoga2l.tables.parsing.categories import level_key
+from vkoga2l.tables.parsing.conventions import Conventions
+from vkoga2l.tables.reading.frames import number_text
+from vkoga2l.tables.table import read_table
+from vkoga2l.wording import counted, listed, shown
+
+
+def read_tables(paths: Sequence[Path], options: ReadOptions) -> Table:
+    """The rows of all files. A list or a pattern gives a further column, `file`."""
+    files = list(dict.fromkeys(file for path in paths for file in _matches(path)))
+    tables = [read_table(file, options) for file in files]
+    if len(paths) == 1 and files == list(paths):
+        return tables[0]
+    first, origin = tables[0], str(paths[0]) + f" and {len(paths) - 1} more" * (len(paths) > 1)
+    orders = [_same_columns(first, table) for table in tables]
+    columns = [
+        _stacked(list(zip(tables, found, strict=True)), options) for found in zip(*orders, strict=True)
+    ]
+    parts = np.repeat(np.arange(len(tables)), [len(table) for table in tables])
+    folder = os.path.commonpath([os.path.dirname(os.path.abspath(file)) for file in files])
+    columns.append(
+        pl.Series([Path(os.path.relpath(file, folder)).as_posix() for file in files]).gather(parts)
+    )
+    # Files that are written alike give the same notices.
+    notices = {notice.replace(t.origin, ""): notice for t in reversed(tables) for notice in t.notices}
+    return replace(
+        first,
+        names=distinct_names([*first.names, "file"]),
+        columns=columns,
+        row_numbers=np.concatenate([table.row_numbers for table in tables]),
+        origin=origin,
+        conventions=Conventions(options, lambda: [columns]),
+        notices=[f"Read {counted(len(files), 'file')} for {origin}.", *notices.values()],
+        jacobian=_stacked_jacobian(tables),
+        keys=frozenset({len(first.names)}),
+        files=pl.Series([table.origin for table in tables]).gather(parts),
+    )
+
+
+def joined(table: Table, other: Table, key: str | None, options: ReadOptions) -> Table:
+    """The rows of both that share a key. On one side, a key may repeat."""
+    own, theirs = _key_columns(table, other, key)
+    left, right = _keys(table, own), _keys(other, theirs)
+    for keys, side, column, partners in ((left, table, own, set(right)), (right, other, theirs, set(left))):
+        if column in side.keys:
+            # A run's file may go by its name without the extension, or by its folder.
+            forms = {k: (k, os.path.splitext(k)[0], os.path.dirname(k)) for k in set(keys) if k}
+            found = {k: next((form for form in each if form in partners), k) for k, each in forms.items()}
+            keys[:] = [found.get(k or "") for k in keys]
+    sides = [pl.DataFrame({"key": keys}, {"key": pl.String}).with_row_index() for keys in (left, right)]
+    repeats = [side.drop_nulls().filter(pl.col("key").is_duplicated())["key"] for side in sides]
+    if both := set(repeats[0]) & set(repeats[1]):
+        raise InputError(
+            f"data.join: the key {shown(min(both))} repeats in both {table.origin} and {other.origin}"
+        )
+    pairs = sides[0].join(sides[1], on="key").sort("index", "index_right")
+    if pairs.is_empty():
+        raise InputError(f"data.join: no {shown(table.names[own])} of {table.origin} is in {other.origin}")
+    rows, partners_rows = pairs["index"].to_numpy(), pairs["index_right"].to_numpy()
+    notices = table.notices + other.notices
+    for side, column, used, partner in ((table, own, rows, other), (other, theirs, partners_rows, table)):
+        if len(lone := np.setdiff1d(np.arange(len(side)), used)):
+            labels = side.columns[column].gather(lone).cast(pl.String).str.strip_suffix(".0").fill_null("")
+            lacking = listed(labels.unique(maintain_order=True), most=40)
+            notices.append(
+                f"Left out {counted(len(lone), 'row')} of {side.origin} without a partner in "
+                f"{partner.origin}: {shown(side.names[column])} is {lacking}."
+            )
+    added = [column for column in range(len(other.names)) if column != theirs]
+    columns = [cells.gather(rows) for cells in table.columns]
+    columns += [_stacked([(other, column)], options).gather(partners_rows) for column in added]
+    names = distinct_names([*table.names, *(other.names[column] for column in added)])
+    if twins := [names[n] for n, c in enumerate(added, len(table.names)) if names[n] != other.names[c]]:
+        notices.append(f"{other.origin} repeats column names; its own are called {listed(twins)}.")
+
+    def moved(chosen: frozenset[int]) -> frozenset[int]:
+        return frozenset(n for n, column in enumerate(added, len(table.names)) if column in chosen)
+
+    conventions = Conventions(options, lambda: [columns])
+    conventions.marks.update(table.conventions.marks)
+    return replace(
+        table,
+        names=names,
+        columns=columns,
+        row_numbers=table.row_numbers[rows],
+        conventions=conventions,
+        notices=notices,
+        jacobian=table.jacobian and table.jacobian._replace(values=table.jacobian.values[rows]),
+        spare=table.spare | moved(other.spare),
+        categorical=table.categorical | moved(other.categorical),
+        keys=table.keys | {own} | moved(other.keys),
+        files=None if table.files is None else table.files.gather(rows),
+    )
+
+
+def _matches(path: Path) -> list[Path]:
+    """A name that exists is no pattern. Numbers in names are sorted by their value."""
+    if os.path.exists(path) or not re.search(r"[*?\[]", str(path)):
+        return [path]
+    # Folders that exist are taken as they are, even with brackets in their names.
+    root = next(parent for parent in path.parents if os.path.isdir(parent) or parent == parent.parent)
+    if not (found := glob.glob(str(path.relative_to(root)), root_dir=root, recursive=True)):
+        raise InputError(f"cannot read {path}: no file matches")
+    return [
+        root / name
+        for name in sorted(found, key=lambda name: (re.sub(r"\d+", lambda n: n[0].zfill(20), name), name))
+    ]
+
+
+def _same_columns(first: Table, table: Table) -> list[int]:
+    found = match_names(first.names, table.names)
+    if None in found or len(table.names) != len(found):
+        odd = [name for name, column in zip(first.names, found, strict=True) if column is None]
+        odd += [name for column, name in enumerate(table.names) if column not in found]
+        raise InputError(
+            f"{first.origin} and {table.origin} must have the same columns, but only one has {listed(odd)}"
+        )
+    return [column for column in found if column is not None]
+
+
+def _stacked(parts: list[tuple[Table, int]], options: ReadOptions) -> pl.Series:
+    """Each file's numbers are read by its own decimal mark."""
+    pieces = []
+    for table, column in parts:
+        cells = table.columns[column]
+        if cells.dtype == pl.String and not cells.str.contains(f"{CODE}|(?i:true|false)").any():
+            with suppress(InputError):
+                cells = pl.Series(table.numbers(column)).fill_nan(None)
+        pieces.append(cells)
+    if all(cells.dtype.is_numeric() for cells in pieces):
+        return pl.concat([cells.cast(pl.Float64) for cells in pieces])
+    if len({cells.dtype for cells in pieces}) == 1:
+        return pl.concat(pieces)
+    mark = "," if options.decimal == "comma" else "."
+    texts = [
+        pl.Series(
+            [None if value is None else number_text(value).replace(".", mark) for value in cells],
+            dtype=pl.String,
+        )
+        if cells.dtype.is_float() and table.columns[column].dtype != pl.String
+        else table.flat(column).cast(pl.String)
+        for cells, (table, column) in zip(pieces, parts, strict=True)
+    ]
+    return pl.concat(texts)
+
+
+def _stacked_jacobian(tables: list[Table]) -> Jacobian | None:
+    given = [table.jacobian for table in tables if table.jacobian]
+    if not given:
+        return None
+    shape = given[0].values.shape[1:]
+    arrays = [t.jacobian.values if t.jacobian else np.full((len(t), *shape), np.nan) for t in tables]
+    for table, array in zip(tables, arrays, strict=True):
+        if array.shape != (len(table), *shape):
+            raise InputError(f"dY of {table.origin} has the shape {array.shape}, not {(len(table), *shape)}")
+    return given[0]._replace(values=np.concatenate(arrays))
+
+
+def _key_columns(table: Table, other: Table, key: str | None) -> tuple[int, int]:
+    if key is None:
+        found = match_names(table.names, other.names)
+        shared = [(c, o) for c, o in enumerate(found) if o is not None and c not in table.spare]
+        if len(shared) != 1:
+            names = listed(table.names[column] for column, _ in shared) or "none"
+            raise InputError(
+                f"set data.join_on to the key column; {table.origin} and {other.origin} share {names}"
+            )
+        return shared[0]
+    columns = []
+    for side in (table, other):
+        if (column := match_names([key], side.names)[0]) is None:
+            raise InputError(f"data.join_on: {no_such_column(key, side.names, side.origin)}")
+        columns.append(column)
+    return columns[0], columns[1]
+
+
+def _keys(table: Table, column: int) -> list[str | None]:
+    categories = table.categories(column)
+    keys = [*(level_key(label) for label in categories.labels), None]
+    return [keys[code] for code in categories.codes]
