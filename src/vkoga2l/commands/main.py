@@ -1,6 +1,8 @@
 """The `vkoga2l` command."""
 
 import argparse
+import io
+import os
 import sys
 from dataclasses import fields
 from importlib.metadata import version
@@ -9,9 +11,13 @@ from vkoga2l.commands.failures import reporting_failures
 from vkoga2l.commands.imports import importing
 from vkoga2l.tables.options import ReadOptions
 
+_TABLE = "any table that train reads; - is standard input"
+_RANGES = "as in span=8:12, load=1e3:1e6:log, ribs=2:6:int, material=steel,alu, or mach=0.8 to fix it"
+
 
 def main(arguments: list[str] | None = None) -> None:
     arguments = sys.argv[1:] if arguments is None else arguments
+    _escape_what_cannot_be_encoded()
     with reporting_failures():
         # Each command imports only what it needs: torch and Lightning take seconds.
         # The shell asks for completions without naming a command.
@@ -21,14 +27,35 @@ def main(arguments: list[str] | None = None) -> None:
 
             train(arguments[arguments[0] == "train" :])
         else:
-            parsed = _parser().parse_args(arguments)
+            parsed = _parse(arguments)
             with importing():
-                from vkoga2l.commands import using
+                if parsed.command == "design":
+                    from vkoga2l.commands.design import design as run
+                else:
+                    from vkoga2l.commands import using
 
-            getattr(using, parsed.command)(parsed)
+                    run = getattr(using, parsed.command)
+            run(parsed)
 
 
-def _parser() -> argparse.ArgumentParser:
+def _escape_what_cannot_be_encoded() -> None:
+    """A redirected stream has the locale's encoding. Ranks and sweep workers inherit the variable."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    encoding = os.environ.get("PYTHONIOENCODING", "").partition(":")[0]
+    os.environ["PYTHONIOENCODING"] = f"{encoding}:backslashreplace"
+
+
+def _parse(arguments: list[str]) -> argparse.Namespace:
+    parser, commands = _parsers()
+    if not arguments or arguments[0] not in commands:
+        return parser.parse_args(arguments)
+    # Only a command's own parser lets flags stand between words that may be left out or repeated.
+    own, named = commands[arguments[0]], argparse.Namespace(command=arguments[0])
+    return (own.parse_args if "--" in arguments else own.parse_intermixed_args)(arguments[1:], named)
+
+
+def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
     parser = argparse.ArgumentParser(
         prog="vkoga2l", description="Small, fast, differentiable surrogate models."
     )
@@ -37,6 +64,14 @@ def _parser() -> argparse.ArgumentParser:
     commands.add_parser(
         "train", help="fit a model; takes Hydra overrides, as in data=table data.path=runs.csv"
     )
+
+    purpose = "write a space-filling table of inputs to run"
+    design = commands.add_parser("design", help=purpose, description=purpose, allow_abbrev=False)
+    design.add_argument("ranges", nargs="+", metavar="NAME=RANGE", help=_RANGES)
+    design.add_argument("--extend", metavar="TABLE", help="write new rows that fill the gaps in this table")
+    design.add_argument("-n", type=int, required=True, help="how many rows")
+    _add_seed(design)
+    _add_files(design)
 
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
         own = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
@@ -49,26 +84,58 @@ def _parser() -> argparse.ArgumentParser:
     predict.add_argument(
         "--interval", type=float, metavar="LEVEL", help="add <target>_low and <target>_high, as for 0.95"
     )
-    _add_table(predict, "TABLE")
+    predict.add_argument("table", metavar="TABLE", help=_TABLE)
+    _add_files(predict)
 
     inspect = command("inspect", "show the learned directions and a ranking of the inputs")
-    inspect.add_argument("--target", help="describe the part that leads for this target")
+    inspect.add_argument("--target", help="describe this target alone")
+    inspect.add_argument("--sobol", action="store_true", help="show first-order and total indices instead")
+    _add_bounds(inspect)
 
-    suggest = command("suggest", "pick the candidate rows that are most worth running next")
+    optimize = command("optimize", "find the inputs with the best prediction")
+    _add_goal(optimize, required=True)
+    _add_files(optimize, reads=False)
+
+    suggest = command("suggest", "pick the rows that are most worth running next")
+    suggest.add_argument(
+        "table", nargs="?", metavar="CANDIDATES", help=f"{_TABLE} (default: search within the bounds)"
+    )
     suggest.add_argument("-n", type=int, default=10, help="how many rows (default: %(default)s)")
     suggest.add_argument(
         "--known", metavar="TABLE", help="the rows already run; the model knows only its centers"
     )
-    _add_table(suggest, "CANDIDATES")
+    _add_goal(suggest, required=False)
+    _add_files(suggest)
 
     export = command("export", "write the model as ONNX or as one C file")
     export.add_argument("-o", "--output", required=True, help="a name ending in .onnx or .c")
-    return parser
+    return parser, commands.choices
 
 
-def _add_table(parser: argparse.ArgumentParser, name: str) -> None:
-    parser.add_argument("table", metavar=name, help="any table that train reads; - is standard input")
+def _add_goal(parser: argparse.ArgumentParser, required: bool) -> None:
+    direction = parser.add_mutually_exclusive_group(required=required)
+    direction.add_argument("--minimize", metavar="TARGET", help="the target to make small")
+    direction.add_argument("--maximize", metavar="TARGET", help="the target to make large")
+    parser.add_argument(
+        "--subject-to", action="append", metavar="LIMIT", help="as in 'lift>=1.2', in quotes; may be repeated"
+    )
+    _add_bounds(parser)
+
+
+def _add_bounds(parser: argparse.ArgumentParser) -> None:
+    meaning = f"{_RANGES}; may be repeated (default: the training range)"
+    parser.add_argument("--bound", action="append", default=[], metavar="NAME=RANGE", help=meaning)
+    _add_seed(parser)
+
+
+def _add_seed(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--seed", type=int, default=0, help="of the sampling (default: %(default)s)")
+
+
+def _add_files(parser: argparse.ArgumentParser, reads: bool = True) -> None:
     parser.add_argument("-o", "--output", help="a CSV file (default: standard output)")
+    if not reads:
+        return
     reading = parser.add_argument_group("how the table is written, where that cannot be detected")
     for option in fields(ReadOptions):
         reading.add_argument(f"--{option.name.replace('_', '-')}", help=option.metadata["help"])

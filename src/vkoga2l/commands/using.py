@@ -1,37 +1,42 @@
-"""The commands that use a saved model: predict, inspect, suggest and export."""
+"""The commands that use a saved model: predict, inspect, optimize, suggest and export."""
 
-import os
 import sys
 import warnings
 from argparse import Namespace
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import fields
+from typing import Any
 
 import numpy as np
 
+from vkoga2l.commands.arguments import read_options, refuse_overwriting, tell
 from vkoga2l.data.inputs import encode
+from vkoga2l.data.ranges import by_name
 from vkoga2l.errors import InputError
 from vkoga2l.model import inspection
+from vkoga2l.model.decisions.goal import target_index
+from vkoga2l.model.record import Record
 from vkoga2l.model.storage.file import model_file, read_model
 from vkoga2l.model.surrogate import (
+    Surrogate,
     check_level,
     describe_problems,
     evaluate,
     load,
     outside_range,
-    target_index,
 )
-from vkoga2l.tables.table import ReadOptions, iter_table, read_table
+from vkoga2l.tables.names import distinct_names
+from vkoga2l.tables.table import iter_table, read_table
 from vkoga2l.tables.writing import write_csv
 from vkoga2l.wording import counted
 
 _MOST_DIRECTIONS_SHOWN = 20
+_MOST_TARGETS_SHOWN = 20
 
 
 def predict(arguments: Namespace) -> None:
-    _refuse_overwriting(arguments, arguments.table)
-    record, options = read_model(arguments.model), _read_options(arguments)
+    refuse_overwriting(arguments.output, model_file(arguments.model), arguments.table)
+    record, options = read_model(arguments.model), read_options(arguments)
     network, targets = record.network, record.schema.targets
     if (level := arguments.interval) is not None:
         check_level(level)
@@ -66,13 +71,13 @@ def predict(arguments: Namespace) -> None:
             yield dict(zip(names, columns.T, strict=True))
 
     write_csv(chunks(), arguments.output)
-    _tell("note", list(notices))
-    _tell("warning", describe_problems(problems, "got no result"))
-    _tell(
+    tell("note", list(notices))
+    tell("warning", describe_problems(problems, "got no result"))
+    tell(
         "note", [f"Filled in {cause} as in training, in {counted(n, 'row')}." for cause, n in filled.items()]
     )
     if counts["outside"]:
-        _tell(
+        tell(
             "warning",
             [f"{counts['outside']:,} of {counted(counts['rows'], 'row')} outside the training range."],
         )
@@ -81,6 +86,10 @@ def predict(arguments: Namespace) -> None:
 def inspect(arguments: Namespace) -> None:
     record = read_model(arguments.model)
     target = None if arguments.target is None else target_index(record.schema, arguments.target)
+    if arguments.sobol:
+        return _show_sobol(record, target, arguments)
+    if arguments.bound:
+        raise InputError("--bound goes with --sobol")
     kernel, found = record.network.leading(target).leading.kernel, inspection.inspect(record, target)
     print(f"Targets: {', '.join(record.schema.targets)}")
     print(f"{counted(record.centers, 'center')}, {kernel} kernel, method={record.method}")
@@ -94,36 +103,59 @@ def inspect(arguments: Namespace) -> None:
         print(f"{number:3}  {share:7.2%}  {name}")
 
 
+def _show_sobol(record: Record, target: int | None, arguments: Namespace) -> None:
+    found, names = (
+        Surrogate(record).sobol(by_name(arguments.bound), seed=arguments.seed),
+        record.schema.targets,
+    )
+    print("Sobol indices ± their sampling error, for independent inputs, uniform within their bounds")
+    for own in range(len(names)) if target is None else [target]:
+        print(f"\n{names[own]}\n    first order            total  input")
+        for column in np.argsort(-found.total[own], kind="stable"):
+            at = own, column
+            print(
+                f"{found.first[at]:.4f} ± {found.first_error[at]:.4f}  "
+                f"{found.total[at]:.4f} ± {found.total_error[at]:.4f}  {record.schema.inputs[column].name}"
+            )
+
+
+def optimize(arguments: Namespace) -> None:
+    refuse_overwriting(arguments.output, model_file(arguments.model))
+    record = read_model(arguments.model)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        found = Surrogate(record).optimize(**_goal(arguments))
+    names = distinct_names([*found.inputs, *found.targets, *(f"{name}_std" for name in found.std)])
+    cells = [*found.inputs.values(), *found.targets.values(), *found.std.values()]
+    write_csv([{name: np.array([cell]) for name, cell in zip(names, cells, strict=True)}], arguments.output)
+    objective = record.schema.targets[target_index(record.schema, arguments.minimize or arguments.maximize)]
+    for name in found.targets if len(found.targets) <= _MOST_TARGETS_SHOWN else [objective]:
+        low, high = found.interval[name]
+        print(f"{name} = {found.targets[name]:.6g} (95%: {low:.6g} to {high:.6g})", file=sys.stderr)
+    tell("warning", found.notices[: not found.feasible])
+    tell("note", found.notices[not found.feasible :])
+
+
 def suggest(arguments: Namespace) -> None:
-    _refuse_overwriting(arguments, arguments.table, arguments.known)
-    model, options = load(arguments.model), _read_options(arguments)
-    table = read_table(arguments.table, options)
+    refuse_overwriting(arguments.output, model_file(arguments.model), arguments.table, arguments.known)
+    model, options = load(arguments.model), read_options(arguments)
+    table = None if arguments.table is None else read_table(arguments.table, options)
     known = read_table(arguments.known, options) if arguments.known else None
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        picks = model.suggest(table, arguments.n, known)
-    write_csv([table.take(picks)], arguments.output)
-    _tell("note", table.notices)
-    _tell("warning", [str(warning.message) for warning in caught])
+        picks = model.suggest(table, arguments.n, known, **_goal(arguments))
+    write_csv([picks if table is None else table.take(picks)], arguments.output)
+    tell("note", [] if table is None else table.notices)
+    if known is None and (arguments.minimize or arguments.maximize):
+        tell("note", ["Without --known, the best run so far is estimated from the model."])
+    tell("warning", [str(warning.message) for warning in caught])
 
 
 def export(arguments: Namespace) -> None:
-    _refuse_overwriting(arguments)
+    refuse_overwriting(arguments.output, model_file(arguments.model))
     load(arguments.model).export(arguments.output)
     print(f"Wrote {arguments.output}", file=sys.stderr)
 
 
-def _read_options(arguments: Namespace) -> ReadOptions:
-    return ReadOptions(**{option.name: getattr(arguments, option.name) for option in fields(ReadOptions)})
-
-
-def _refuse_overwriting(arguments: Namespace, *tables: str | None) -> None:
-    output = arguments.output
-    for path in filter(None, [model_file(arguments.model), *tables]):
-        if output and os.path.isfile(output) and os.path.exists(path) and os.path.samefile(path, output):
-            raise InputError(f"-o {output} would overwrite an input; choose another name")
-
-
-def _tell(kind: str, sentences: list[str]) -> None:
-    for sentence in sentences:
-        print(f"{kind}: {sentence}", file=sys.stderr)
+def _goal(arguments: Namespace) -> dict[str, Any]:
+    own = {key: getattr(arguments, key) for key in ("minimize", "maximize", "subject_to", "seed")}
+    return own | {"bounds": by_name(arguments.bound)}

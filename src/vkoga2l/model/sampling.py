@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from vkoga2l.data.designs import new_rows
 from vkoga2l.model.error_terms import ErrorTerm
 from vkoga2l.model.network import Network
 from vkoga2l.numerics.block_greedy import select_in_blocks
@@ -25,8 +26,7 @@ def next_samples(network: Network, candidates: np.ndarray, known: np.ndarray, co
 
     Where targets have metrics of their own, each picks its share in turn, knowing the earlier picks.
     """
-    first = np.unique(np.concatenate([known, candidates]), axis=0, return_index=True)[1]
-    fresh = np.sort(first[first >= len(known)]) - len(known)
+    fresh = new_rows(candidates, known)
     terms = [term for term in network.error_terms if term.role == "fit"][: min(count, _MOST_METRICS)]
     turns: list[np.ndarray] = []
     for number, term in enumerate(terms):

@@ -4,23 +4,28 @@ import os
 import warnings
 from collections import Counter
 from collections.abc import Callable
-from numbers import Integral, Real
-from typing import Any
+from numbers import Real
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from vkoga2l.data.inputs import encode
-from vkoga2l.data.schema import Encoded, Schema
+from vkoga2l.data.schema import Encoded
 from vkoga2l.errors import InputError
+from vkoga2l.model.decisions.goal import Limits, Target, target_index
+from vkoga2l.model.decisions.space import Bounds
 from vkoga2l.model.inspection import Inspection, inspect
 from vkoga2l.model.module import SurrogateModule
 from vkoga2l.model.record import Record
-from vkoga2l.model.sampling import next_samples
 from vkoga2l.model.storage.file import read_model, write_model
-from vkoga2l.tables.names import match_names
-from vkoga2l.wording import counted, listed
+from vkoga2l.wording import counted
+
+# Decisions are imported on first use: predicting should not wait for scipy.
+if TYPE_CHECKING:
+    from vkoga2l.model.decisions.optimum import Optimum
+    from vkoga2l.model.decisions.sobol import SobolIndices
 
 _BLOCK_ENTRIES = 2**17
 
@@ -89,18 +94,65 @@ class ModelMethods:
         record = self._fitted()
         return inspect(record, None if target is None else target_index(record.schema, target))
 
-    def suggest(self, candidates: Any, n: int, known: Any = None) -> np.ndarray:
-        """Row indices of the `n` candidates to run next, best first, given the centers and `known` rows."""
-        if not isinstance(n, Integral) or n < 1:
-            raise InputError(f"n must be a whole number of at least 1, not {n!r}")
-        pool = self._encode_warning(candidates, "could not be considered")
-        usable, run = np.flatnonzero(pool.usable), pool.values[:0].copy()
+    def sobol(self, bounds: Bounds = None, *, seed: int = 0) -> "SobolIndices":
+        """First-order and total indices, for inputs that are uniform in the training range or `bounds`."""
+        from vkoga2l.model.decisions.sobol import sobol
+
+        return sobol(self._fitted(), bounds, seed)
+
+    def optimize(
+        self,
+        minimize: Target = None,
+        maximize: Target = None,
+        *,
+        subject_to: Limits = None,
+        bounds: Bounds = None,
+        seed: int = 0,
+    ) -> "Optimum":
+        """The inputs with the best prediction, as in subject_to="lift>=1.2", bounds={"span": (9, 11)}."""
+        from vkoga2l.model.decisions.optimum import optimize
+
+        found = optimize(self._fitted(), minimize, maximize, subject_to, bounds, seed)
+        if not found.feasible:
+            warnings.warn(found.notices[0], stacklevel=2)
+        return found
+
+    def suggest(
+        self,
+        candidates: Any = None,
+        n: int = 10,
+        known: Any = None,
+        *,
+        minimize: Target = None,
+        maximize: Target = None,
+        subject_to: Limits = None,
+        bounds: Bounds = None,
+        seed: int = 0,
+    ) -> Any:
+        """The `n` runs to make next, best first: row indices of `candidates`, or else columns by name.
+
+        With a target they promise the most improvement on the `known` rows; without, they teach the most.
+        """
+        from vkoga2l.model.decisions.suggestions import Suggestions
+
+        record = self._fitted()
+        run = np.empty((0, record.schema.width))
         if known is not None:
             encoded = self._encode_warning(known, "could not be considered")
             run = encoded.values[encoded.usable]
-        picks = usable[next_samples(self._fitted().network, pool.values[usable], run, int(n))]
+        wanted = Suggestions(record, n, run, minimize, maximize, subject_to, bounds, seed)
+        if candidates is None:
+            columns = wanted.anywhere()
+            if (found := len(next(iter(columns.values())))) < n:
+                warnings.warn(
+                    f"Found only {counted(found, 'new row')} in the bounds, not {n:,}.", stacklevel=2
+                )
+            return columns
+        pool = self._encode_warning(candidates, "could not be considered")
+        picks = np.flatnonzero(pool.usable)[wanted.among(pool.values[pool.usable])]
         if len(picks) < n:
-            warnings.warn(f"Only {len(picks):,} of the candidates are new, not {n:,}.", stacklevel=2)
+            new = "new and within the bounds" if bounds else "new"
+            warnings.warn(f"Only {len(picks):,} of the candidates are {new}, not {n:,}.", stacklevel=2)
         return picks
 
     def to_torch(self) -> torch.nn.Module:
@@ -145,15 +197,6 @@ class Surrogate(ModelMethods):
 def load(path: str | os.PathLike[str]) -> Surrogate:
     """Open a model file, or the one in a run's folder. No code in the file is ever run."""
     return Surrogate(read_model(path))
-
-
-def target_index(schema: Schema, target: str | int) -> int:
-    if isinstance(target, Integral) and -len(schema.targets) <= int(target) < len(schema.targets):
-        return int(target) % len(schema.targets)
-    (found,) = match_names([str(target)], schema.targets)
-    if found is None:
-        raise InputError(f"the model has no target {target!r}; it predicts {listed(schema.targets)}")
-    return found
 
 
 def check_level(level: float) -> None:

@@ -1,0 +1,185 @@
+"""The values that an input may take, and their places on the unit interval."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from datetime import date
+from typing import Any, Literal
+
+import numpy as np
+
+from vkoga2l.data.schema import Kind
+from vkoga2l.errors import InputError
+from vkoga2l.tables.names import tidy
+from vkoga2l.wording import shown
+
+_SECONDS_A_DAY = 86_400
+_DIGITS = 6
+_FORMS = "write LOW:HIGH, LOW:HIGH:log, LOW:HIGH:int, a list as in a,b,c, or one value"
+
+
+@dataclass(frozen=True)
+class Range:
+    """From `low` to `high`, or one of `choices`. A date is in days, and a category numbers its `labels`.
+
+    With a positive knee, places are even in asinh(x / knee), which is a logarithm far above the knee.
+    """
+
+    name: str
+    low: float
+    high: float
+    kind: Kind = "number"
+    knee: float = 0.0
+    whole: bool = False
+    choices: tuple[float, ...] = ()
+    labels: tuple[str, ...] = ()
+
+    @classmethod
+    def among(cls, name: str, values: Sequence[float], kind: Kind, labels: Sequence[str] = ()) -> "Range":
+        choices = tuple(sorted(set(map(float, values))))
+        return cls(name, choices[0], choices[-1], kind, choices=choices, labels=tuple(labels))
+
+    @property
+    def count(self) -> float:
+        """How many values there are."""
+        if self.choices or self.low == self.high:
+            return len(self.choices) or 1
+        return self.high - self.low + 1 if self.whole else math.inf
+
+    def values(self, places: np.ndarray, rounded: bool = True) -> np.ndarray:
+        if self.choices:
+            return np.array(self.choices)[(places * self.count).astype(int).clip(0, len(self.choices) - 1)]
+        start, end = self._ends
+        values = self._unbent(start + places * (end - start))
+        values = np.where(places <= 0, self.low, np.where(places >= 1, self.high, values))
+        return (values.round() if self.whole and rounded else values).clip(self.low, self.high)
+
+    def places(self, values: np.ndarray) -> np.ndarray:
+        if self.choices:
+            return (abs(values[:, None] - self.choices).argmin(1) + 0.5) / self.count
+        start, end = self._ends
+        return (self._bent(values) - start) / (end - start or 1)
+
+    def slope(self, values: np.ndarray) -> np.ndarray:
+        """Of a value by its place."""
+        start, end = self._ends
+        return (end - start) * (np.hypot(values, self.knee) if self.knee else np.ones_like(values))
+
+    def holds(self, values: np.ndarray) -> np.ndarray:
+        if self.choices:
+            return np.isin(values, self.choices)
+        return (values >= self.low) & (values <= self.high) & ((values % 1 == 0) | (not self.whole))
+
+    def shortened(self, values: np.ndarray) -> np.ndarray:
+        """Without digits that move a place by less than a millionth."""
+        if self.count < math.inf:
+            return values
+        if self.kind == "date":
+            return (values * _SECONDS_A_DAY).round() / _SECONDS_A_DAY
+        digits = (_DIGITS - np.floor(np.log10(self.slope(values)))).astype(int)
+        short = np.array(list(map(round, values.tolist(), digits.tolist())), dtype=float)
+        return np.where(np.isin(values, (self.low, self.high)), values, short.clip(self.low, self.high))
+
+    def cells(self, values: np.ndarray) -> np.ndarray:
+        """As a table holds them: numbers, labels, or dates as ISO text."""
+        if self.labels:
+            return np.array(self.labels)[values.astype(int)]
+        is_whole = self.count < math.inf and bool(((values % 1 == 0) & (abs(values) < 2**53)).all())
+        if self.kind == "date":
+            moments = (values * _SECONDS_A_DAY).round().astype("int64").astype("datetime64[s]")
+            unit: Literal["D", "s"] = "D" if is_whole else "s"
+            return np.datetime_as_string(moments, unit)
+        return values.astype("int64") if is_whole else values
+
+    @property
+    def _ends(self) -> np.ndarray:
+        # The outer whole numbers get as wide a share as the others.
+        return self._bent(np.array([self.low - self.whole / 2, self.high + self.whole / 2]))
+
+    def _bent(self, values: np.ndarray) -> np.ndarray:
+        return np.arcsinh(values / self.knee) if self.knee else values
+
+    def _unbent(self, bent: np.ndarray) -> np.ndarray:
+        return np.sinh(bent) * self.knee if self.knee else bent
+
+
+def values_at(ranges: Sequence[Range], places: np.ndarray, rounded: bool = True) -> np.ndarray:
+    return np.column_stack([own.values(p, rounded) for own, p in zip(ranges, places.T, strict=True)])
+
+
+def places_of(ranges: Sequence[Range], values: np.ndarray) -> np.ndarray:
+    return np.column_stack([own.places(column) for own, column in zip(ranges, values.T, strict=True)])
+
+
+def shortened(ranges: Sequence[Range], values: np.ndarray) -> np.ndarray:
+    return np.column_stack([own.shortened(column) for own, column in zip(ranges, values.T, strict=True)])
+
+
+def as_columns(ranges: Sequence[Range], values: np.ndarray) -> dict[str, np.ndarray]:
+    return {own.name: own.cells(column) for own, column in zip(ranges, values.T, strict=True)}
+
+
+def by_name(words: Sequence[str]) -> dict[str, str]:
+    """From words such as span=8:12."""
+    found: dict[str, str] = {}
+    for word in words:
+        name, _, text = map(tidy, word.rpartition("="))
+        if not name or not text:
+            raise InputError(f"{shown(word)} is not NAME=RANGE, as in span=8:12 or material=steel,alu")
+        if name in found:
+            raise InputError(f"{shown(name)} has two ranges; give one")
+        found[name] = text
+    return found
+
+
+def parse_range(name: str, text: str) -> Range:
+    """8:12, 1e3:1e6:log, 2:6:int, 2024-01-01:2024-06-30, steel,alu or 5."""
+    parts, flags = [part.strip() for part in text.split(":")], set()
+    while len(parts) > 2 and parts[-1].lower() in ("log", "int"):
+        flags.add(parts.pop().lower())
+    # A time of day has colons of its own, so each is tried as the divide.
+    for cut in range(1, len(parts)):
+        ends = read_values([":".join(parts[:cut]), ":".join(parts[cut:])])
+        if ends and (len(parts) == 2 or ends[1] == "date"):
+            return between(name, *ends, log="log" in flags, whole="int" in flags)
+    items = [tidy(item) for item in text.split(",")]
+    if found := read_values(items):
+        return Range.among(name, *found)
+    if ":" in text or not all(items):
+        raise InputError(f"cannot read the range {shown(text)} of {shown(name)}; {_FORMS}")
+    labels = list(dict.fromkeys(items))
+    return Range.among(name, range(len(labels)), "category", labels)
+
+
+def between(name: str, ends: Sequence[float], kind: Kind, log: bool = False, whole: bool = False) -> Range:
+    low, high = ends
+    if not 0 <= high - low < math.inf:
+        raise InputError(f"the range of {shown(name)} must be finite, with its lower end first")
+    if log and low <= 0:
+        raise InputError(f"the range of {shown(name)} is logarithmic, so it must lie above zero")
+    if whole and math.ceil(low) > high:
+        raise InputError(f"the range of {shown(name)} holds no whole number")
+    found = Range(name, low, high, kind, knee=1e-9 * low * log)
+    if whole or (kind == "date" and low % 1 == high % 1 == 0):
+        return replace(found, low=float(math.ceil(low)), high=float(math.floor(high)), whole=True)
+    return found
+
+
+def read_values(items: Sequence[Any]) -> tuple[list[float], Kind] | None:
+    """Finite numbers, or else dates that begin with their year; None if they are neither."""
+    if not any(isinstance(item, date | np.datetime64) for item in items):
+        try:
+            numbers = [float(item) for item in items]
+            return (numbers, "number") if all(map(math.isfinite, numbers)) else None
+        except (TypeError, ValueError):
+            pass
+    texts = [str(item) for item in items]
+    if not all(text[:4].isdigit() and text[4:5] == "-" for text in texts):
+        return None
+    # Imported late: ranges of numbers should not wait for the table library.
+    import polars as pl
+
+    from vkoga2l.tables.parsing.dates import parse_dates
+
+    days = parse_dates(pl.Series(texts), "ymd")
+    return None if days.has_nulls() else (days.to_list(), "date")

@@ -1,0 +1,62 @@
+"""The part of a model's variance that a run could remove, given rows that are run or about to be."""
+
+import torch
+from torch import Tensor
+
+from vkoga2l.model.error_terms import ErrorTerm
+from vkoga2l.model.network import Network
+from vkoga2l.numerics.covariance import translates_of
+from vkoga2l.numerics.least_squares import LEAST_REGULARIZATION, NewtonBasis
+from vkoga2l.numerics.linalg import cholesky
+
+
+class Doubt:
+    """It leaves out the noise, which would promise an improvement even from running a row again."""
+
+    def __init__(self, network: Network, rows: Tensor) -> None:
+        self._targets = len(network.noise)
+        self._terms = [_Conditioned(term, rows) for term in network.error_terms]
+
+    def add(self, rows: Tensor) -> None:
+        for term in self._terms:
+            term.add(rows)
+
+    def variance(self, x: Tensor) -> Tensor:
+        """(rows, q), standardized."""
+        total = x.new_zeros(len(x), self._targets)
+        for own in self._terms:
+            total.index_add_(1, own.term.targets, own.shape(x)[:, None] * own.term.signal)
+        return total
+
+
+class _Conditioned:
+    """A term is the diagonal of c = k − Φ Φᵀ + Φ M Mᵀ Φᵀ. Rows R take c(x, R) c(R, R)⁻¹ c(R, x) from it."""
+
+    def __init__(self, term: ErrorTerm, rows: Tensor) -> None:
+        self.term, self._basis = term, NewtonBasis(term.kernel, term.centers, term.shift)
+        self._points = term.centers[:0]
+        self.add(rows)
+
+    def add(self, rows: Tensor) -> None:
+        if not len(rows):
+            return
+        self._points = torch.cat([self._points, self.term.embed(rows)])
+        self._translates = translates_of(self.term.kernel, self._points)
+        features, explained = self._features(self._points)
+        self._explained = explained.T
+        gram = self._translates.matrix(self._points) - features @ self._explained
+        self._lower = cholesky(gram, max(self.term.shift, LEAST_REGULARIZATION)).lower
+
+    def shape(self, x: Tensor) -> Tensor:
+        z = self.term.embed(x)
+        features, explained = self._features(z)
+        variance = self._basis.translates.diagonal(z) - (features * explained).sum(1)
+        if len(self._points):
+            shared = self._translates.matrix(z) - features @ self._explained
+            variance -= torch.linalg.solve_triangular(self._lower, shared.T, upper=False).square().sum(0)
+        return variance.clamp(min=1e-14)
+
+    def _features(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """Φ and Φ (I − M Mᵀ)."""
+        features, posterior = self._basis.translates.matrix(z) @ self._basis.whitener, self.term.posterior
+        return features, features if posterior is None else features - features @ posterior @ posterior.T

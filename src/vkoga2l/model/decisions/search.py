@@ -1,0 +1,93 @@
+"""The least of a function on a space of numbers, whole numbers and choices, from many starts."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize
+from torch import Tensor
+
+from vkoga2l.model.decisions.space import Space
+
+POOL = 2048
+_ROUNDS = 4
+_MOST_TRIED = 256
+_STEP = 1e-6
+_APART = 0.1
+
+
+@dataclass
+class Search:
+    """Descents along the numbers take turns with trials of each discrete input's values."""
+
+    space: Space
+    cost: Callable[[Tensor], Tensor]  # Of encoded rows.
+
+    def costs(self, places: np.ndarray, rounded: bool = True) -> np.ndarray:
+        return self.cost(self.space.at(places, rounded)).nan_to_num(1e300, 1e300).numpy()
+
+    def ranked(self, pool: np.ndarray, starts: int) -> np.ndarray:
+        """The places in `pool` and the ends of the descents from its best, least cost first."""
+        costs = self.costs(pool)
+        left, ends = pool[costs.argsort(kind="stable")], []
+        while len(left) and len(ends) < starts:
+            ends.append(self._improved(left[0]))
+            left = left[abs(left - left[0]).max(1) > _APART]
+        order = np.concatenate([self.costs(np.array(ends)), costs]).argsort(kind="stable")
+        return np.vstack([ends, pool])[order]
+
+    def descend(self, start: np.ndarray, free: np.ndarray) -> np.ndarray:
+        """The new places of the `free` inputs. The differences for a gradient are one batch of rows."""
+        moves = _STEP * np.eye(len(start))[free]
+        moves = np.vstack([0 * start, moves, -moves])
+
+        def with_gradient(own: np.ndarray) -> tuple[float, np.ndarray]:
+            places = (moved(start, free, own) + moves).clip(0, 1)
+            costs, (above, below) = self.costs(places, False), np.split(places[1:], 2)
+            return costs[0], np.subtract(*np.split(costs[1:], 2)) / (above - below).sum(1)
+
+        options = {"maxfun": 60, "ftol": 1e-7}
+        cube = [(0, 1)] * len(free)
+        return minimize(with_gradient, start[free], jac=True, bounds=cube, options=options).x
+
+    def _improved(self, place: np.ndarray) -> np.ndarray:
+        ranges = self.space.ranges
+        numbers = [n for n, own in enumerate(ranges) if own.count == math.inf]
+        discrete = [n for n, own in enumerate(ranges) if 1 < own.count < math.inf]
+        # Whole numbers first move freely, since steps in one at a time cannot follow a valley.
+        if wholes := [n for n in discrete if ranges[n].whole]:
+            place = self._descended(place, numbers + wholes)
+        for _ in range(_ROUNDS):
+            place = before = self._descended(place, numbers)
+            for number in discrete:
+                place = self._switched(place, number)
+            if place is before:
+                return place
+        return self._descended(place, numbers)
+
+    def _descended(self, place: np.ndarray, inputs: list[int]) -> np.ndarray:
+        if not inputs:
+            return place
+        place, free = place.copy(), np.array(inputs)
+        for number, own in enumerate(self.space.ranges):
+            if own.whole:
+                place[number] = own.places(own.values(place[number, None]))[0]
+        return moved(place, free, self.descend(place, free).clip(0, 1))
+
+    def _switched(self, place: np.ndarray, number: int) -> np.ndarray:
+        own = self.space.ranges[number]
+        tried = int(own.count if own.choices else min(own.count, _MOST_TRIED))
+        others = (np.arange(tried) + 0.5) / tried
+        if own.whole:
+            others = np.append(others, own.places(own.values(place[number, None]) + np.array([-1, 1])))
+        trials = np.tile(place, (len(others) + 1, 1))
+        trials[1:, number] = others.clip(0, 1)
+        costs = self.costs(trials)
+        return trials[costs.argmin()] if costs.min() < costs[0] - 1e-12 else place
+
+
+def moved(place: np.ndarray, free: np.ndarray, own: np.ndarray) -> np.ndarray:
+    place = place.copy()
+    place[free] = own
+    return place

@@ -1,0 +1,51 @@
+"""Sobol's indices of a model, for independent inputs that are uniform within their bounds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from vkoga2l.data.designs import check_whole, spread_places
+from vkoga2l.model.decisions.space import Bounds, Space
+from vkoga2l.model.record import Record
+
+# Independent scrambles give the sampling error, which the formula for random points would overstate.
+_REPEATS, _POINTS = 8, 2048
+
+
+@dataclass(frozen=True)
+class SobolIndices:
+    """Each is (targets, inputs). The errors are standard errors of sampling, and leave out the model's."""
+
+    first: np.ndarray
+    total: np.ndarray
+    first_error: np.ndarray
+    total_error: np.ndarray
+
+
+def sobol(record: Record, bounds: Bounds, seed: int) -> SobolIndices:
+    check_whole("the seed", seed, 0)
+    space = Space.of(record, bounds)
+    estimates = torch.stack([_estimate(record, space, [seed, number]) for number in range(_REPEATS)])
+    spread, mean = torch.std_mean(estimates, 0)
+    return SobolIndices(*mean.clamp(0, 1).numpy(), *(spread / _REPEATS**0.5).numpy())
+
+
+def _estimate(record: Record, space: Space, seed: list[int]) -> Tensor:
+    """(2, targets, inputs), by Saltelli's and Jansen's formulas. One input at a time goes from b into a."""
+    predict, inputs = record.network.mean, len(space.ranges)
+    a, b = map(space.at, np.hsplit(spread_places(2 * inputs, _POINTS, seed), 2))
+    at_a, at_b = predict(a), predict(b)
+    variance, mean = torch.var_mean(torch.cat([at_a, at_b]), 0, correction=0)
+    parts = a.new_zeros(2, len(mean), inputs)
+    for number, span in enumerate(record.schema.spans):
+        mixed = a.clone()
+        mixed[:, span] = b[:, span]
+        change = predict(mixed) - at_a
+        parts[0, :, number], parts[1, :, number] = (
+            ((at_b - mean) * change).mean(0),
+            change.square().mean(0) / 2,
+        )
+    # A target that varies only by rounding has no shares.
+    return torch.where((variance > (1e-14 * mean).square())[:, None], parts / variance[:, None], 0)

@@ -1,0 +1,63 @@
+"""The runs to make next, with or without a goal, and with or without candidates."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vkoga2l.data.designs import check_whole, spread_values
+from vkoga2l.data.ranges import as_columns, shortened
+from vkoga2l.errors import InputError
+from vkoga2l.model.decisions.goal import Goal, Limits, Target
+from vkoga2l.model.decisions.improvement import Batch
+from vkoga2l.model.decisions.search import POOL
+from vkoga2l.model.decisions.space import Bounds, Space
+from vkoga2l.model.record import Record
+from vkoga2l.model.sampling import next_samples
+
+_MOST_WITHOUT_CANDIDATES = 10_000
+
+
+@dataclass
+class Suggestions:
+    """`known` and the candidates are encoded."""
+
+    record: Record
+    count: int
+    known: np.ndarray
+    minimize: Target
+    maximize: Target
+    subject_to: Limits
+    bounds: Bounds
+    seed: int
+
+    def __post_init__(self) -> None:
+        check_whole("n", self.count, 1)
+        check_whole("the seed", self.seed, 0)
+        self._space = Space.for_search(self.record, self.bounds)
+
+    def among(self, candidates: np.ndarray) -> np.ndarray:
+        """Row indices, best first."""
+        allowed, batch = np.flatnonzero(self._space.allows(candidates)), self._batch()
+        if batch:
+            return allowed[batch.among(candidates[allowed], self.count)]
+        return allowed[next_samples(self.record.network, candidates[allowed], self.known, self.count)]
+
+    def anywhere(self) -> dict[str, np.ndarray]:
+        """A table of inputs, best first."""
+        check_whole("without candidates, n", self.count, 1, _MOST_WITHOUT_CANDIDATES)
+        ranges = self._space.ranges
+        if batch := self._batch():
+            return as_columns(ranges, batch.anywhere(self.count))
+        pool = shortened(
+            ranges, spread_values(ranges, 2 * max(POOL, self.count), [self.seed, len(self.known)])
+        )
+        return as_columns(ranges, pool[self.among(self._space.encoded(pool).numpy())])
+
+    def _batch(self) -> Batch | None:
+        if self.minimize is None and self.maximize is None:
+            if self.subject_to:
+                raise InputError("limits need a target to minimize or to maximize")
+            return None
+        sample = self._space.encoded(spread_values(self._space.ranges, 256, self.seed))
+        goal = Goal.of(self.record, self.minimize, self.maximize, self.subject_to, sample)
+        return Batch(self._space, goal, self.known, self.seed)
