@@ -5,9 +5,8 @@ import zipfile
 from pathlib import Path
 
 import pandas as pd
-from helpers import ROOT, metrics_in, run
-
-from vkoga2l.data.functions import borehole
+import pytest
+from helpers import ROOT, run
 
 
 def test_the_walkthrough_runs_from_a_wheel_in_an_empty_folder(tmp_path):
@@ -22,13 +21,13 @@ def test_the_walkthrough_runs_from_a_wheel_in_an_empty_folder(tmp_path):
     options = {"cwd": folder, "env": os.environ | {"PATH": path, "PYTHONPATH": str(tmp_path / "site")}}
     assert str(tmp_path) in run([sys.executable, "-c", "import vkoga2l; print(vkoga2l)"], **options).stdout
 
-    blocks = re.findall(r"```(sh|python)\n(.*?)```", (ROOT / "docs/walkthrough.md").read_text(), re.DOTALL)
-    for language, code in blocks:
-        result = run(["sh", "-ec", code] if language == "sh" else [sys.executable, "-c", code], **options)
-        assert result.returncode == 0 and "Warning" not in result.stderr, result.stderr
+    for code in re.findall(r"```sh\n(.*?)```", (ROOT / "docs/walkthrough.md").read_text(), re.DOTALL):
+        result = run(["sh", "-ec", code], **options)
+        assert result.returncode == 0 and "warning" not in result.stderr.lower(), result.stderr
 
-    assert metrics_in(folder / "outputs/borehole")["test/nmse"] < 1e-3
-    best, runs = pd.read_csv(folder / "best.csv"), pd.read_csv(ROOT / "data/borehole.csv")
-    assert borehole(best.to_numpy())[0] < runs.flow.min()
-    assert len(pd.read_csv(folder / "next.csv")) == 5
-    assert (folder / "borehole.c").exists()
+    runs, best = pd.read_csv(folder / "runs.csv"), pd.read_csv(folder / "confirmed.csv").iloc[0]
+    assert len(runs.drop_duplicates()) == 26
+    # On the limit the drag is 0.004 span + 1.5 · 1.2² / span², which is least where span³ is 1080.
+    assert best.lift >= 1.2 and best.section == "thin"
+    assert best.drag == pytest.approx(0.006 * 1080 ** (1 / 3), rel=2e-3)
+    assert (folder / "wing.c").exists()

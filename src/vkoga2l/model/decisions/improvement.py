@@ -1,7 +1,6 @@
 """The next runs towards a goal: expected improvement, times the chance of meeting the limits."""
 
 import math
-import os
 from collections.abc import Callable
 
 import numpy as np
@@ -18,7 +17,7 @@ from vkoga2l.model.decisions.space import Space
 from vkoga2l.numerics.pairwise import Translates
 
 # Error bars from few rows may be far too wide or too narrow, so the picks of a batch scale them in turn.
-_TRUST = tuple(map(float, os.environ.get("TRUST", "0.3,1").split(",")))
+_TRUST = (0.1, 0.5, 0.1, 1.0)
 _STARTS = 3
 # Shares of an input's range: a row this near a known one is a repeat, and picks keep farther apart.
 _REPEAT, _APART = 1e-5, 0.01
@@ -29,8 +28,8 @@ _SHORTLIST = 4096
 class Batch:
     """Each pick is believed to turn out as predicted, which takes the doubt from around it."""
 
-    def __init__(self, space: Space, goal: Goal, known: np.ndarray, seed: int) -> None:
-        self.space, self.goal, self.known, self.seed = space, goal, known, seed
+    def __init__(self, space: Space, goal: Goal, known: np.ndarray, count: int, seed: int) -> None:
+        self.space, self.goal, self.known, self.count, self.seed = space, goal, known, count, seed
         x = torch.from_numpy(known)
         values = goal.values(x) if len(x) else x.new_zeros(0, len(goal.columns))
         allowed = torch.from_numpy(space.allows(known))
@@ -42,16 +41,17 @@ class Batch:
         if self.to_beat == math.inf:
             self._find_a_sure_design()
 
-    def among(self, candidates: np.ndarray, count: int) -> np.ndarray:
+    def among(self, candidates: np.ndarray) -> np.ndarray:
         """Indices of at most `count` encoded candidates."""
         left = new_rows(candidates, self.known)
         if not len(left):
             return left
         costs = _in_blocks(self._cost, torch.from_numpy(candidates[left]))
-        left = left[costs.argsort(stable=True)[: _SHORTLIST + count + len(self.known)].numpy()]
+        left = left[costs.argsort(stable=True)[: _SHORTLIST + self.count + len(self.known)].numpy()]
         x = torch.from_numpy(candidates[left])
-        left, picks = left[self._is_new(x)], []
-        while len(left) and len(picks) < count:
+        left = left[self._is_new(x)]
+        picks: list[int] = []
+        while len(left) and len(picks) < self.count:
             x = torch.from_numpy(candidates[left])
             left = left[_in_blocks(self._cost, x).argsort(stable=True).numpy()]
             best = self._first_apart(torch.from_numpy(candidates[left]))
@@ -60,10 +60,10 @@ class Batch:
             left = np.delete(left, best)
         return np.array(picks, dtype=np.int64)
 
-    def anywhere(self, count: int) -> np.ndarray:
+    def anywhere(self) -> np.ndarray:
         """The values of at most `count` rows within the bounds."""
         ranges, generator = self.space.ranges, np.random.default_rng([self.seed, len(self.known)])
-        for _ in range(count):
+        for _ in range(self.count):
             # The improvement near the best runs is a narrow peak, which points spread evenly would miss.
             leaders = self._places(self.leaders).repeat(128, 0)
             steps = generator.normal(size=leaders.shape) * 10 ** generator.uniform(
@@ -81,7 +81,9 @@ class Batch:
     def _cost(self, x: Tensor) -> Tensor:
         """−log(improvement · chance), compressed where it is hopeless. Until a design is feasible, chance."""
         values = self.goal.values(x)
-        deviations = self.goal.deviations(self.doubt.variance(x)) * _TRUST[len(self.picked) % len(_TRUST)]
+        # Single picks take their turns from one call to the next.
+        turn = len(self.known if self.count == 1 else self.picked)
+        deviations = self.goal.deviations(self.doubt.variance(x)) * _TRUST[turn % len(_TRUST)]
         worth = self.goal.log_chance(values, deviations)
         if self.to_beat < math.inf:
             worth += log_improvement(self.to_beat - values[:, 0], deviations[:, 0])

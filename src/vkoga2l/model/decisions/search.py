@@ -30,7 +30,8 @@ class Search:
     def ranked(self, pool: np.ndarray, starts: int) -> np.ndarray:
         """The places in `pool` and the ends of the descents from its best, least cost first."""
         costs = self.costs(pool)
-        left, ends = pool[costs.argsort(kind="stable")], []
+        left = pool[costs.argsort(kind="stable")]
+        ends: list[np.ndarray] = []
         while len(left) and len(ends) < starts:
             ends.append(self._improved(left[0]))
             left = left[abs(left - left[0]).max(1) > _APART]

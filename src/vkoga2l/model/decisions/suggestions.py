@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vkoga2l.data.designs import check_whole, spread_values
+from vkoga2l.data.designs import check_whole, design, spread_values
 from vkoga2l.data.ranges import as_columns, shortened
 from vkoga2l.errors import InputError
 from vkoga2l.model.decisions.goal import Goal, Limits, Target
@@ -39,7 +39,7 @@ class Suggestions:
         """Row indices, best first."""
         allowed, batch = np.flatnonzero(self._space.allows(candidates)), self._batch()
         if batch:
-            return allowed[batch.among(candidates[allowed], self.count)]
+            return allowed[batch.among(candidates[allowed])]
         return allowed[next_samples(self.record.network, candidates[allowed], self.known, self.count)]
 
     def anywhere(self) -> dict[str, np.ndarray]:
@@ -47,11 +47,16 @@ class Suggestions:
         check_whole("without candidates, n", self.count, 1, _MOST_WITHOUT_CANDIDATES)
         ranges = self._space.ranges
         if batch := self._batch():
-            return as_columns(ranges, batch.anywhere(self.count))
+            return as_columns(ranges, batch.anywhere())
         pool = shortened(
             ranges, spread_values(ranges, 2 * max(POOL, self.count), [self.seed, len(self.known)])
         )
-        return as_columns(ranges, pool[self.among(self._space.encoded(pool).numpy())])
+        rows = pool[self.among(self._space.encoded(pool).numpy())]
+        if len(rows) < self.count:
+            # A smooth model soon has no doubt left to go by, so the rest fill space.
+            taken = np.vstack([self._space.decoded(self.known), rows])
+            rows = np.vstack([rows, design(ranges, self.count - len(rows), self.seed, taken)])
+        return as_columns(ranges, rows)
 
     def _batch(self) -> Batch | None:
         if self.minimize is None and self.maximize is None:
@@ -60,4 +65,4 @@ class Suggestions:
             return None
         sample = self._space.encoded(spread_values(self._space.ranges, 256, self.seed))
         goal = Goal.of(self.record, self.minimize, self.maximize, self.subject_to, sample)
-        return Batch(self._space, goal, self.known, self.seed)
+        return Batch(self._space, goal, self.known, self.count, self.seed)
