@@ -128,9 +128,16 @@ class Batch:
         """To the nearest of `others`, by the input that differs most."""
         if not len(others):
             return np.full(len(x), np.inf)
-        return KDTree(self._places(others)).query(self._places(x), p=np.inf, distance_upper_bound=2 * _APART)[
-            0
-        ]
+        chosen = [number for number, own in enumerate(self.space.ranges) if own.choices]
+
+        def coordinates(rows: Tensor) -> np.ndarray:
+            # A value that is none of the choices would take the place of the nearest one.
+            places, values = self._places(rows), self.space.decoded(rows.numpy())
+            for number in chosen:
+                places[~self.space.ranges[number].holds(values[:, number]), number] = -1
+            return places
+
+        return KDTree(coordinates(others)).query(coordinates(x), p=np.inf, distance_upper_bound=2 * _APART)[0]
 
     def _places(self, x: Tensor) -> np.ndarray:
         return places_of(self.space.ranges, self.space.decoded(x.numpy()))
