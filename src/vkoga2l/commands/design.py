@@ -6,7 +6,7 @@ import numpy as np
 
 from vkoga2l.commands.arguments import read_options, refuse_overwriting, tell
 from vkoga2l.data import designs
-from vkoga2l.data.encoding import Screen, parse_inputs
+from vkoga2l.data.encoding import Screen, locate_inputs, parse_inputs
 from vkoga2l.data.ranges import Range, as_columns, by_name, parse_range
 from vkoga2l.data.schema import Column, Schema
 from vkoga2l.tables.table import Table, read_table
@@ -26,7 +26,7 @@ def design(arguments: Namespace) -> None:
 
 def _rows(table: Table, ranges: list[Range]) -> np.ndarray:
     schema = Schema(tuple(Column(own.name, own.kind, own.labels) for own in ranges), ())
-    parsed = parse_inputs(schema, table)
+    parsed = parse_inputs(schema, table, locate_inputs(schema, table))
     screen = Screen(schema.inputs, parsed, np.arange(len(table)))
     tell("note", table.notices)
     tell("note", [f"Ignored {counted(n, 'row')} with {cause}." for cause, n in screen.problems.items()])
