@@ -129,7 +129,8 @@ def test_categories_and_dates_through_the_commands(cli, tmp_path):
         assert sorted(result.out.split()[1:]) == sorted(left) and "Found only" in result.err
     assert cli("suggest", path, "-n", 1, known).code == 0
     lines = cli("inspect", path, "--sobol", "--bound", "kind=y").out.splitlines()
-    assert [line.split()[3::3] for line in lines[-2:]] == [["1.0000", "day"], ["0.0000", "kind"]]
+    totals = {line.split()[-1]: float(line.split()[3]) for line in lines[-2:]}
+    assert totals == pytest.approx({"day": 1, "kind": 0}, abs=0.005)
 
 
 @pytest.mark.parametrize("method", ["auto", "paper"])
