@@ -1,123 +1,119 @@
-"""vkoga2l beside GPyTorch, LightGBM and scikit-learn on the same splits, and what each stage contributes.
+"""Large tables: each effort beside the paper's method, an earlier release and other libraries.
 
-Usage: python benchmarks/accuracy.py DATA_FOLDER [--sets NAME ...] [--plot FILE]
+Each result is saved as it comes, and one that is saved is not measured again. The tables and the plot
+show all that are saved.
 """
 
 import argparse
+import json
 import time
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import file_bytes, nmse, real_data, seconds, show, synthetic
+from common import real_data, show
 from peers import PEERS
+from timed_fit import Figures, judged, ours, released, warm_up
 
-from vkoga2l import TwoLayerRegressor
 from vkoga2l.reporting.style import drawing, panels, render
 
 SETS = ["fried", "diamonds", "sgemm", "kin40k", "pol", "protein"]
-BUDGETS, SEEDS = (25, 100, 500), (0, 1, 2)
-# From the last stage backwards: each line switches off one more.
-WITHOUT = {
-    "+ refinement": {},
-    "+ chosen smoothness": {"refine.enabled": False},
-    "+ warps": {"kernel": "matern", "kernel.nu": 2.5},
-    "+ least squares": {"warp.enabled": False},
-    "large batches, learned λ, Matérn 5/2, blocks": {"least_squares.enabled": False},
+OURS: dict[str, dict[str, Any]] = {
+    "low": {"effort": "low"},
+    **{f"normal-{size}": {"max_centers": size} for size in (25, 100, 500)},
+    "high": {"effort": "high"},
+    "paper": {"method": "paper", "max_centers": 1000},
+    # Each of these switches off one more stage.
+    "no-widths-100": {"max_centers": 100, "options": {"refine.widths": False}},
+    "no-refinement-100": {"max_centers": 100, "options": {"refine.enabled": False}},
+    "no-warps-100": {"max_centers": 100, "options": {"refine.enabled": False, "warp.enabled": False}},
+}
+RELEASED = {f"release-{size}": {"max_centers": size} for size in (100, 500)}
+MODELS = [*OURS, *RELEASED, *PEERS]
+# The models of one line in the plot.
+LINES = {
+    "effort=normal": ["normal-25", "normal-100", "normal-500"],
+    "effort=low": ["low"],
+    "effort=high": ["high"],
+    "method=paper": ["paper"],
+    "earlier release": list(RELEASED),
+    **{name: [name] for name in PEERS},
 }
 
-
-def ours(data: Any, **parameters: Any) -> dict[str, float]:
-    model = TwoLayerRegressor(**parameters)
-    fit = seconds(lambda: model.fit(data.x, data.y))
-    mean, std = model.predict(data.x_test, return_std=True)
-    coverage = float(np.mean(np.abs(mean - data.y_test) <= 1.96 * std))
-    return judged(data, model.predict, fit, file_bytes(model)) | {"coverage": coverage}
+Results = dict[str, dict[str, dict[str, Figures]]]  # By set, model and seed.
 
 
-def peer(data: Any, name: str) -> dict[str, float]:
+def measure(model: str, data: Any, seed: int, release: Path) -> Figures:
+    if model in OURS:
+        return ours(data, OURS[model] | {"random_state": seed})
+    if model in RELEASED:
+        return released(release, data, RELEASED[model] | {"random_state": seed})
     start = time.perf_counter()
-    predict, size = PEERS[name](data.x, data.y[:, 0])
+    predict, size = PEERS[model](data.x, data.y[:, 0])
     return judged(data, predict, time.perf_counter() - start, size)
 
 
-def judged(data: Any, predict: Any, fit: float, size: int) -> dict[str, float]:
-    each = 1e6 * seconds(lambda: predict(data.x_test), 2) / len(data.x_test)
-    return {
-        "nmse": nmse(predict(data.x_test), data.y_test),
-        "fit, s": fit,
-        "predict, µs a row": each,
-        "kB": round(size / 1e3),
-    }
+def mean(of_set: dict[str, dict[str, Figures]], model: str, key: str) -> float | None:
+    values = [figures[key] for figures in of_set.get(model, {}).values() if key in figures]
+    return float(np.mean(values)) if values else None
 
 
-def contributions(data: Any, whole: float) -> dict[str, float]:
-    errors, options = {}, {}
-    for stage, off in WITHOUT.items():
-        options |= off
-        errors[stage] = ours(data, max_centers=100, options=options)["nmse"] if off else whole
-    return dict(reversed(errors.items()))
+def tables(results: Results) -> None:
+    models = [model for model in MODELS if any(model in own for own in results.values())]
+    for key in ("nmse", "fit, s", "predict, µs a row", "kB", "coverage"):
+        rows = [[model, *(mean(own, model, key) or "" for own in results.values())] for model in models]
+        show(f"{key}, mean over seeds", ["model", *results], rows)
+    rows = [[model, *(len(own.get(model, ())) for own in results.values())] for model in models]
+    show("Seeds", ["model", *results], rows)
 
 
-def plot(first_split: dict[str, dict[str, dict[str, float]]], path: Path) -> None:
+def plot(results: Results, key: str, path: Path) -> None:
+    """A model without centers is a level line among those that have some."""
     with drawing():
-        figure, axes = panels(len(first_split), width=3.4, height=2.6)
-        for ax, (name, results) in zip(axes, first_split.items(), strict=True):
-            ax.plot(
-                BUDGETS, [results[f"auto, {size}"]["nmse"] for size in BUDGETS], "o-", label="method=auto"
-            )
-            ax.plot(1000, results["paper, 1000"]["nmse"], "s", label="method=paper")
-            for model, marker in zip(PEERS, "^-v", strict=True):
-                error, label = results[model]["nmse"], model.split(",")[0]
-                ax.plot(
-                    *([(20, 1200), (error, error), "--"] if marker == "-" else [500, error, marker]),
-                    label=label,
-                )
-            ax.set(title=name, xscale="log", yscale="log", xlabel="centers", ylabel="test MSE / variance")
-        figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
+        figure, axes = panels(len(results), width=3.4, height=2.8)
+        legend = {}
+        for ax, (name, own) in zip(axes, results.items(), strict=True):
+            for number, (label, models) in enumerate(LINES.items()):
+                x, y = ([mean(own, model, k) for model in models if model in own] for k in (key, "nmse"))
+                style = {"color": f"C{number}", "marker": "ov^sDPX*p"[number]}
+                if None in x:
+                    legend[label] = ax.axhline(y[0], linestyle="--", linewidth=1, color=style["color"])
+                elif x:
+                    legend[label] = ax.plot(x, y, **style)[0]
+            ax.set(title=name, xscale="log", yscale="log", xlabel=key, ylabel="test MSE / variance")
+        figure.legend(legend.values(), legend, loc="outside upper center", ncols=min(5, 2 * len(results)))
         path.write_bytes(render(figure, "png"))
 
 
 def main(arguments: argparse.Namespace) -> None:
-    TwoLayerRegressor(max_centers=5).fit(*synthetic(20, 2))  # Pays for the imports.
-    means, first_split, stages = [], {}, {}
-    for name in arguments.sets:
-        splits = [real_data(arguments.data, name, seed) for seed in SEEDS]
-        runs = {
-            size: [
-                ours(splits[seed], max_centers=size, random_state=seed)
-                for seed in (SEEDS if size >= 100 else SEEDS[:1])
-            ]
-            for size in BUDGETS
-        }
-        averaged = [
-            float(np.mean([run[key] for run in runs[size]]))
-            for key in ("nmse", "fit, s")
-            for size in (100, 500)
-        ]
-        covered = [run["coverage"] for size in (100, 500) for run in runs[size]]
-        means.append([name, *averaged, f"{min(covered):.1%} to {max(covered):.1%}"])
-        results = {f"auto, {size}": own[0] for size, own in runs.items()}
-        results["paper, 1000"] = ours(splits[0], method="paper", max_centers=1000)
-        first_split[name] = results | {model: peer(splits[0], model) for model in PEERS}
-        stages[name] = contributions(splits[0], runs[100][0]["nmse"])
-        print(means[-1], first_split[name], flush=True)
-
-    header = ["set", "nmse, 100", "nmse, 500", "fit, 100, s", "fit, 500, s", "coverage"]
-    show("method=auto, mean of three seeds", header, means)
-    models = list(first_split[arguments.sets[0]])
-    for key in ("nmse", "fit, s", "predict, µs a row", "kB"):
-        rows = [[model, *(own[model][key] for own in first_split.values())] for model in models]
-        show(f"First split: {key}", ["model", *arguments.sets], rows)
-    rows = [[stage, *(own[stage] for own in stages.values())] for stage in reversed(WITHOUT)]
-    show("First split, 100 centers: nmse as stages are added", ["stage", *arguments.sets], rows)
+    saved = arguments.results
+    saved.parent.mkdir(parents=True, exist_ok=True)
+    results: Results = json.loads(saved.read_text()) if saved.exists() else {}
+    models = [model for model in arguments.models if arguments.release or model not in RELEASED]
+    warm_up()
+    for seed in arguments.seeds:
+        for name in arguments.sets:
+            data = real_data(arguments.data, name, seed)
+            for model in [own for own in models if str(seed) not in results.get(name, {}).get(own, {})]:
+                figures = measure(model, data, seed, arguments.release)
+                results.setdefault(name, {}).setdefault(model, {})[str(seed)] = figures
+                saved.write_text(json.dumps(results, indent=1))
+                print(
+                    name, model, seed, {key: float(f"{own:.3g}") for key, own in figures.items()}, flush=True
+                )
+    tables(results)
     if arguments.plot:
-        plot(first_split, arguments.plot)
+        plot(results, "centers", arguments.plot)
+        plot(results, "fit, s", arguments.plot.with_stem(f"{arguments.plot.stem}_time"))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path)
+    parser.add_argument("data", type=Path, help="the folder with <set>.parquet")
     parser.add_argument("--sets", nargs="+", default=SETS)
-    parser.add_argument("--plot", type=Path)
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=MODELS)
+    parser.add_argument("--release", type=Path, help="a checkout, for the models release-*")
+    parser.add_argument("--results", type=Path, default=Path("outputs/accuracy.json"))
+    parser.add_argument("--plot", type=Path, help="error by centers; <name>_time.png gets error by fit time")
     main(parser.parse_args())

@@ -45,12 +45,14 @@ def real_data(folder: Path, name: str, seed: int) -> Any:
     """The split that `train.py seed=...` makes of <name>.parquet, whose targets are its last columns."""
     import polars as pl
 
-    from vkoga2l.data.dataset import TableSource, load_table
+    from vkoga2l.data.dataset import RowRules, TableSource, load_table
+    from vkoga2l.settings.loading import settings_for_arrays
 
     path = folder / f"{name}.parquet"
     targets = list(pl.read_parquet_schema(path))[-2 if name in ("energy", "naval") else -1 :]
     source = {"path": path, "target": targets, "test_fraction": 0.2, "missing": "skip"}
-    return load_table(TableSource.from_mapping(source), seed)
+    rules = RowRules.of(settings_for_arrays("auto", {})[0])
+    return load_table(TableSource.from_mapping(source), seed, rules=rules)
 
 
 def nmse(predicted: np.ndarray, true: np.ndarray) -> float:

@@ -7,6 +7,7 @@ import gpytorch
 import lightgbm
 import numpy as np
 import torch
+from pytabkit import RealMLP_TD_Regressor
 from sklearn.kernel_approximation import Nystroem
 from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
@@ -84,4 +85,12 @@ def nystroem(x: np.ndarray, y: np.ndarray) -> Fitted:
     return lambda rows: best.predict(prepare(rows).numpy()), len(pickle.dumps(best))
 
 
-PEERS = {"GPyTorch SVGP, 500": svgp, "LightGBM": boosted_trees, "scikit-learn Nystroem, 500": nystroem}
+def real_mlp(x: np.ndarray, y: np.ndarray) -> Fitted:
+    """pytabkit's tuned defaults, with the epochs cut to two million rows in all."""
+    model = RealMLP_TD_Regressor(
+        n_epochs=max(1, round(2e6 / len(x))), device="cpu", n_threads=torch.get_num_threads(), random_state=0
+    )
+    return model.fit(x, y).predict, len(pickle.dumps(model))
+
+
+PEERS = {"SVGP": svgp, "LightGBM": boosted_trees, "Nystroem": nystroem, "RealMLP": real_mlp}

@@ -1,18 +1,24 @@
 """The speed and memory of selection, least squares, a training step and prediction, as ratios in one run.
 
-Usage: python benchmarks/speed.py
+Usage: python benchmarks/speed.py [--release CHECKOUT] [--only SECTION ...]
 """
 
+import argparse
 import ctypes
 import subprocess
+import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import torch
 from common import in_fresh_process, peak_megabytes, seconds, show, synthetic
+from timed_fit import released, run_in, warm_up
 
 import vkoga2l
+from vkoga2l.data.functions import FUNCTIONS
 from vkoga2l.numerics.block_greedy import select_in_blocks
 from vkoga2l.numerics.greedy import Rule, Selection, select_exactly
 from vkoga2l.numerics.kernels import Kernel
@@ -130,6 +136,70 @@ def prediction_megabytes(path: Path, rows: int) -> float:
     return peak_megabytes() - before
 
 
+def compiled(source: Path, *flags: str) -> Callable[[np.ndarray, bool], np.ndarray]:
+    """An exported model of 10 inputs and one target, called row by row, with or without its gradient."""
+    loop, library = source.with_name("loop.c"), source.with_suffix(".so")
+    loop.write_text(
+        "int vkoga2l_predict(const double *, double *, double *);\n"
+        "void all(double *x, double *y, int n, int d) {\n"
+        "    double g[10]; while (n--) vkoga2l_predict(x + 10 * n, y + n, d ? g : 0);\n}"
+    )
+    subprocess.run(["cc", *flags, "-shared", "-fPIC", source, loop, "-o", library, "-lm"], check=True)
+    function = ctypes.CDLL(str(library)).all
+
+    def predict(x: np.ndarray, gradient: bool) -> np.ndarray:
+        y = np.empty(len(x))
+        function(ctypes.c_void_p(x.ctypes.data), ctypes.c_void_p(y.ctypes.data), len(x), gradient)
+        return y
+
+    return predict
+
+
+def against_released_c(folder: Path, release: Path) -> list[list]:
+    """For one model, which the release has fitted."""
+    (x, y), model = synthetic(20_000, 10), folder / "released.safetensors"
+    data = SimpleNamespace(x=x[:5000], y=y[:5000], x_test=x[-100:], y_test=y[-100:])
+    options = {"kernel": "matern", "kernel.nu": 2.5, "refine.enabled": False}
+    released(release, data, {"max_centers": 500, "options": options}, model)
+    run_in(release, "-m", "vkoga2l", "export", model, "-o", folder / "old.c")
+    vkoga2l.load(model).export(folder / "new.c")
+    both = [compiled(folder / name, "-O3", "-march=native") for name in ("old.c", "new.c")]
+    expected = vkoga2l.load(model).predict(x)
+    rows = [
+        [
+            f"{name}: the release's C / ours, µs",
+            *(1e6 * seconds(lambda c=c, d=d: c(x, d), 5) / len(x) for c in both),
+        ]
+        for name, d in (("one row", False), ("with its gradient", True))
+    ]
+    gaps = (np.abs(c(x, False) - expected).max() for c in both)
+    return [*rows, ["largest gap to predict: the release's C / ours", *gaps]]
+
+
+def busy_core() -> list[list]:
+    """The fit of `make train`, and a larger one, while another program keeps a core busy."""
+    warm_up()
+    borehole = FUNCTIONS["borehole"].draw(1600, np.random.default_rng(0))
+    rows = []
+    for name, (x, y), centers in (("1,600 rows", borehole, 500), ("20,000 rows", synthetic(20_000, 10), 200)):
+
+        def fit(threads: int | None, x: np.ndarray = x, y: np.ndarray = y, centers: int = centers) -> float:
+            model = vkoga2l.TwoLayerRegressor(max_centers=centers, options={"trainer.threads": threads})
+            return seconds(lambda: model.fit(x, y))
+
+        idle = fit(None)
+        with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as other:
+            try:
+                busy, single = fit(None), fit(1)
+            finally:
+                other.kill()
+        rows += [
+            [f"{name}, a core busy: all threads / one, s", busy, single],
+            [f"{name}: a core busy / idle, s", busy, idle],
+        ]
+    return rows
+
+
 def prediction(folder: Path) -> list[list]:
     from sklearn.gaussian_process import GaussianProcessRegressor
     from sklearn.gaussian_process.kernels import RBF
@@ -144,15 +214,8 @@ def prediction(folder: Path) -> list[list]:
     batch = [seconds(lambda m=m: m.predict(x), 3) for m in (peer, model)]
 
     model.export(folder / "model.c")
-    loop = "int vkoga2l_predict(const double *, double *, double *);\n"
-    loop += "void all(double *x, int n, int d) {\n"
-    loop += "    double y, g[10]; while (n--) vkoga2l_predict(x + 10 * n, &y, d ? g : 0);\n}"
-    (folder / "loop.c").write_text(loop)
-    subprocess.run(
-        ["cc", "-O2", "-shared", "-fPIC", "model.c", "loop.c", "-o", "m.so", "-lm"], cwd=folder, check=True
-    )
-    compiled, address = ctypes.CDLL(str(folder / "m.so")).all, ctypes.c_void_p(x.ctypes.data)
-    value, gradient = (100 * seconds(lambda d=d: compiled(address, 10_000, d), 3) for d in (0, 1))
+    in_c = compiled(folder / "model.c", "-O2")
+    value, gradient = (100 * seconds(lambda d=d: in_c(x[:10_000], d), 3) for d in (False, True))
     memory = in_fresh_process(prediction_megabytes, folder / "model", 2_000_000)
     return [
         ["one row: ours / scikit-learn's GP, µs", *single],
@@ -164,8 +227,21 @@ def prediction(folder: Path) -> list[list]:
 
 
 if __name__ == "__main__":
+    sections = {
+        "selection": selection,
+        "arithmetic": arithmetic,
+        "step": training_step,
+        "prediction": lambda: prediction(Path(scratch)),
+        "c": lambda: against_released_c(Path(scratch), arguments.release) if arguments.release else [],
+        "busy": busy_core,
+        "pymor": against_pymor,
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--release", type=Path, help="a checkout, whose exported C is timed beside ours")
+    parser.add_argument("--only", nargs="+", choices=list(sections), default=list(sections))
+    arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        results = selection() + arithmetic() + training_step() + prediction(Path(scratch)) + against_pymor()
+        results = [row for name in arguments.only for row in sections[name]()]
     rows = [[name, float(first), float(second), float(first / second)] for name, first, second in results]
     show(
         f"Speed, with {torch.get_num_threads()} threads", ["first / second", "first", "second", "ratio"], rows

@@ -21,6 +21,7 @@ from vkoga2l.engine.monitor import Monitor
 from vkoga2l.engine.process_state import plain_interrupts, quiet_lightning, torch_flags_kept
 from vkoga2l.engine.stage_logger import StageLogger
 from vkoga2l.engine.stage_module import WATCHED
+from vkoga2l.engine.threads import sharing_cores
 from vkoga2l.engine.time_limit import TimeLimit
 from vkoga2l.errors import InputError
 from vkoga2l.numerics.rows import ALONE, World
@@ -72,6 +73,7 @@ class Runtime:
         with ExitStack() as undo:
             undo.callback(torch.set_num_threads, torch.get_num_threads())
             torch.set_num_threads(trainer.threads or torch.get_num_threads())
+            undo.enter_context(sharing_cores(torch.get_num_threads()))
             if trainer.deterministic is not None or trainer.benchmark is not None:
                 undo.enter_context(torch_flags_kept)
             if trainer.deterministic:
