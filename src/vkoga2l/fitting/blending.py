@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from vkoga2l.fitting.few_rows.shape import Shape
 from vkoga2l.fitting.member import Member
 from vkoga2l.model.branch import Branch
 from vkoga2l.model.error_terms import ErrorTerm
@@ -25,7 +24,7 @@ class Offer:
     member: Member
     mse: Tensor  # By which it is ranked, for each of them.
     at_new_levels: Tensor | None = None  # (inputs with levels, targets): an MSE, with a level left out.
-    shape: Shape | None = None
+    base_factors: Tensor | None = None  # ρ, if the member corrects a base model.
     new_over_held_out: float = 1.0  # The MSE at new designs over that at designs left out.
 
     @classmethod
@@ -49,6 +48,7 @@ class Blend:
     variances: Tensor  # Calibrated, for those errors.
     at_new_designs: Tensor | None
     at_new_levels: Tensor | None  # The largest of the members' own.
+    base_factors: Tensor
     size: int
     leader: Offer  # It weighs most, over all targets.
 
@@ -78,6 +78,10 @@ def blend(offers: list[Offer], targets: Tensor, judged: Rows, knows_designs: boo
             signal, noise[own] = calibrate(judged.weighted(unseen if by_designs else errors)[:, own], shapes)
             variances[:, own] = shapes[:, None] * signal + noise[own]
             terms.append(replace(member.term, targets=targets[leads], signal=signal.cpu()))
+    base_factors = torch.zeros_like(weights[0])
+    for offer, weight, _ in used:
+        if offer.base_factors is not None:
+            base_factors[offer.targets] += weight[offer.targets] * offer.base_factors
     size = max(offer.member.size for offer, _, _ in used)
     at_new_designs = None if judged.designs is None else unseen
     return Blend(
@@ -90,6 +94,7 @@ def blend(offers: list[Offer], targets: Tensor, judged: Rows, knows_designs: boo
         variances,
         at_new_designs,
         _at_new_levels(used, len(targets)),
+        base_factors,
         size,
         used[0][0],
     )
@@ -111,7 +116,7 @@ def _weights(offers: list[Offer], count: int) -> Tensor:
     """(offers, targets): the inverse square of the MSE, or else all for the best."""
     mse = torch.full((len(offers), count), torch.inf, dtype=torch.float64, device="cpu")
     for row, offer in zip(mse, offers, strict=True):
-        row[offer.targets] = offer.mse.cpu().nan_to_num(1e300, 1e300)
+        row[offer.targets] = offer.mse.cpu().nan_to_num(1e300, 1e300).clamp(min=1e-300)
     weights = (mse.amin(0) / mse).square()
     if any(offer.member.nested for offer in offers):
         weights = torch.zeros_like(mse).scatter_(0, mse.argmin(0, keepdim=True), 1)

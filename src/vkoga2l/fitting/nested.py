@@ -4,6 +4,7 @@ import torch
 
 from vkoga2l.engine.monitor import Monitor
 from vkoga2l.fitting.blending import Blend
+from vkoga2l.fitting.geometry import Geometry
 from vkoga2l.fitting.greedy_pass import GreedyPass
 from vkoga2l.fitting.least_squares import Candidate
 from vkoga2l.numerics.expansion import Expansion
@@ -15,6 +16,7 @@ def nested_models(blend: Blend, greedy: GreedyPass, monitor: Monitor) -> Candida
     leader = blend.leader
     if leader.member.nested:
         return leader.member.nested
-    assert leader.shape
-    selection = greedy.run(leader.shape.geometry, blend.judged.of_targets(leader.targets), monitor)
-    return Candidate(leader.shape.geometry, Expansion.interpolating(selection), float(leader.mse.mean()))
+    term, device = leader.member.term, blend.judged.x.device
+    geometry = Geometry(term.embedding, term.kernel, term.shift, leader.member.branch.structure).on(device)
+    selection = greedy.run(geometry, blend.judged.of_targets(leader.targets), monitor)
+    return Candidate(geometry, Expansion.interpolating(selection), float(leader.mse.mean()))

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,6 +16,8 @@ from vkoga2l.model.network import Network
 from vkoga2l.model.record import Record
 from vkoga2l.model.storage.layout import flatten
 
+_LEAST_RANKING_ROWS = 128
+
 
 @dataclass(frozen=True)
 class Packed:
@@ -24,14 +27,19 @@ class Packed:
 
 
 @torch.no_grad()
-def pack(blends: list[Blend], prepared: Prepared, method: str) -> Packed:
+def pack(blends: list[Blend], prepared: Prepared, method: str, base: Record | None = None) -> Packed:
     schema, noise = prepared.schema, torch.zeros_like(prepared.units.spread)
     for own in blends:
         noise[own.targets] = own.noise
     branches = tuple(_readable(branch, prepared) for own in blends for branch in own.branches)
     terms = [term for own in blends for term in own.terms]
     network = Network(branches, prepared.units.transform, tuple(terms), noise)
-    shares = importance(network, prepared.sample, schema.spans)
+    size, low, high, sample = max(own.size for own in blends), prepared.low, prepared.high, prepared.sample
+    if base and any(own.base_factors.any() for own in blends):
+        network = _with_base(network, base.network, blends, prepared)
+        size, low, high = size + base.centers, low.minimum(base.low), high.maximum(base.high)
+        terms = list(network.error_terms)
+    shares = importance(network, _recombined(sample) if base else sample, schema.spans)
 
     added = []
     ceilings = noise.new_full((len(prepared.levels), len(noise)), torch.inf)
@@ -51,10 +59,28 @@ def pack(blends: list[Blend], prepared: Prepared, method: str) -> Packed:
                 between_designs(own, prepared.designs, prepared.design_inputs, effects[own.targets].mean(0))
             )
 
-    network, size = replace(network, error_terms=tuple(terms)), max(own.size for own in blends)
-    record = Record(schema, network, method, prepared.split.total, size, prepared.low, prepared.high, shares)
+    network = replace(network, error_terms=tuple(terms))
+    record = Record(schema, network, method, prepared.split.total, size, low, high, shares)
     flatten(vars(record))
     return Packed(record, torch.stack(added).sum(0) if added else None)
+
+
+def _with_base(network: Network, base: Network, blends: list[Blend], prepared: Prepared) -> Network:
+    factors = prepared.units.per_unit_of(base.transform)
+    for own in blends:
+        factors[own.targets] *= own.base_factors
+    branches = filter(None, (branch.weighted(factors) for branch in base.branches))
+    terms = filter(None, (replace(term, role="base").weighted(factors**2) for term in base.error_terms))
+    noise = network.noise + factors**2 * base.noise
+    return Network((*network.branches, *branches), network.transform, (*network.error_terms, *terms), noise)
+
+
+def _recombined(sample: Tensor) -> Tensor:
+    """A handful of expensive runs cannot rank the inputs, but mixing their values gives rows enough."""
+    if len(sample) >= _LEAST_RANKING_ROWS:
+        return sample
+    picks = np.random.default_rng(0).integers(len(sample), size=(_LEAST_RANKING_ROWS, sample.shape[1]))
+    return sample.gather(0, torch.from_numpy(picks))
 
 
 def finish(member: Member, errors: Tensor, prepared: Prepared, method: str) -> Record:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import count
 
 import torch
@@ -10,9 +11,11 @@ from torch import Tensor
 from vkoga2l.engine.runtime import Runtime
 from vkoga2l.engine.side_runtime import for_group
 from vkoga2l.errors import InputError
+from vkoga2l.fitting.base_model import corrections, factors
 from vkoga2l.fitting.blending import Blend, Offer, blend
 from vkoga2l.fitting.few_rows.stage import FewRows
 from vkoga2l.fitting.geometry import Geometry
+from vkoga2l.fitting.gradients.stage import gradient_offers
 from vkoga2l.fitting.held_out import Validation, validation_of
 from vkoga2l.fitting.least_squares import Split
 from vkoga2l.fitting.many_rows import learn_from_batches
@@ -23,6 +26,7 @@ from vkoga2l.model.branch import Branch
 from vkoga2l.model.record import Record
 from vkoga2l.numerics.linalg import FactorizationError
 from vkoga2l.settings.fit import Settings
+from vkoga2l.wording import listed
 
 # Below this normalized MSE, a searched shape leaves refinement nothing worth its time.
 _SETTLED = 1e-7
@@ -36,14 +40,20 @@ class Fit:
     leading: Blend  # On the runtime's device, for the curves by number of centers.
 
 
-def fit(prepared: Prepared, settings: Settings, runtime: Runtime, saved: Record | None = None) -> Fit:
+def fit(
+    prepared: Prepared,
+    settings: Settings,
+    runtime: Runtime,
+    saved: Record | None = None,
+    base: Record | None = None,
+) -> Fit:
     try:
         # The caller may have switched gradients off.
         with torch.inference_mode(False), torch.enable_grad():
             judging = settings.validation.model_copy(update={"max_rows": prepared.plan.judged_rows})
             return _Pipeline(
                 prepared, settings.model_copy(update={"validation": judging}), runtime, saved
-            ).run()
+            ).run(base)
     except (FactorizationError, FloatingPointError, torch.linalg.LinAlgError) as error:
         raise InputError(
             "the fit ran into numbers that are not finite; lower the learning rates, or use "
@@ -58,21 +68,49 @@ class _Pipeline:
         self.prepared, self.settings, self.runtime, self.saved = prepared, settings, runtime, saved
         self._groups = count(1)
 
-    def run(self) -> Fit:
+    def run(self, base: Record | None) -> Fit:
         prepared, settings, blends = self.prepared, self.settings, []
         if settings.refine.enabled and not settings.refines:
             self.runtime.monitor.notice(
                 "Refinement needs least squares, so least_squares.enabled=false switches it off too."
             )
         for targets, split in by_known_rows(prepared.split, prepared.patterns):
-            offers = self._searched(targets, split) if prepared.plan.searches else []
-            if prepared.plan.learns:
-                offers += list(self._learned(targets, split, offers))
+            offers = self._on_values(targets, split)
+            offers += self._with_gradients(targets, split, offers)
+            offers += self._on_base(targets, split, offers)
             judged = split.judged(prepared.plan.judged_rows)
             blends.append(blend(offers, targets, judged, prepared.designs is not None))
-        packed = pack(blends, prepared, settings.method)
+        packed = pack(blends, prepared, settings.method, base)
+        if base:
+            self._report_idle_base(blends)
         validation = validation_of(blends, prepared.units, packed.between_levels)
         return Fit(packed.record, validation, self._stop(blends[0], validation), blends[0])
+
+    def _on_values(self, targets: Tensor, split: Split) -> list[Offer]:
+        searched = self._searched(targets, split) if self.prepared.plan.searches else []
+        return [*searched, *(self._learned(targets, split, searched) if self.prepared.plan.learns else ())]
+
+    def _with_gradients(self, targets: Tensor, split: Split, others: list[Offer]) -> list[Offer]:
+        if (given := self.prepared.gradients) is None:
+            return []
+        scaling, monitor = self.prepared.units.scaling, self.runtime.monitor
+        return list(gradient_offers(given, targets, split, others, scaling, self.settings, monitor))
+
+    def _on_base(self, targets: Tensor, split: Split, others: list[Offer]) -> list[Offer]:
+        if self.prepared.base_values is None:
+            return []
+        base, scaling = self.prepared.base_values[:, targets], self.prepared.units.scaling
+        rho = factors(base, split, self.settings)
+        return corrections(base, rho, split, scaling, partial(self._on_values, targets), others)
+
+    def _report_idle_base(self, blends: list[Blend]) -> None:
+        names = self.prepared.schema.targets
+        if idle := [
+            names[target] for own in blends for target in own.targets[own.base_factors == 0].tolist()
+        ]:
+            self.runtime.monitor.notice(
+                f"The base model did not help with {listed(idle)}, and was left out there."
+            )
 
     def _searched(self, targets: Tensor, split: Split) -> list[Offer]:
         """Shapes chosen by marginal likelihood; then greedy centers, unless every row can be one."""

@@ -11,12 +11,15 @@ from vkoga2l.data.gaps_in_targets import are_too_many, filled_from_other_targets
 from vkoga2l.data.schema import Schema
 from vkoga2l.data.structure import Structure, find_structure
 from vkoga2l.engine.memory import check_memory
+from vkoga2l.engine.monitor import Monitor
 from vkoga2l.engine.runtime import Runtime
 from vkoga2l.errors import InputError
+from vkoga2l.fitting.gradients.stage import GivenGradients
 from vkoga2l.fitting.least_squares import Split
 from vkoga2l.fitting.memory_needs import estimate
 from vkoga2l.fitting.units import Units, fitted_units
 from vkoga2l.fitting.validation import Plan, plan_for
+from vkoga2l.model.network import Network
 from vkoga2l.model.record import Record
 from vkoga2l.numerics.pairwise import row_chunks
 from vkoga2l.numerics.rows import Rows
@@ -45,6 +48,8 @@ class Prepared:
     low: Tensor
     high: Tensor
     sample: Tensor  # Some unscaled rows.
+    gradients: GivenGradients | None
+    base_values: Tensor | None  # A base model's, in the fit's units and the data set's order.
 
     @property
     def scaling(self) -> Scaling:
@@ -55,7 +60,9 @@ class Prepared:
         return self.units.variance(torch.arange(len(self.schema.targets), device="cpu"))
 
 
-def prepare(dataset: Dataset, settings: Settings, runtime: Runtime, saved: Record | None) -> Prepared:
+def prepare(
+    dataset: Dataset, settings: Settings, runtime: Runtime, saved: Record | None, base: Record | None = None
+) -> Prepared:
     count, world, monitor = len(dataset.x), runtime.world, runtime.monitor
     if count < 4 * world.size and world.size > 1:
         raise InputError(
@@ -72,7 +79,7 @@ def prepare(dataset: Dataset, settings: Settings, runtime: Runtime, saved: Recor
         x.numpy(), dataset.schema, None if dataset.groups is None else dataset.groups[order]
     )
     plan = plan_for(count, structure.designs, settings)
-    units = fitted_units(x, y, weights, dataset.schema, settings, saved, runtime)
+    units = fitted_units(x, y, weights, dataset.schema, settings, saved, base, runtime)
     for notice in structure.notices:
         monitor.notice(notice)
 
@@ -96,6 +103,26 @@ def prepare(dataset: Dataset, settings: Settings, runtime: Runtime, saved: Recor
     return Prepared(
         dataset.schema, split, plan, units, known, levels, structure.design_inputs, designs, low, high, sample
     )
+
+
+def _gradients(dataset: Dataset, units: Units, settings: Settings, monitor: Monitor) -> GivenGradients | None:
+    if dataset.jacobian is None:
+        return None
+    if settings.method == "paper":
+        monitor.notice("method=paper fits values alone, so the gradients were not used.")
+        return None
+    x, y, jacobian = (torch.from_numpy(own) for own in (dataset.x, dataset.y, dataset.jacobian))
+    stretch = (
+        units.scaling.derivative(x)[:, None]
+        * units.transform.slope(units.transform.to_standard(y))[:, :, None]
+    )
+    return GivenGradients((jacobian / stretch).where(stretch > 0, torch.nan), dataset.gradient_names)
+
+
+def _base_values(base: Network, dataset: Dataset, units: Units) -> Tensor:
+    x = torch.from_numpy(dataset.x)
+    values = torch.cat([base.standardized(x[chunk]) for chunk in row_chunks(x, x.shape[1])])
+    return values * units.per_unit_of(base.transform)
 
 
 def _normalized(weights: np.ndarray) -> Tensor | None:

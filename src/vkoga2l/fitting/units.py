@@ -23,6 +23,10 @@ class Units:
     target_std: Tensor  # In the user's units; zero for a constant target.
     spread: Tensor  # The variance of each target in the fit's units.
 
+    def per_unit_of(self, other: TargetTransform) -> Tensor:
+        """What one standardized unit of another model of these targets is in ours."""
+        return torch.where(self.transform.scale > 0, other.scale / self.transform.scale, 0)
+
     def variance(self, targets: Tensor) -> float:
         """What turns these targets' MSE in the fit's units into a normalized one."""
         own = self.spread[targets]
@@ -37,15 +41,20 @@ def fitted_units(
     schema: Schema,
     settings: Settings,
     saved: Record | None,
+    base: Record | None,
     runtime: Runtime,
 ) -> Units:
     plain, notice = standardizing(y, torch.ones_like(y[0])), runtime.monitor.notice
+    if base and saved:
+        raise InputError("base_model and init_from cannot be used together")
+    if base and base.schema.feature_names != schema.feature_names:
+        raise InputError("base_model: that model was trained on other columns")
     if saved:
         scaling, transform = saved.network.leading().scaling, saved.network.transform
         _check_extension(saved, schema, Scaling.fit(x, settings.scaling.inputs), plain.scale, len(x), runtime)
         _check_positive(y, transform.power, schema, "init_from: that model takes the logarithm or a root of")
     else:
-        knees, power = runtime.world.from_first(_bends(Evidence(x, y, weights, settings), schema))
+        knees, power = runtime.world.from_first(_bends(Evidence(x, y, weights, settings), schema, base))
         scaling, transform = (
             Scaling.fit(x, settings.scaling.inputs, knees),
             standardizing(y, power, settings.scaling.target),
@@ -66,11 +75,14 @@ def fitted_units(
     return Units(scaling, transform, plain.scale, spread)
 
 
-def _bends(evidence: Evidence, schema: Schema) -> tuple[Tensor | None, Tensor]:
+def _bends(evidence: Evidence, schema: Schema, base: Record | None) -> tuple[Tensor | None, Tensor]:
     choice, ones = evidence.settings.transform, torch.ones_like(evidence.y[0])
     if choice.target == "log":
         _check_positive(evidence.y, 0 * ones, schema, "transform.target=log takes the logarithm of")
     knees = evidence.knees() if choice.inputs == "auto" else None
+    if base and choice.target == "auto":
+        # The parts of both models must add up in the same units.
+        return knees, base.network.transform.power.masked_fill((evidence.y <= 0).any(0), 1)
     return knees, evidence.powers(knees) if choice.target == "auto" else ones * (choice.target == "none")
 
 

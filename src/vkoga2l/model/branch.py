@@ -39,10 +39,12 @@ class Branch:
 
     def gradients(self, x: Tensor) -> Tensor:
         """(rows, targets, d), by the chain rule."""
-        w, stretch = self.warped(x), self.scaling.derivative(x)
-        if self.warp:
-            stretch = stretch * self.warp.derivative(self.scaling(x))
-        return reduce(torch.add, (part.gradients(w) for part in self.parts)) * stretch[:, None]
+        return self.scaled_gradients(self.scaling(x)) * self.scaling.derivative(x)[:, None]
+
+    def scaled_gradients(self, u: Tensor) -> Tensor:
+        w = self.warp(u) if self.warp else u
+        by_w = reduce(torch.add, (part.gradients(w) for part in self.parts))
+        return by_w * self.warp.derivative(u)[:, None] if self.warp else by_w
 
     def weighted(self, factors: Tensor) -> "Branch | None":
         """Times one factor for each of the model's targets. A zero removes that target."""

@@ -10,14 +10,18 @@ from vkoga2l.engine.runtime import Runtime
 from vkoga2l.fitting.blending import Offer
 from vkoga2l.fitting.few_rows.exact import corrected, exact_member
 from vkoga2l.fitting.few_rows.judging import Judged
+from vkoga2l.fitting.few_rows.likelihood import Likelihood
 from vkoga2l.fitting.few_rows.newton import Trial, fitted
 from vkoga2l.fitting.few_rows.search import MOST_ROWS, Search
 from vkoga2l.fitting.geometry import Geometry, initial_geometry
 from vkoga2l.fitting.greedy_pass import GreedyPass
 from vkoga2l.fitting.least_squares import Split
+from vkoga2l.fitting.member import Member
 from vkoga2l.fitting.rippa.curves import log_geometry
 from vkoga2l.fitting.sizing import ModelBuilder
 from vkoga2l.fitting.target_groups import MOST_ALONE, of_targets
+from vkoga2l.numerics.expansion import Expansion
+from vkoga2l.numerics.least_squares import NewtonBasis
 from vkoga2l.numerics.rows import Rows, concatenated
 from vkoga2l.numerics.scaling import Scaling
 from vkoga2l.settings.fit import Settings
@@ -79,7 +83,7 @@ class FewRows:
         if self._takes_every_row():
             for judged in ranked[:_KEPT_SHAPES]:
                 exact = exact_member(judged, rows, self.scaling)
-                yield Offer(targets, *exact, judged.trial.shape, judged.new_over_held_out())
+                yield Offer(targets, *exact, new_over_held_out=judged.new_over_held_out())
             return
         geometry = ranked[0].trial.shape.geometry
         greedy = GreedyPass(self.settings.greedy, self.settings.blocks)
@@ -88,9 +92,10 @@ class FewRows:
         member = builder.member(
             builder.within_budget(self.variance / ranked[0].row_optimism ** 2), self.scaling
         )
-        member = corrected(member, ranked[0], min(1, MOST_ROWS / rows.total))
-        offer = Offer.of(targets, member, self.split.judged(self.settings.validation.max_rows))
+        judged_rows = split.judged(self.settings.validation.max_rows)
         sample = replace(ranked[0].trial.likelihood, rows=rows.gathered(MOST_ROWS))
+        member = corrected(_steadied(member, sample, judged_rows), ranked[0], min(1, MOST_ROWS / rows.total))
+        offer = Offer.of(targets, member, judged_rows)
         yield replace(
             offer,
             at_new_levels=ranked[0].at_new_levels(sample),
@@ -109,6 +114,18 @@ class FewRows:
         greedy = self.settings.greedy
         stops = greedy.target_error or greedy.residual_tolerance or greedy.power_tolerance
         return greedy.max_centers >= self.split.total and not stops and greedy.regularization is None
+
+
+def _steadied(member: Member, sample: Likelihood, judged: Rows) -> Member:
+    """With a tiny μ, rounding swamps least squares' formula for a design left out. An interpolant's does not."""
+    if member.at_new_designs is None or sample.rows.designs is None:
+        return member
+    geometry = sample.shape.geometry
+    basis = NewtonBasis(geometry.kernel, geometry.embedding(sample.rows.x), geometry.regularization)
+    interpolant = Expansion(basis, basis.whitener.T @ sample.rows.y)
+    errors = interpolant.held_out_designs(geometry.embed(judged), sample.rows.designs[:, 0])
+    better = errors.square().sum(0) < member.at_new_designs.square().sum(0)
+    return replace(member, at_new_designs=errors.where(better, member.at_new_designs))
 
 
 def _mean_log_error(judged: Judged) -> float:

@@ -1,0 +1,1 @@
+"""Members that also fit a solver's gradients."""

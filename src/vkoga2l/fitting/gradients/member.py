@@ -1,0 +1,96 @@
+"""The model that passes through values and gradients: a kernel and its derivatives at each center."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from vkoga2l.fitting.geometry import Geometry
+from vkoga2l.fitting.gradients.shape import GradientShape, Observed
+from vkoga2l.fitting.member import Member, term_of
+from vkoga2l.model.branch import Branch
+from vkoga2l.model.parts import KernelPart, Trend
+from vkoga2l.numerics.expansion import HeldOut, members_of, model_variance
+from vkoga2l.numerics.hermite import Hermite, listed, lowered, tabled
+from vkoga2l.numerics.least_squares import NewtonBasis
+from vkoga2l.numerics.linalg import cholesky
+from vkoga2l.numerics.rows import Rows
+from vkoga2l.numerics.scaling import Scaling
+
+# Up to this many numbers the system is factorized. Beyond, it is never formed.
+_MOST_DENSE = 1500
+_FOLDS = 5
+
+
+def gradient_member(shape: GradientShape, centers: Observed, judged: Rows, scaling: Scaling) -> Member:
+    """A judged row that is a center is left out with its gradient, and with its whole design."""
+    rows, embedding = centers.rows, shape.embedding
+    assert rows.ids is not None and judged.ids is not None
+    system, known = shape.covariance(rows), centers.known
+    table = centers.table(embedding.warp).nan_to_num(0.0)
+    labels = (rows.ids if rows.designs is None else rows.designs)[:, 0]
+    folds = labels.unique(return_inverse=True)[1]
+    if known.sum() <= _MOST_DENSE:
+        whole, *without = _factorized(system, table, known, folds)
+    else:
+        folds = folds % _FOLDS
+        masks = [known] + [known & (folds != fold)[:, None] for fold in range(int(folds.max()) + 1)]
+        whole, *without = system.solve(table, torch.stack(masks))
+
+    w = embedding.warped(judged.x)
+    errors = judged.y - sum(part.values(w) for part in _parts(shape, system, whole))
+    asked = (judged.ids if judged.designs is None else judged.designs)[:, 0]
+    for fold, coefficients in enumerate(without):
+        own = torch.isin(asked, labels[folds == fold])
+        errors[own] = judged.y[own] - sum(part.values(w[own]) for part in _parts(shape, system, coefficients))
+
+    # The shape of the error bars is that of the values alone; their size comes from the errors above.
+    points, noise = embedding(rows.x), float(shape.noise[0])
+    basis = NewtonBasis(shape.kernel, points, noise)
+    variances = model_variance(basis, None, embedding(judged.x))
+    row, center = (judged.ids == rows.ids.T).nonzero().T
+    variances[row] = (1 / basis.whitener.square().sum(1) - basis.shift).clamp(min=0)[center]
+    is_diagonal = int(embedding.matrix.count_nonzero()) <= len(embedding.matrix)
+    geometry = Geometry(embedding, shape.kernel, noise, "diagonal" if is_diagonal else "full")
+    parts = tuple(_on_cpu(part) for part in _parts(shape, system, whole))
+    target = torch.zeros(1, dtype=torch.long, device="cpu")
+    branch = Branch(scaling, geometry.on("cpu").embedding.warp, target, parts, geometry.structure, noise)
+    term, unseen = (
+        term_of(geometry, points, basis.shift, None, branch),
+        None if rows.designs is None else errors,
+    )
+    stop = "rows" if len(row) == judged.total else "centers"
+    return Member(branch, term, HeldOut(errors, variances), unseen, rows.total, stop, None)
+
+
+def _factorized(system: Hermite, table: Tensor, known: Tensor, folds: Tensor) -> list[Tensor]:
+    """The coefficients with everything, and then without each fold, by Rippa's formula."""
+    inverse = torch.cholesky_inverse(lower := cholesky(system.matrix(known)).lower)
+    c = torch.cholesky_solve(listed(table, known)[:, None], lower)
+    solutions = [c]
+    for gone in members_of(listed(folds[:, None].expand_as(known), known)):
+        solutions.append(
+            c - inverse[:, gone] @ torch.cholesky_solve(c[gone], cholesky(inverse[gone][:, gone]).lower)
+        )
+    return [tabled(own[:, 0], known) for own in solutions]
+
+
+def _parts(
+    shape: GradientShape, system: Hermite, coefficients: Tensor
+) -> tuple[KernelPart, KernelPart, Trend]:
+    values, slopes = coefficients[:, :1].contiguous(), coefficients[:, 1:]
+    matrix, centers = shape.embedding.matrix, system.w @ system.projection
+    rougher, factor = lowered(shape.kernel)
+    tilts = (factor * slopes @ system.projection)[:, :, None]
+    return (
+        KernelPart(matrix, shape.kernel, centers, values),
+        KernelPart(matrix, rougher, centers, torch.zeros_like(values), tilts=tilts),
+        Trend(
+            system.constant * values.sum(0),
+            system.trend[:, None] * (system.w.T @ values + slopes.sum(0)[:, None]),
+        ),
+    )
+
+
+def _on_cpu(part: KernelPart | Trend) -> KernelPart | Trend:
+    return replace(part, **{name: own.cpu() for name, own in vars(part).items() if isinstance(own, Tensor)})  # type: ignore[arg-type]

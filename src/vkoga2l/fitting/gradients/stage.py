@@ -1,0 +1,90 @@
+"""For each target that has gradients, members that use them. They compete with those that do not."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from vkoga2l.engine.monitor import Monitor
+from vkoga2l.fitting.blending import Offer
+from vkoga2l.fitting.geometry import initial_geometry
+from vkoga2l.fitting.gradients.contradictions import contradicted
+from vkoga2l.fitting.gradients.member import gradient_member
+from vkoga2l.fitting.gradients.shape import Observed, learned_shape, starting_matrices
+from vkoga2l.fitting.least_squares import Split
+from vkoga2l.fitting.target_groups import of_targets
+from vkoga2l.numerics.hermite import is_smooth_enough
+from vkoga2l.numerics.kernels import Kernel
+from vkoga2l.numerics.rows import concatenated
+from vkoga2l.numerics.scaling import Scaling
+from vkoga2l.settings.fit import Settings
+from vkoga2l.wording import listed
+
+# Gradients whose model is this much worse than that of the values alone are reported.
+_USELESS = 3.0
+
+
+@dataclass(frozen=True)
+class GivenGradients:
+    values: Tensor  # (rows, targets, d) in the fit's units, in the data set's order, with NaN for none.
+    names: Mapping[tuple[int, int], str]
+
+
+@torch.no_grad()
+def gradient_offers(
+    given: GivenGradients,
+    targets: Tensor,
+    split: Split,
+    on_values: list[Offer],
+    scaling: Scaling,
+    settings: Settings,
+    monitor: Monitor,
+) -> Iterator[Offer]:
+    with monitor.stage("gradients", len(targets)) as progress:
+        for place, target in enumerate(targets.tolist()):
+            own = of_targets(split, single := torch.tensor([place], device="cpu"))
+            rows = concatenated([part.gathered(settings.validation.max_rows) for part in own.parts])
+            assert rows.ids is not None
+            gradients = given.values[rows.ids[:, 0].long().cpu(), target].to(rows.x.device)
+            # Rows with gradients are the first to become centers.
+            order = gradients.isnan().all(1).long().argsort(stable=True)
+            observed = Observed(rows.own(order), gradients[order]).first(settings.greedy.max_centers)
+            mse, modelled = _on_values_alone(on_values, place, observed.rows.x)
+            wrong = contradicted(
+                observed, modelled, mse / (float(rows.y.var()) or 1)
+            ) & ~observed.gradients.isnan().all(0)
+            names = [given.names.get((target, column), "") for column in range(len(wrong))]
+            if bad := [name for name, flag in zip(names, wrong.tolist(), strict=True) if flag]:
+                monitor.notice(
+                    f"The values contradict {listed(bad)}, so the fit does without. Check sign, units and order."
+                )
+            observed = Observed(observed.rows, observed.gradients.masked_fill(wrong, torch.nan))
+            if not observed.gradients.isnan().all() and rows.y.any():
+                offers = list(_offers(observed, own, single, scaling, settings))
+                if min(float(offer.mse) for offer in offers) > _USELESS * mse and not bad:
+                    monitor.notice(
+                        f"The model is better without {listed([name for name in names if name])}. Check them."
+                    )
+                yield from offers
+            progress(place + 1)
+
+
+def _offers(
+    observed: Observed, split: Split, target: Tensor, scaling: Scaling, settings: Settings
+) -> Iterator[Offer]:
+    start = initial_geometry(observed.rows, settings.metric, settings.warp, settings.kernel, 0.0)
+    is_open = settings.kernel.family == "auto" or not is_smooth_enough(start.radial)
+    kernels = [Kernel("matern", 2), Kernel("gaussian")] if is_open else [start.radial]
+    judged = split.judged(settings.validation.max_rows)
+    for matrix in starting_matrices(observed.gradients, settings.metric.structure in ("auto", "full")):
+        for kernel in kernels:
+            shape = learned_shape(observed, kernel, matrix, start.embedding.warp)
+            yield Offer.of(target, gradient_member(shape, observed, judged, scaling), judged)
+
+
+def _on_values_alone(offers: list[Offer], place: int, u: Tensor) -> tuple[float, Tensor]:
+    """The best member's held-out MSE, and its gradients at scaled inputs."""
+    serving = [(offer, offer.targets.tolist().index(place)) for offer in offers if place in offer.targets]
+    offer, output = min(serving, key=lambda pair: float(pair[0].mse[pair[1]]))
+    return float(offer.mse[output]), offer.member.branch.scaled_gradients(u.cpu())[:, output].to(u.device)
