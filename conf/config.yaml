@@ -15,6 +15,7 @@ defaults:
 
 seed: 0
 init_from: null
+base_model: null
 resume: null
 data_root: data
 

@@ -49,6 +49,7 @@ class TwoLayerRegressor(ModelMethods, MultiOutputMixin, RegressorMixin, BaseEsti
     missing : "skip", "impute" or "refuse" a row with a missing input. With "impute", every row gets a
         prediction, even with an unseen category.
     init_from : a model, or the path of one, to extend. Give `fit` the earlier rows along with the new.
+    base_model : a model of cheaper runs, or the path of one, to rescale and correct.
     random_state : a whole number or a RandomState. None means the default seed, not a random one.
 
     Attributes
@@ -63,6 +64,7 @@ class TwoLayerRegressor(ModelMethods, MultiOutputMixin, RegressorMixin, BaseEsti
     # For estimators that were pickled without them.
     missing = "skip"
     effort = "normal"
+    base_model: ModelMethods | str | os.PathLike[str] | None = None
 
     def __init__(
         self,
@@ -74,6 +76,7 @@ class TwoLayerRegressor(ModelMethods, MultiOutputMixin, RegressorMixin, BaseEsti
         options: Mapping[str, Any] | None = None,
         missing: str = "skip",
         init_from: ModelMethods | str | os.PathLike[str] | None = None,
+        base_model: ModelMethods | str | os.PathLike[str] | None = None,
         random_state: int | np.random.RandomState | None = None,
     ) -> None:
         self.method = method
@@ -83,6 +86,7 @@ class TwoLayerRegressor(ModelMethods, MultiOutputMixin, RegressorMixin, BaseEsti
         self.options = options
         self.missing = missing
         self.init_from = init_from
+        self.base_model = base_model
         self.random_state = random_state
 
     def set_params(self, **params: Any) -> Self:
@@ -96,29 +100,33 @@ class TwoLayerRegressor(ModelMethods, MultiOutputMixin, RegressorMixin, BaseEsti
             }
         return self
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, jacobian: Any = None
+    ) -> Self:
         """X is (rows, inputs); y is (rows,) or (rows, outputs).
 
         `sample_weight` is (rows,), and a row of weight zero is left out. `groups` names each row's design,
-        in one column or several, so that whole designs are held out.
+        in one column or several, so that whole designs are held out. `jacobian` is
+        (rows, targets, inputs), with NaN where a derivative is missing.
         """
         settings, trainer = self._settings()
-        saved = self._saved()
+        saved, base = _record_of(self.init_from), _record_of(self.base_model)
         X, y = _table_like(X), as_array_if_tensor(y)
         dataset = from_arrays(
             X,
             y,
-            saved.schema if saved else None,
+            earlier.schema if (earlier := saved or base) else None,
             RowRules.of(settings),
             weights=as_array_if_tensor(sample_weight),
             groups=as_array_if_tensor(groups),
+            jacobian=as_array_if_tensor(jacobian),
             missing=self.missing,
             markers=self._markers(),
         )
         if dataset.warnings:
             warnings.warn(" ".join(dataset.warnings), stacklevel=2)
         with Runtime.of(trainer) as runtime:
-            result = fit(prepare(dataset, settings, runtime, saved), settings, runtime, saved)
+            result = fit(prepare(dataset, settings, runtime, saved, base), settings, runtime, saved, base)
 
         validate_data(self, X, skip_check_array=True)
         self._record = result.record
@@ -170,11 +178,6 @@ class TwoLayerRegressor(ModelMethods, MultiOutputMixin, RegressorMixin, BaseEsti
             seed = check_random_state(seed).randint(2**31)
         return settings_for_arrays(self.method, options, None if seed is None else int(seed))
 
-    def _saved(self) -> Record | None:
-        if isinstance(self.init_from, ModelMethods):
-            return self.init_from._fitted()
-        return None if self.init_from is None else read_model(self.init_from)
-
     def _fitted(self) -> Record:
         check_is_fitted(self)
         return self._record
@@ -195,6 +198,12 @@ class TwoLayerRegressor(ModelMethods, MultiOutputMixin, RegressorMixin, BaseEsti
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = tags.input_tags.string = True
         return tags
+
+
+def _record_of(model: ModelMethods | str | os.PathLike[str] | None) -> Record | None:
+    if isinstance(model, ModelMethods):
+        return model._fitted()
+    return None if model is None else read_model(model)
 
 
 def _table_like(X: Any) -> Any:

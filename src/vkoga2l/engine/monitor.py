@@ -14,6 +14,7 @@ STAGE_TITLES = {
     "greedy": "Choosing centers",
     "refine": "Refining",
     "least_squares": "Least squares",
+    "gradients": "Fitting gradients",
 }
 
 

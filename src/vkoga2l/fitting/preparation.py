@@ -100,9 +100,10 @@ def prepare(
     split = Split(*(Rows.share_of(x, y, world, runtime.device, *notes) for x, y, *notes in parts))  # type: ignore[arg-type]
     levels = {column: torch.from_numpy(own) for column, own in structure.levels.items()}
     known = None if patterns is None else torch.from_numpy(patterns)
-    return Prepared(
-        dataset.schema, split, plan, units, known, levels, structure.design_inputs, designs, low, high, sample
-    )
+    gradients = _gradients(dataset, units, settings, monitor)
+    base_values = None if base is None else _base_values(base.network, dataset, units)
+    layout = known, levels, structure.design_inputs, designs
+    return Prepared(dataset.schema, split, plan, units, *layout, low, high, sample, gradients, base_values)
 
 
 def _gradients(dataset: Dataset, units: Units, settings: Settings, monitor: Monitor) -> GivenGradients | None:

@@ -17,7 +17,7 @@ from vkoga2l.numerics.target_transform import TargetTransform, bend
 from vkoga2l.settings.fit import Settings
 
 SAMPLE_ROWS = 250
-_LEAST_ROWS = 8
+LEAST_ROWS = 8
 _STEPS = 10
 # The largest value over the smallest, from which a transform is tried. Many rows can learn a mild
 # bend, and a sample says too little about their errors in the user's units.
@@ -52,7 +52,7 @@ class Evidence:
         low, high = sample.where(sample > 0, torch.inf).amin(0), sample.amax(0)
         middle = sample.median(0).values
         wide = (self.x.amin(0) >= 0) & (high > _SPAN_OF_INPUTS * low) & (middle > low) & (middle < high / 5)
-        if len(self.x) < _LEAST_ROWS or not wide.any():
+        if len(self.x) < LEAST_ROWS or not wide.any():
             return None
         # Far below the values the bend is a plain logarithm. A zero must not land far from them.
         knees = torch.where(wide, torch.where(self.x.amin(0) > 0, low / 100, low), 0)
@@ -70,7 +70,7 @@ class Evidence:
     def powers(self, knees: Tensor | None) -> Tensor:
         power = torch.ones_like(self.y[0])
         least = _SPAN_OF_FEW if self.settings.are_few(len(self.y)) else _SPAN_OF_MANY
-        tried = ((self._spans() > least) & ((~self.y.isnan()).sum(0) >= _LEAST_ROWS)).nonzero()[:, 0]
+        tried = ((self._spans() > least) & ((~self.y.isnan()).sum(0) >= LEAST_ROWS)).nonzero()[:, 0]
         if len(power) <= MOST_ALONE:
             sets = list(tried[:, None])
         else:
@@ -96,7 +96,7 @@ class Evidence:
     def _judge(self, knees: Tensor | None, targets: Tensor, power: Tensor) -> tuple[Tensor, Tensor]:
         """Each target's misfit and leave-one-out MSE, both in the user's units."""
         known = (~self.y[:, targets].isnan().any(1)).nonzero()[:SAMPLE_ROWS, 0]
-        if len(known) < _LEAST_ROWS:
+        if len(known) < LEAST_ROWS:
             return torch.zeros_like(power), torch.zeros_like(power)
         x, y = self.x[known], self.y[known][:, targets]
         transform, scaling = standardizing(y, power), Scaling.fit(x, self.settings.scaling.inputs, knees)

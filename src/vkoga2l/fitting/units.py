@@ -8,12 +8,15 @@ from torch import Tensor
 from vkoga2l.data.schema import Schema
 from vkoga2l.engine.runtime import Runtime
 from vkoga2l.errors import InputError
-from vkoga2l.fitting.transforms import Evidence, standardizing
+from vkoga2l.fitting.transforms import LEAST_ROWS, SAMPLE_ROWS, Evidence, standardizing
 from vkoga2l.model.record import Record
 from vkoga2l.numerics.scaling import Scaling
 from vkoga2l.numerics.target_transform import TargetTransform
 from vkoga2l.settings.fit import Settings
 from vkoga2l.wording import listed
+
+# A base model with at least this correlation passes on its transform.
+_RELATED = 0.8
 
 
 @dataclass(frozen=True)
@@ -80,10 +83,14 @@ def _bends(evidence: Evidence, schema: Schema, base: Record | None) -> tuple[Ten
     if choice.target == "log":
         _check_positive(evidence.y, 0 * ones, schema, "transform.target=log takes the logarithm of")
     knees = evidence.knees() if choice.inputs == "auto" else None
+    power = evidence.powers(knees) if choice.target == "auto" else ones * (choice.target == "none")
     if base and choice.target == "auto":
-        # The parts of both models must add up in the same units.
-        return knees, base.network.transform.power.masked_fill((evidence.y <= 0).any(0), 1)
-    return knees, evidence.powers(knees) if choice.target == "auto" else ones * (choice.target == "none")
+        # Where the base will serve, the parts of both models must add up in the same units.
+        y, cheap = evidence.y[:SAMPLE_ROWS], base.network.mean(evidence.x[:SAMPLE_ROWS])
+        likeness = torch.cosine_similarity((y - y.nanmean(0)).nan_to_num(0.0), cheap - cheap.mean(0), 0)
+        inherits = ((likeness > _RELATED) | (len(y) < LEAST_ROWS)) & ~(evidence.y <= 0).any(0)
+        power = base.network.transform.power.where(inherits, power)
+    return knees, power
 
 
 def _check_positive(y: Tensor, power: Tensor, schema: Schema, cause: str) -> None:

@@ -117,7 +117,7 @@ class FewRows:
 
 
 def _steadied(member: Member, sample: Likelihood, judged: Rows) -> Member:
-    """With a tiny μ, rounding swamps least squares' formula for a design left out. An interpolant's does not."""
+    """With a tiny μ, rounding swamps least squares' formula for a design left out, but not Rippa's."""
     if member.at_new_designs is None or sample.rows.designs is None:
         return member
     geometry = sample.shape.geometry

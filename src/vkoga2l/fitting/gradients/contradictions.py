@@ -13,7 +13,7 @@ _FAR_FROM_ONE, _EXPLAINED = 0.6, 0.7
 
 
 def contradicted(observed: Observed, modelled: Tensor, nmse: float) -> Tensor:
-    """A flag for each input. `modelled` are the gradients of a model of the values alone, with that `nmse`."""
+    """A flag for each input. `modelled` are the gradients of a model of the values, with that `nmse`."""
     if observed.rows.total < _LEAST_ROWS:
         return torch.zeros_like(modelled[0], dtype=torch.bool)
     return _against_model(observed.gradients, modelled, nmse) | _against_differences(observed)

@@ -57,7 +57,7 @@ def gradient_offers(
             names = [given.names.get((target, column), "") for column in range(len(wrong))]
             if bad := [name for name, flag in zip(names, wrong.tolist(), strict=True) if flag]:
                 monitor.notice(
-                    f"The values contradict {listed(bad)}, so the fit does without. Check sign, units and order."
+                    f"The values contradict {listed(bad)}, so they are unused. Check sign, units, order."
                 )
             observed = Observed(observed.rows, observed.gradients.masked_fill(wrong, torch.nan))
             if not observed.gradients.isnan().all() and rows.y.any():
