@@ -80,6 +80,11 @@ FORMS = {
     "settings at the side": "Length,3,,a,b,y\nUnits,V,,Second,Volt,Volt\nScale,2,,0.5,10,1\n"
     ",,,1.5,20,2\n,,,2.5,30,3\n",
     "dashes beside a text column": "a,b,note,y\n-,-,,-\n0.5,10,p,1\n1.5,20,q,2\n2.5,30,r,3\n",
+    "a second header": CLEAN.replace("2.5", "a,b,y\n2.5"),
+    "a second segment": "Rate,1\n***\n" + CLEAN.replace("2.5", "\nRate,2\n***\na,b,y\n2.5"),
+    "notes after a long preamble": "Rate\t1\t1\t\nKind\tp\tq\tr\n" * 6
+    + "***\na\tb\ty\tComment\n0.5\t10\t1\tOK\n1.5\t20\t2\tLOST IT\n2.5\t30\t3\tLATE\n",
+    "double spacing": ("one\ntwo\nthree\nfour\na,b,y\nm,s,N\n" + BODY).replace("\n", "\n\n"),
     "fortran": "a b y\n5.0D-01 1.0D+01 1.\n1.5d0 .2E+02 2.\n2.5D+00 3.0D1 3.\n",
 }
 
@@ -110,6 +115,8 @@ def test_a_file_without_a_header_goes_by_column_number(load, text):
         ("% fat,b,y\n" + BODY, ("% fat", "b", "y")),
         ("x,T=300,T=400\n" + BODY, ("x", "T=300", "T=400")),
         ("x T=300 T=400\n" + ALIGNED, ("x", "T=300", "T=400")),
+        ("x-axis,1,2\nsecond,Volt,Volt\n" + BODY, ("x-axis", "1", "2")),
+        ("zone,T=300,y\n" + BODY, ("zone", "T=300", "y")),
         ("m,s,N\n" + BODY, ("m", "s", "N")),
         ("T,t,T\n" + BODY, ("T", "t", "T (2)")),
         ('"Drag\n[N]",b,y\n' + BODY, ("Drag [N]", "b", "y")),
@@ -168,6 +175,7 @@ def test_options_overrule_detection(load, text, settings):
         (CLEAN + '"3.5,40,4\n4.5,50,5\n', "row 5: a quote"),
         ('n,a,y\np,1,1\nq,2,2\n"r,3,3\n"s",4,4\n', "row 4: a quote"),
         ("a,b,y\nfailed,failed,failed\n" + BODY, "failed"),
+        ("a,b,y\n" + ("failed,failed,failed\n" + BODY) * 2, "failed"),
         ("n,y\np,oops\nq,1\nr,2\ns,3\n", "row 2, column 'y': 'oops'"),
         ("é,é,y\n".encode() + b"\xe9" + BODY.encode(), "not valid utf-8"),
         (gzip.compress(CLEAN.encode())[:-9], "damaged gzip"),

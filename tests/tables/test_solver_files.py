@@ -29,6 +29,13 @@ def test_stepped_parameters(save):
     assert found["L"] == [1e-3, 2e-3, 3e-3]
 
 
+@pytest.mark.parametrize(
+    "text", ["v,y\nM = 1\n\n5,6\nM = 2\n\n7,8\n", "M = 1\nv y\n5 6\n\nM = 2\nv y\n7 8\n"]
+)
+def test_settings_above_each_block(save, text):
+    assert cells(save(text)) == {"v": [5, 7], "y": [6, 8], "M": [1, 2]}
+
+
 def test_sections_reach_across_chunks(save, small_chunks):
     tables = list(iter_table(save(steps("R=1", "R=2", "R=3", rows=50)), ReadOptions()))
     assert len(tables) > 3
@@ -79,6 +86,7 @@ def test_a_units_row_gets_no_prediction(save, rows):
     ("text", "message"),
     [
         ("VARIABLES = x y\nZONE I=2, DATAPACKING=BLOCK\n1 2\n3 4\n", "DATAPACKING=POINT"),
+        ("VARIABLES = a b y\n1 2\n3\n4 5\n6\n", "values of a point on one line"),
         ("@attribute a real\n@attribute b real\n@data\n{0 1, 1 2}\n", "sparse ARFF"),
         (steps("R=1", "R=2") + "oops\t1\n", "row 6, column 'v': 'oops'"),
     ],

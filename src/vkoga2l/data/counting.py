@@ -61,8 +61,8 @@ def rows_that_count(
     sources = every.copy()
     # Again after each find: without its copies, a column of text may turn out to hold identifiers.
     while (is_copy := (first := originals(targets, inputs(distinct), distinct)) != distinct).any():
-        copy, source = table.row_numbers[[distinct[is_copy][0], first[is_copy][0]]]
-        example = example or f"row {copy} repeats row {source}"
+        copy, source = table.row_name(distinct[is_copy][0]), table.row_name(first[is_copy][0])
+        example = example or f"{copy} repeats {source}"
         if weights is not None and drop_copies:
             np.maximum.at(weights, first[is_copy], weights[distinct[is_copy]])
         sources[distinct] = first

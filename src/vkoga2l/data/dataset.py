@@ -12,14 +12,10 @@ from vkoga2l.data.counting import array_weights, column_weights, rows_that_count
 from vkoga2l.data.examples import Examples, too_few_rows
 from vkoga2l.data.gradients import Gradients, array_gradients, no_gradients, table_gradients
 from vkoga2l.data.groups import design_numbers, run_number_notices
-from vkoga2l.data.readers import Reader, SchemaFinder, SchemaFollower
+from vkoga2l.data.readers import Reader, SchemaFinder, SchemaFollower, table_reader
 from vkoga2l.data.schema import Markers, Schema
 from vkoga2l.data.selection import (
     default_inputs,
-    find_about_rows,
-    find_columns,
-    find_inputs,
-    find_targets,
     in_model_order,
     locate_targets,
 )
@@ -84,7 +80,7 @@ def load_table(
         table = joined(table, read_tables(source.join, source.read), source.join_on, source.read)
     if len(table) < 2:
         raise too_few_rows(table, len(table), Counter())
-    reader, group, weight, gradients = _table_reader(table, source, schema)
+    reader, group, weight, gradients = table_reader(table, source, schema)
     weights = column_weights(table, weight[0]) if weight else None
     rows, weights, originals, notices = rows_that_count(
         table, reader.targets, reader.inputs, weights, rules.drop_copies
@@ -183,44 +179,6 @@ def from_arrays(
     dataset.warnings = wild if is_whole and not np.isnan(dataset.y).any() else read + wild
     dataset.notices = notices + read + wild
     return dataset
-
-
-def _table_reader(
-    table: Table, source: TableSource, schema: Schema | None
-) -> tuple[Reader, list[int], list[int], Gradients]:
-    """The reader, the columns of data.group and data.weight, and the gradients."""
-    if schema is None or source.target:
-        targets = find_targets(table, source.target)
-    else:
-        targets = locate_targets(schema, table)
-    group = find_about_rows(table, source.group, "group", targets)
-    weight = find_about_rows(table, [] if source.weight is None else [source.weight], "weight", targets)
-    markers = source.missing_values
-    dropped = find_columns(table, source.drop, "drop") if source.gradients else []
-    gradients = table_gradients(table, source.gradients, targets, dropped, markers)
-    about_rows = group + weight + gradients.columns
-    if schema is not None:
-        targets = in_model_order(schema, table, targets)
-        return (
-            SchemaFollower(schema, table, markers, table, targets, targets + about_rows),
-            group,
-            weight,
-            gradients,
-        )
-    candidates = find_inputs(table, source, targets, about_rows)
-    if source.inputs is None and group:
-        table.notices.append(
-            f"Did not use {listed(table.names[column] for column in group)} of data.group as an input; "
-            "data.inputs can list it."
-        )
-    categorical = find_columns(table, source.categorical, "categorical")
-    impute = source.missing == "impute"
-    return (
-        SchemaFinder(table, candidates, categorical, impute, markers, table, targets),
-        group,
-        weight,
-        gradients,
-    )
 
 
 def _training_set(

@@ -32,8 +32,9 @@ class Examples:
         for name, values in zip(names, self.inputs + self.targets, strict=True):
             for fault, mask in faults(values):
                 if mask[rows].any() and "unseen" not in fault:
+                    row = rows[mask[rows]][0]
                     raise InputError(
-                        f"{self.table.origin}, row {self.table.row_numbers[rows[mask[rows]][0]]}: {fault} in "
+                        f"{self.table.origin_of(row)}, row {self.table.row_numbers[row]}: {fault} in "
                         f"{shown(name)}; correct it, or set {key} to skip or impute"
                     )
 
@@ -51,9 +52,9 @@ class Examples:
         if len(kept) < at_least:
             raise too_few_rows(self.table, len(kept), screen.problems)
         if screen.problems:
-            first = self.table.row_numbers[rows[~screen.usable][0]]
+            first = self.table.row_name(rows[~screen.usable][0])
             self.table.notices.append(
-                f"Skipped {len(rows) - len(kept):,} of {counted(len(rows), role + ' row')}, starting at row "
+                f"Skipped {len(rows) - len(kept):,} of {counted(len(rows), role + ' row')}, starting at "
                 f"{first}: {_causes(screen.problems)}."
             )
         if screen.filled:
@@ -79,7 +80,7 @@ class Examples:
         if names:
             self.table.notices.append(
                 f"Kept {int(incomplete.sum()):,} of {counted(len(rows), role + ' row')} for the targets they "
-                f"have, starting at row {self.table.row_numbers[rows[incomplete][0]]}: values of "
+                f"have, starting at {self.table.row_name(rows[incomplete][0])}: values of "
                 f"{listed(names, most=5)} are missing."
             )
 

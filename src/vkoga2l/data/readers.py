@@ -10,10 +10,21 @@ import numpy as np
 
 from vkoga2l.data.encoding import locate_inputs, parse_inputs
 from vkoga2l.data.examples import Examples, labelled, parse_targets
+from vkoga2l.data.gradients import Gradients, table_gradients
 from vkoga2l.data.inference import fit_inputs, likely_inputs
 from vkoga2l.data.markers import without_markers
 from vkoga2l.data.schema import Markers, Schema
+from vkoga2l.data.selection import (
+    find_about_rows,
+    find_columns,
+    find_inputs,
+    find_targets,
+    in_model_order,
+    locate_targets,
+)
+from vkoga2l.data.source import TableSource
 from vkoga2l.tables.cells import Table
+from vkoga2l.wording import listed
 
 
 class SchemaFinder:
@@ -78,3 +89,41 @@ class SchemaFollower:
 
 
 Reader = SchemaFinder | SchemaFollower
+
+
+def table_reader(
+    table: Table, source: TableSource, schema: Schema | None
+) -> tuple[Reader, list[int], list[int], Gradients]:
+    """The reader, the columns of data.group and data.weight, and the gradients."""
+    if schema is None or source.target:
+        targets = find_targets(table, source.target)
+    else:
+        targets = locate_targets(schema, table)
+    group = find_about_rows(table, source.group, "group", targets)
+    weight = find_about_rows(table, [] if source.weight is None else [source.weight], "weight", targets)
+    markers = source.missing_values
+    dropped = find_columns(table, source.drop, "drop") if source.gradients else []
+    gradients = table_gradients(table, source.gradients, targets, dropped, markers)
+    about_rows = group + weight + gradients.columns
+    if schema is not None:
+        targets = in_model_order(schema, table, targets)
+        return (
+            SchemaFollower(schema, table, markers, table, targets, targets + about_rows),
+            group,
+            weight,
+            gradients,
+        )
+    candidates = find_inputs(table, source, targets, about_rows)
+    if source.inputs is None and group:
+        table.notices.append(
+            f"Did not use {listed(table.names[column] for column in group)} of data.group as an input; "
+            "data.inputs can list it."
+        )
+    categorical = find_columns(table, source.categorical, "categorical")
+    impute = source.missing == "impute"
+    return (
+        SchemaFinder(table, candidates, categorical, impute, markers, table, targets),
+        group,
+        weight,
+        gradients,
+    )

@@ -48,8 +48,13 @@ class Table:
         return len(self.row_numbers)
 
     def where(self, column: int, row: int) -> str:
-        origin = self.origin if self.files is None else self.files[int(row)]
-        return f"{origin}, row {self.row_numbers[row]}, column {shown(self.names[column])}"
+        return f"{self.origin_of(row)}, row {self.row_numbers[row]}, column {shown(self.names[column])}"
+
+    def origin_of(self, row: int) -> str:
+        return self.origin if self.files is None else self.files[int(row)]
+
+    def row_name(self, row: int) -> str:
+        return f"row {self.row_numbers[row]}" + ("" if self.files is None else f" of {self.origin_of(row)}")
 
     def holds_dates(self, column: int) -> bool:
         return self.columns[column].dtype in (pl.Date, pl.Datetime, pl.Time)

@@ -54,12 +54,17 @@ def match_names(wanted: Sequence[str], names: Sequence[str]) -> list[int | None]
         if position not in taken:
             loose.setdefault(fold(name), []).append(position)
     for index, name in enumerate(wanted):
-        if found[index] is None and (matches := loose.pop(fold(name), []) or loose.pop(_unmarked(name), [])):
+        if found[index] is None and (matches := loose.pop(fold(name), [])):
             if len(matches) > 1:
                 rivals = listed(names[position] for position in matches)
                 raise InputError(f"{shown(name)} could be any of the columns {rivals}; spell it exactly")
             found[index] = matches[0]
-    return found
+    taken = set(found)
+    bare = {_unmarked(name): position for position, name in enumerate(names) if position not in taken}
+    return [
+        bare.pop(_unmarked(name), None) if own is None else own
+        for name, own in zip(wanted, found, strict=True)
+    ]
 
 
 def _unmarked(name: str) -> str:

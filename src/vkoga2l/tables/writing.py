@@ -52,10 +52,8 @@ def _pieces(chunks: Iterable[Chunk]) -> Iterator[str]:
 def _header(names: list[str]) -> str:
     text = pl.Series(names, dtype=pl.String)
     # Quotes tell a header of numbers from a first row of data.
-    return (
-        ",".join(_quoted(guard(text), rf"{_NEEDS_QUOTES}|^[^\p{{L}}']|^sep=|^(?i:inf|nan?|true|false)$"))
-        + "\n"
-    )
+    misleading = r"^[^\p{L}']|^sep=|^(?i:inf|nan?|true|false)$|^(?i:zone|variables)(?:$|.*=)"
+    return ",".join(_quoted(guard(text), f"{_NEEDS_QUOTES}|{misleading}")) + "\n"
 
 
 def _column(cells: np.ndarray | Sequence) -> pl.Series:

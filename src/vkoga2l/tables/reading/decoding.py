@@ -2,9 +2,10 @@
 
 import codecs
 import gzip
+import io
 import re
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -113,6 +114,10 @@ class TextFile:
             f"{self.origin} is not valid {encoding} ({detail}); save it again as UTF-8, or "
             f"{setting('encoding', 'NAME')}"
         )
+
+
+def split_lines(blocks: Iterable[bytes]) -> Iterator[str]:
+    return (line[:-1].decode() for block in blocks for line in io.BytesIO(block))
 
 
 def _with_line_feeds(block: bytes) -> bytes:

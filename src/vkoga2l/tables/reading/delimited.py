@@ -74,7 +74,8 @@ class DelimitedFile:
             table.categorical |= {column for column in added if table.columns[column].dtype == pl.String}
             conventions.marks.update(dict.fromkeys(added, "point"))
             source = f"the {len(sections.starts):,} separator lines of {table.origin}"
-            table.notices = [f"Took {listed(table.names[len(columns) :])} from {source}.", *sections.notices]
+            table.notices = [f"Took {listed(table.names[len(columns) :])} from {source}."]
+        table.notices += sections.notices
         if self._plain.side:
             table.notices.append(f"Skipped the settings beside the table in {table.origin}.")
         return table

@@ -41,7 +41,11 @@ class Head:
             # A lone row of short names such as "m, s" is the header, whatever the comment says.
             return self._best(comments if self._has_brackets(wordy) or not wordy else wordy)
         if wordy:
-            return self._best(wordy)
+            best = self._best(wordy)
+            # Channels may be named by their numbers, which shows when a row of units follows.
+            over = [row for row in rows if row.number == best.number - 1 and self._has_words(row)]
+            is_whole = over and len(filled(over[0].cells)) == len(best.cells) > 2
+            return over[0] if is_whole and all(map(is_unit, best.cells)) else best
         if partly := [
             row for row in rows if self._has_words(row) and len(filled(row.cells)) >= self._usual_fill
         ]:

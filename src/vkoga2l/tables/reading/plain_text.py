@@ -1,6 +1,5 @@
 """A text file as the lines of one plain table. Every line keeps its number."""
 
-import io
 import re
 from bisect import bisect_left
 from collections.abc import Callable, Iterator
@@ -8,12 +7,13 @@ from functools import partial
 
 from vkoga2l.errors import InputError
 from vkoga2l.tables.options import DELIMITERS, ReadOptions
-from vkoga2l.tables.reading.decoding import TextFile
+from vkoga2l.tables.reading.decoding import TextFile, split_lines
 from vkoga2l.tables.reading.delimiters import declared_delimiter, detect_delimiter
-from vkoga2l.tables.reading.preamble import find_declaration, fit_names, preamble_length
+from vkoga2l.tables.reading.preamble import find_declaration, fit_names, is_numbers, preamble_length
 from vkoga2l.tables.reading.records import Record, Splitter, split_loosely
 from vkoga2l.tables.reading.sections import find_sections
 from vkoga2l.tables.reading.shapes import filled, shape
+from vkoga2l.wording import counted
 
 _HEAD_LINES = 500
 _FEWEST_HEAD_LINES = 30
@@ -36,7 +36,7 @@ class PlainText:
         paired = self._split_pairs(lines)
         if self._rewrites:
             lines = self._head(options)
-        self.sections = find_sections(lines, self._lines(), text.origin)
+        self.sections = find_sections(lines, self.blocks, text.origin)
         if self.sections.hidden:
             self._hidden = self.sections.hidden
             lines = self._head(options)
@@ -86,14 +86,11 @@ class PlainText:
                 block = rewrite(block.decode()).encode()
             yield block
 
-    def _lines(self) -> Iterator[str]:
-        return (line[:-1].decode() for block in self.blocks() for line in io.BytesIO(block))
-
     def _head(self, options: ReadOptions) -> list[str]:
         """Enough lines to see the data below any preamble; fewer if they are long."""
         lines: list[str] = []
         rows = size = 0
-        for line in self._lines():
+        for line in split_lines(self.blocks()):
             lines.append(line)
             if (
                 len(lines) > int(options.header or 0)
@@ -112,7 +109,14 @@ class PlainText:
         row = next((line for line in lines if line.strip() and not line.lstrip().startswith("#")), "")
         width = len(self.declared.names)
         fits = (mark for mark in ", \t;" if len(split_loosely(row.rstrip(" ,"), mark)) == width)
-        return next(fits, None) or detect_delimiter(lines)
+        if mark := next(fits, None):
+            return mark
+        if 0 < (count := len(row.split())) < width and is_numbers(row) and not set(",;\t") & set(row):
+            raise InputError(
+                f"{self._text.origin} declares {width:,} names, but its first row has "
+                f"{counted(count, 'value')}; write all values of a point on one line"
+            )
+        return detect_delimiter(lines)
 
     def _split_pairs(self, lines: list[str]) -> str | None:
         """Complex values between tabs become two columns. Gives the header for them."""

@@ -1,18 +1,20 @@
 """The lines above a text file's table: first find the block of numbers, then the names that fit it."""
 
 import re
+from itertools import pairwise
 from statistics import mode
 from typing import NamedTuple
 
 from vkoga2l.tables.reading.records import Record, split_loosely
-from vkoga2l.tables.reading.shapes import shape
+from vkoga2l.tables.reading.shapes import is_unit, shape
 
 _NUMBERS = re.compile(r"[\s,;]*[-+]?[.,]?[0-9][-+0-9.,;eEdD\s]*")
+_NUMBERS_AND_NOTE = re.compile(r"(\t?(?:[-+]?[0-9][-+0-9.,eE]*\t+){2,})[^\t]*")
 _SEPARATORS = re.compile(r"\s*[;\t]\s*|,\s+|\s+")
 _BREAK = re.compile(r"[\s,;]*(?:\*{3}.*)?")
 _MARK = re.compile(r"\s*(%+|!|//)")
 _LEAD_IN = re.compile(r"\s*(?:#+|%+|!|//)?\s*(?:(?i:columns|fields|variables)\s*[=:])?\s*")
-_LIST = re.compile(r'\s*(?:variables\s*=|\((?:labels\s+)?(?=".*"\s*\)\s*$))(.*)', re.IGNORECASE)
+_LIST = re.compile(r'\s*(?:variables(?:\s*=|\s+(?="))|\((?:labels\s+)?(?=".*"\s*\)\s*$))(.*)', re.IGNORECASE)
 _ATTRIBUTE = re.compile(r"""\s*@attribute\s+('[^']*'|"[^"]*"|[^\s{]+)\s*(\{)?""", re.IGNORECASE)
 _NAME = re.compile(r""""([^"]*)"|'([^']*)'|([^\s,"]+)""")
 _LONG_PREAMBLE = 5
@@ -34,8 +36,9 @@ def is_numbers(line: str) -> bool:
 
 
 def block_start(lines: list[str]) -> int | None:
-    """The index of the first line that holds nothing but numbers."""
-    return next((index for index, line in enumerate(lines) if is_numbers(line)), None)
+    """The index of the first line that holds nothing but numbers, and perhaps a note after a last tab."""
+    found = (n for n, line in enumerate(lines) if is_numbers(line) or _NUMBERS_AND_NOTE.fullmatch(line))
+    return next(found, None)
 
 
 def find_declaration(lines: list[str]) -> Declaration | None:
@@ -55,7 +58,7 @@ def find_declaration(lines: list[str]) -> Declaration | None:
                 ):
                     break
                 text += " " + line
-            names = ["".join(parts) for parts in _NAME.findall(text)]
+            names = ["".join(parts) for parts in _NAME.findall(text) if parts[2] != "\\"]
             if "," in text and not set("\"'") & set(text):
                 by_commas = [name.strip() for name in text.split(",") if name.strip()]
                 names = names if len(names) == _width(lines[start]) else by_commas
@@ -68,7 +71,10 @@ def find_declaration(lines: list[str]) -> Declaration | None:
 def preamble_length(lines: list[str]) -> int:
     """How many lines precede the short paragraph of names that stands right above a block of numbers."""
     start = block_start(lines)
-    if start is None or start < _LONG_PREAMBLE:
+    if start is None or sum(bool(line.strip()) for line in lines[:start]) < _LONG_PREAMBLE:
+        return 0
+    # Where every line is followed by an empty one, paragraphs do not show.
+    if not any(a.strip() and b.strip() for a, b in pairwise(lines)):
         return 0
     end = start
     while end and _BREAK.fullmatch(lines[end - 1]):
@@ -79,7 +85,9 @@ def preamble_length(lines: list[str]) -> int:
     words = [
         [cell for cell in re.split(r"[\s,;]+", line) if shape(cell) == "word"] for line in lines[top:end]
     ]
-    has_names = any(len(cells) >= max(2, _width(lines[start])) for cells in words)
+    has_names = any(
+        len(cells) >= max(2, _width(lines[start])) and not all(map(is_unit, cells)) for cells in words
+    )
     # Lines that are cut like the numbers may be rows of the same table.
     cuts = {tuple(line.count(mark) for mark in ",;\t") for line in lines[: start + 1] if line.strip()}
     is_one_table = len(cuts) == 1 and any(cuts.pop())
@@ -121,5 +129,6 @@ def _readings(text: str, delimiter: str) -> list[list[str]]:
 
 
 def _width(line: str) -> int:
+    line = noted[1] if (noted := _NUMBERS_AND_NOTE.fullmatch(line)) else line
     cells = _SEPARATORS.split(line.strip(" \t,;"))
     return len(cells) if len(cells) > 1 else cells[0].count(",") + 1
