@@ -17,6 +17,7 @@ from vkoga2l.errors import InputError
 from vkoga2l.fitting.gradients.stage import GivenGradients
 from vkoga2l.fitting.least_squares import Split
 from vkoga2l.fitting.memory_needs import estimate
+from vkoga2l.fitting.transforms import Evidence
 from vkoga2l.fitting.units import Units, fitted_units
 from vkoga2l.fitting.validation import Plan, plan_for
 from vkoga2l.model.network import Network
@@ -79,7 +80,8 @@ def prepare(
         x.numpy(), dataset.schema, None if dataset.groups is None else dataset.groups[order]
     )
     plan = plan_for(count, structure.designs, settings)
-    units = fitted_units(x, y, weights, dataset.schema, settings, saved, base, runtime)
+    jacobian = None if dataset.jacobian is None else torch.from_numpy(dataset.jacobian[order])
+    units = fitted_units(Evidence(x, y, weights, jacobian, settings), dataset.schema, saved, base, runtime)
     for notice in structure.notices:
         monitor.notice(notice)
 

@@ -37,6 +37,13 @@ def standardizing(y: Tensor, power: Tensor, standardize: bool = True) -> TargetT
     return TargetTransform(shift, scale, power)
 
 
+def _gradient_misfits(jacobian: Tensor, slopes: Tensor) -> Tensor:
+    """For each target, if each scaled derivative were normal: good units make gradients alike everywhere."""
+    scaled = (jacobian / slopes).where(slopes > 0, torch.nan)
+    variances = (scaled - scaled.nanmean(0)).square().nanmean(0) + 1e-4
+    return (variances.log() / 2 + slopes.log()).masked_fill(scaled.isnan(), 0).sum((0, 2))
+
+
 @dataclass(frozen=True)
 class Evidence:
     """`x` and `y` are shuffled, and in the user's units."""
@@ -44,6 +51,7 @@ class Evidence:
     x: Tensor
     y: Tensor
     weights: Tensor | None
+    jacobian: Tensor | None
     settings: Settings
 
     def knees(self) -> Tensor | None:
@@ -109,7 +117,11 @@ class Evidence:
         complexity = (trial.score - trial.likelihood.misfit) / trial.likelihood.worth
         stretch = transform.slope(rows.y).clamp(min=1e-300).log().sum(0)
         errors = y - transform.from_standard(rows.y - whole.errors)
-        return whole.misfits + stretch + complexity, rows.weighted(errors).square().mean(0)
+        misfits = whole.misfits + stretch + complexity
+        if self.jacobian is not None:
+            slopes = scaling.derivative(x)[:, None] * transform.slope(rows.y)[:, :, None]
+            misfits += _gradient_misfits(self.jacobian[known][:, targets], slopes)
+        return misfits, rows.weighted(errors).square().mean(0)
 
     def _spans(self) -> Tensor:
         """The largest value over the smallest; zero unless all are positive."""

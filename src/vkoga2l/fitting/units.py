@@ -12,7 +12,6 @@ from vkoga2l.fitting.transforms import LEAST_ROWS, SAMPLE_ROWS, Evidence, standa
 from vkoga2l.model.record import Record
 from vkoga2l.numerics.scaling import Scaling
 from vkoga2l.numerics.target_transform import TargetTransform
-from vkoga2l.settings.fit import Settings
 from vkoga2l.wording import listed
 
 # A base model with at least this correlation passes on its transform.
@@ -38,15 +37,13 @@ class Units:
 
 @torch.no_grad()
 def fitted_units(
-    x: Tensor,
-    y: Tensor,
-    weights: Tensor | None,
+    evidence: Evidence,
     schema: Schema,
-    settings: Settings,
     saved: Record | None,
     base: Record | None,
     runtime: Runtime,
 ) -> Units:
+    x, y, settings = evidence.x, evidence.y, evidence.settings
     plain, notice = standardizing(y, torch.ones_like(y[0])), runtime.monitor.notice
     if base and saved:
         raise InputError("base_model and init_from cannot be used together")
@@ -57,7 +54,7 @@ def fitted_units(
         _check_extension(saved, schema, Scaling.fit(x, settings.scaling.inputs), plain.scale, len(x), runtime)
         _check_positive(y, transform.power, schema, "init_from: that model takes the logarithm or a root of")
     else:
-        knees, power = runtime.world.from_first(_bends(Evidence(x, y, weights, settings), schema, base))
+        knees, power = runtime.world.from_first(_bends(evidence, schema, base))
         scaling, transform = (
             Scaling.fit(x, settings.scaling.inputs, knees),
             standardizing(y, power, settings.scaling.target),

@@ -66,7 +66,7 @@ def gradient_offers(
                     monitor.notice(
                         f"The model is better without {listed([name for name in names if name])}. Check them."
                     )
-                yield from offers
+                yield min(offers, key=lambda offer: float(offer.mse))
             progress(place + 1)
 
 
