@@ -22,7 +22,7 @@ def likelihood(**main):
     frame = torch.eye(3, dtype=torch.float64)[: 2 if "entries" in main else 3]
     shape = Shape(Kernel("matern", 2), "full", frame, {}, 0.0, Warp.identity(ROWS.x, 6), (2, 1, 2))
     others = {"fine_scales": uniform(3), "trend": uniform(3, seed=3), "bends": uniform(6, seed=4)}
-    return Likelihood(shape.having(**main, **others, fine_amplitude=-1.0, noise=-2.0), ROWS, 2.0)
+    return Likelihood(shape.having(**(others | main), fine_amplitude=-1.0, noise=-2.0), ROWS, 2.0)
 
 
 def dense(own):
@@ -31,7 +31,15 @@ def dense(own):
     return translates_of(geometry.kernel, z).matrix(z) + (geometry.regularization / ROWS.weights[:, 0]).diag()
 
 
-@pytest.mark.parametrize("main", [{"scales": uniform(3)}, {"scales": uniform(1)}, {"entries": uniform(6)}])
+@pytest.mark.parametrize(
+    "main",
+    [
+        {"scales": uniform(3)},
+        {"scales": uniform(1)},
+        {"entries": uniform(6)},
+        {"scales": uniform(1), "trend": uniform(1)},
+    ],
+)
 def test_the_gradient_equals_finite_differences(main):
     own = likelihood(**main)
     steps = 1e-6 * torch.eye(len(own.shape.vector), dtype=torch.float64)

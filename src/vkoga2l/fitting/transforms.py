@@ -24,8 +24,9 @@ _STEPS = 10
 _SPAN_OF_FEW, _SPAN_OF_MANY, _SPAN_OF_INPUTS = 2.0, 100.0, 30.0
 # A transform must gain this many nats, and this many for each row.
 _LEAST_GAIN, _LEAST_GAIN_FOR_A_ROW = 3.0, 0.05
-# Nor may it raise the squared error in the user's units by more than this.
-_MOST_LOSS = 1.2
+# Nor may it raise the squared error in the user's units by more than this, unless the gain is so
+# large that a few huge values must be deciding that error.
+_MOST_LOSS, _DECISIVE_GAIN_FOR_A_ROW = 1.2, 1.0
 
 
 def standardizing(y: Tensor, power: Tensor, standardize: bool = True) -> TargetTransform:
@@ -97,7 +98,8 @@ class Evidence:
         best, to_beat = 1.0, float(misfit.mean()) - max(_LEAST_GAIN, _LEAST_GAIN_FOR_A_ROW * rows)
         for power in (0.0, 0.5):
             own_misfit, own_mse = self._judge(knees, targets, power * ones)
-            if own_misfit.mean() < to_beat and own_mse.sum() <= _MOST_LOSS * mse.sum():
+            decisive = (misfit - own_misfit).mean() > _DECISIVE_GAIN_FOR_A_ROW * rows
+            if own_misfit.mean() < to_beat and (decisive or own_mse.sum() <= _MOST_LOSS * mse.sum()):
                 best, to_beat = power, float(own_misfit.mean()) - _LEAST_GAIN
         return best
 

@@ -116,9 +116,7 @@ class Likelihood:
         for name, values in shape.free.items():
             if name in ("scales", "fine_scales"):
                 z, _, slope = scales[name == "fine_scales"]
-                trace, product = _pair_changes(slope, z, z, by_matrix, c)
-                alike = len(values) < z.shape[1]
-                yield (trace.sum(0, True), product.sum(2, True)) if alike else (trace, product)
+                yield _pooled(*_pair_changes(slope, z, z, by_matrix, c), values)
             elif name == "entries":
                 (z, _, slope), w = scales[0], self._warped / self._warped.shape[1] ** 0.5
                 pairs = z.repeat_interleave(w.shape[1], 1), w.repeat(1, z.shape[1])
@@ -126,12 +124,12 @@ class Likelihood:
             elif name in ("fine_amplitude", "trend"):
                 if name == "trend":
                     trace, product = _outer_changes(trend, trend, by_matrix, c)
-                    growth = 2 * shape.amplitude * (2 * values).exp()
+                    growth = 2 * shape.amplitude * shape.slopes.square()
                 else:
                     trace, product = (by_matrix * scales[1][1]).sum()[None], (scales[1][1] @ c)[:, :, None]
                     growth = shape.amplitude * values.exp()
                 # The constant grows along with them.
-                yield trace + by_matrix.sum() * growth, product + c.sum(0)[:, None] * growth
+                yield _pooled(trace + by_matrix.sum() * growth, product + c.sum(0)[:, None] * growth, values)
             elif name == "noise":
                 noises = (shape.geometry.regularization - LEAST_REGULARIZATION) * self._noises
                 yield by_matrix.diagonal() @ noises, (noises * c)[:, :, None]
@@ -151,6 +149,11 @@ class Likelihood:
             changes.append(_pair_changes(slope, pulled, moves, by_matrix, self.probes))
         traces, products = zip(*changes, strict=True)
         return torch.stack(traces).sum(0), torch.stack(products).sum(0)
+
+
+def _pooled(trace: Tensor, product: Tensor, values: Tensor) -> Change:
+    """One value may stand for all inputs."""
+    return (trace.sum(0, True), product.sum(2, True)) if len(values) == 1 else (trace, product)
 
 
 def _pair_changes(slope: Tensor, a: Tensor, b: Tensor, by_matrix: Tensor, c: Tensor) -> Change:

@@ -27,6 +27,8 @@ _MOST_WAVES = 4
 # A fit that leaves this share of the variance unexplained gets a second start.
 _POOR = 0.25
 _MOST_RIPPLED, _MOST_PAIRED = 12, 6
+# With fewer rows for each input, telling the inputs apart must be clearly better than not doing so.
+_ROWS_TO_TELL_INPUTS_APART = 2
 _HIGHEST_RANK = 8
 _MOST_ENTRIES, _ROWS_PER_ENTRY = 400, 3
 # Among many starts and directions one may fit by luck, so it must gain this many nats.
@@ -88,6 +90,10 @@ class Search:
             trials.append(
                 _refit(plain, replace(_rotated(plain.shape, saved.embedding.matrix), kernel=saved.radial))
             )
+        if self.open_structure and 1 < rows.x.shape[1] > rows.total / _ROWS_TO_TELL_INPUTS_APART:
+            even = _refit(plain, _even(plain.shape))
+            if even.score < min(trial.score for trial in trials) + _CLEAR_GAIN:
+                return [even]
         return trials
 
     def _rotations(self, plain: Trial, to_beat: float) -> list[Trial]:
@@ -137,6 +143,12 @@ def _quick_changes(shape: Shape) -> Iterator[Shape]:
 
 def _refit(earlier: Trial, shape: Shape, steps: int = 30) -> Trial:
     return fitted(replace(earlier.likelihood, shape=shape), steps)
+
+
+def _even(shape: Shape) -> Shape:
+    """All inputs alike, as in ridge regression."""
+    free = {name: shape.free[name].mean(0, True) for name in ("scales", "trend")}
+    return replace(shape, structure="scalar").having(**free)
 
 
 def _two_scales(shape: Shape) -> Shape:

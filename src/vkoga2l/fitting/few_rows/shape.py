@@ -99,12 +99,17 @@ class Shape:
     @cached_property
     def amplitude(self) -> float:
         """Of the first term, once all are scaled to sum to about one."""
-        others = (
-            (power * self.free[name]).exp().sum()
-            for name, power in (("fine_amplitude", 1), ("trend", 2))
-            if name in self.free
+        fine = float(self.free["fine_amplitude"].exp()) if "fine_amplitude" in self.free else 0.0
+        return 1 / (1 + fine + float(self.slopes.square().sum()))
+
+    @cached_property
+    def slopes(self) -> Tensor:
+        """v: one for each input, or none."""
+        return (
+            self.free["trend"].exp().expand(self.frame.shape[1])
+            if "trend" in self.free
+            else self.frame[0, :0]
         )
-        return 1 / (1 + float(sum(others)))
 
     @cached_property
     def leading(self) -> Geometry:
@@ -121,7 +126,7 @@ class Shape:
             rows.append(free["fine_scales"].exp().diag())
             scales.append(Scale(FINE_KERNEL, inputs, amplitude * float(free["fine_amplitude"].exp())))
         if "trend" in free:
-            rows.append(free["trend"].exp().diag() * math.sqrt(amplitude * inputs))
+            rows.append(self.slopes.diag() * math.sqrt(amplitude * inputs))
         noise = (
             amplitude * float(free["noise"].exp()) + LEAST_REGULARIZATION if "noise" in free else self.noise
         )
