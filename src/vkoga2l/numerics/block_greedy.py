@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from vkoga2l.numerics.covariance import translates_of
-from vkoga2l.numerics.greedy import Progress, Rule, Selection, largest, select_exactly
+from vkoga2l.numerics.greedy import Progress, Rule, Selection, grow_, select_exactly
+from vkoga2l.numerics.newton_steps import largest
 from vkoga2l.numerics.pairwise import row_chunks
 from vkoga2l.numerics.rows import Rows
 
@@ -28,40 +29,43 @@ def select_in_blocks(
     if rows.total <= candidates:
         return select_exactly(selection, rows, rule, budget, progress)
     world = rows.world
-    taken = selection.taken(rows)
+    taken, free = selection.taken(rows)
     residual = rows.y.clone()
     power = translates_of(selection.kernel, selection.centers).diagonal(rows.x) + selection.regularization
-    applied, stalled = 0, False
+    applied, worst = 0, {}
     while True:
         size = len(selection)
         _apply_new_centers_(selection, applied, rows.x, residual, power if rule.needs_power else None)
         applied = size
         squared_residual = rows.weighted(residual).square().sum(1).masked_fill_(taken, 0)
         power.clamp_(min=0).masked_fill_(taken, 0)
-        worst = world.stack(torch.stack([largest(squared_residual), largest(power)])).amax(0)
-        max_residual, max_power = worst.sqrt().tolist()
-        selection.max_residual[size] = max_residual
-        if rule.needs_power:
-            selection.max_power[size] = max_power
+        worst[size] = world.stack(torch.cat([largest(squared_residual), largest(power)])).amax(0).sqrt()
+        if size >= budget or not free:
+            break
 
-        ids = _short_list(rule.scores(squared_residual, power, max_power), rows, candidates, size)
-        free = int(world.sum_((~taken).sum()))
-        if selection.finished(rule, budget, max_residual, -1 if stalled or not len(ids) else 0, free):
-            return selection
-
+        ids, barred = _short_list(
+            rule.scores(squared_residual, power, worst[size][1]), rows, candidates, size
+        )
         # Early centers change every residual, so the first blocks are short.
         target = min(budget, size + min(block_size, max(_FIRST_BLOCK, size // 2)))
         block = replace(selection, ids=list(selection.ids), max_residual={}, max_power={})
-        none_taken = torch.zeros_like(ids, dtype=torch.bool)
-        select_exactly(block, rows.fetch(ids), rule, target, taken=none_taken)
-        picked = ids[block.ids[size:]]
-        taken[picked[rows.owns(picked)] - rows.start] = True
+        picked = ids[grow_(block, rows.fetch(ids), ids, barred, len(ids), rule, target)]
+        # A tolerance that all rows meet stops the candidates too, so it needs no test of its own.
+        if not len(picked):
+            break
+        taken.index_fill_(0, picked if world.size == 1 else picked[rows.owns(picked)] - rows.start, True)
         selection.centers, selection.lower, selection.weights = block.centers, block.lower, block.weights
-        selection.ids += picked.tolist()
-        if not rule.needs_power:
-            selection.max_power[len(block)] = block.max_power[len(block)]  # Among the candidates.
-        stalled = len(block) == size
+        selection.ids, free = block.ids, free - len(picked)
+        selection.max_power[len(block)] = block.max_power[len(block)]  # Among the candidates.
         progress(len(selection))
+
+    for at, (max_residual, max_power) in zip(worst, torch.stack([*worst.values()]).tolist(), strict=True):
+        selection.max_residual[at] = max_residual
+        if rule.needs_power:
+            selection.max_power[at] = max_power
+    selection.max_power = dict(sorted(selection.max_power.items()))
+    selection.finished(rule, budget, selection.max_residual[size], -1, free)
+    return selection
 
 
 def _apply_new_centers_(
@@ -83,26 +87,30 @@ def _apply_new_centers_(
         power[chunk] -= basis.square().sum(1)
 
 
-def _short_list(scores: Tensor, rows: Rows, count: int, turn: int) -> Tensor:
-    """Row numbers: half with the highest scores, which crowd at a few peaks, and half from all over."""
+def _short_list(scores: Tensor, rows: Rows, count: int, turn: int) -> tuple[Tensor, Tensor]:
+    """Row numbers: half with the highest scores, which crowd at a few peaks, and half from all over.
+
+    Those that repeat or may not be picked are marked, as a list of unknown length would wait for a GPU.
+    """
     best = max(count // 2, 1)
     bids = scores.new_full((2, best), -1.0)
     top = _highest(scores, best)
     bids[0, : len(top)], bids[1, : len(top)] = scores[top], top + rows.start
     values, ids = rows.world.stack(bids).transpose(0, 1).flatten(1)
-    top = _highest(values, best)
-    leaders = ids[top[values[top] >= 0]].long()
+    leaders = ids[_highest(values, best)].long().clamp_(min=0)
 
     spread = (rows.spaced_ids(count - best) + turn) % rows.total
-    admitted, owned = scores.new_zeros(len(spread)), rows.owns(spread)
-    admitted[owned] = (scores[spread[owned] - rows.start] >= 0).to(scores.dtype)
-    return torch.cat([leaders, spread[rows.world.sum_(admitted) > 0]]).unique()
+    ids = torch.cat([leaders, spread]).sort().values
+    barred = Rows(scores[:, None], scores[:, None], rows.start, rows.total, rows.world).fetch(ids).x[:, 0] < 0
+    barred[1:] |= ids[1:] == ids[:-1]
+    return ids, barred
 
 
 def _highest(values: Tensor, count: int) -> Tensor:
     """Ascending indices. Unlike with topk, ties go to the first, whatever the number of ranks."""
     if len(values) <= count:
         return torch.arange(len(values), device=values.device)
-    threshold = values.topk(count).values[-1]
-    above = (values > threshold).nonzero()[:, 0]
-    return torch.cat([above, (values == threshold).nonzero()[: count - len(above), 0]]).sort().values
+    top, indices = values.topk(count)
+    # The first rows with the lowest of these values take its places.
+    tied, first = top == top[-1], torch.nonzero_static(values == top[-1], size=count)[:, 0]
+    return torch.where(tied, first[tied.cumsum(0) - 1], indices).sort().values

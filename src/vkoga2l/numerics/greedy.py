@@ -10,13 +10,16 @@ from torch import Tensor
 from vkoga2l.numerics.covariance import Covariance, translates_of
 from vkoga2l.numerics.kernels import COINCIDENT
 from vkoga2l.numerics.linalg import cholesky
-from vkoga2l.numerics.pairwise import Translates, row_chunks
+from vkoga2l.numerics.newton_steps import NewtonSteps, largest
+from vkoga2l.numerics.pairwise import Translates
 from vkoga2l.numerics.rows import Rows
 
 BETA_OF_RULE = {"p": 0.0, "f_times_p": 0.5, "f": 1.0, "f_over_p": math.inf}
 
 # A squared power function below this is rounding error.
 _POWER_FLOOR = 1e-13
+# Reading a number back waits for a GPU, so it takes this many steps between looks at the stopping tests.
+_STEPS_AHEAD = 64
 
 Progress = Callable[[int], None]
 
@@ -34,7 +37,7 @@ class Rule:
     def needs_power(self) -> bool:
         return self.beta != 1 or self.stabilization > 0 or self.power_tolerance > 0
 
-    def scores(self, squared_residual: Tensor, squared_power: Tensor, max_power: float) -> Tensor:
+    def scores(self, squared_residual: Tensor, squared_power: Tensor, max_power: Tensor | float) -> Tensor:
         """Numbers in the order of the rule's scores, and −1 for rows that may not be picked."""
         if self.beta == 0:
             score = squared_power
@@ -69,6 +72,8 @@ class Selection:
         cls, kernel: Covariance, regularization: float, centers: Tensor, values: Tensor
     ) -> "Selection":
         """Start from given centers, of which there may be none."""
+        if not len(centers):
+            return cls(kernel, regularization, centers, centers.new_empty(0, 0), values)
         lower = cholesky(translates_of(kernel, centers).matrix(centers), regularization).lower
         weights = torch.linalg.solve_triangular(lower, values, upper=False)
         return cls(kernel, regularization, centers, lower, weights, [-1] * len(centers))
@@ -83,14 +88,16 @@ class Selection:
     def coefficients(self) -> Tensor:
         return torch.linalg.solve_triangular(self.lower.T, self.weights, upper=True)
 
-    def taken(self, rows: Rows) -> Tensor:
-        """Which of this rank's rows are centers already, or lie on a given center."""
+    def taken(self, rows: Rows) -> tuple[Tensor, int]:
+        """Which of this rank's rows are centers or lie on a given one, and how many of all rows do not."""
         taken = torch.zeros(len(rows.x), dtype=torch.bool, device=rows.x.device)
+        if not self.ids:
+            return taken, rows.total
         ids = torch.tensor(self.ids, dtype=torch.long, device=rows.x.device)
         taken[ids[rows.owns(ids)] - rows.start] = True
         if len(given := self.centers[ids < 0]):
             taken |= Translates.exact(given).nearest(rows.x)[0] <= COINCIDENT
-        return taken
+        return taken, int(rows.world.sum_((~taken).sum()))
 
     def finished(self, rule: Rule, budget: int, max_residual: float, best_score: float, free: int) -> bool:
         """Whether to stop here; `stop` then says why."""
@@ -108,85 +115,63 @@ class Selection:
 
 
 def select_exactly(
-    selection: Selection,
-    rows: Rows,
-    rule: Rule,
-    budget: int,
-    progress: Progress = lambda size: None,
-    taken: Tensor | None = None,
+    selection: Selection, rows: Rows, rule: Rule, budget: int, progress: Progress = lambda size: None
 ) -> Selection:
     """Grow `selection` one center at a time, up to `budget`. Memory is one basis row per center."""
-    z, world, known = rows.x, rows.world, len(selection)
-    taken = selection.taken(rows) if taken is None else taken
-    free = int(world.sum_((~taken).sum()))
-    capacity = max(known, min(budget, known + free))
-    centers, weights = (_padded(part, capacity) for part in (selection.centers, selection.weights))
-    lower = _padded(_padded(selection.lower.T, capacity).T, capacity)
-
-    basis = z.new_empty(capacity, len(z))
-    residual = rows.y.T.clone(memory_format=torch.contiguous_format)
-    columns = translates_of(selection.kernel, z)
-    power = columns.diagonal(z) + selection.regularization
-    if known:
-        translates = translates_of(selection.kernel, selection.centers)
-        for chunk in row_chunks(z, known, least=1024):
-            part = torch.linalg.solve_triangular(selection.lower, translates.matrix(z[chunk]).T, upper=False)
-            basis[:known, chunk] = part
-            residual[:, chunk] -= selection.weights.T @ part
-            power[chunk] -= part.square().sum(0)
-    power.clamp_(min=0).masked_fill_(taken, 0)
-    residual.masked_fill_(taken, 0)
-    widths = [1, 1, z.shape[1], len(residual)]
-
-    while True:
-        size = len(selection)
-        squared_residual = rows.weighted(residual.T).T.square().sum(0)
-        max_power = float(world.stack(largest(power)).max()) ** 0.5 if rule.stabilization else 0.0
-        scores = rule.scores(squared_residual, power, max_power)
-        bids = world.stack(torch.stack([largest(scores, -1), largest(squared_residual), largest(power)]))
-        best_score, worst_residual, worst_power = bids.amax(0).tolist()
-        selection.max_residual[size], selection.max_power[size] = worst_residual**0.5, worst_power**0.5
-        if selection.finished(rule, budget, worst_residual**0.5, best_score, free - size + known):
-            break
-
-        # Ties go to the first rank and its first row, whatever the number of ranks.
-        owner = int(bids[:, 0].argmax())
-        if owner == world.rank:
-            i = int(scores.argmax())
-            parts = [z.new_tensor([rows.start + i]), power[i, None], z[i], residual[:, i], basis[:size, i]]
-            pick = torch.cat(parts)
-        else:
-            pick = z.new_empty(sum(widths) + size)
-        row_id, own_power, center, own_residual, earlier = world.broadcast_(pick, owner).split(
-            [*widths, size]
-        )
-
-        pivot = float(own_power) ** 0.5
-        v = basis[size]
-        torch.addmv(columns.matrix(center[None])[0], basis[:size].T, earlier, alpha=-1, out=v).div_(pivot)
-        centers[size], weights[size] = center, own_residual / pivot
-        lower[size, :size], lower[size, size] = earlier, pivot
-        residual.addr_(weights[size], v, alpha=-1)
-        power.addcmul_(v, v, value=-1).clamp_(min=0)
-        if owner == world.rank:
-            # What the μ on the diagonal amounts to. A power of zero also bars a second pick.
-            power[i], taken[i] = 0, True
-        residual.masked_fill_(taken, 0)
-        selection.ids.append(int(row_id))
-        progress(size + 1)
-
-    selection.centers, selection.weights, selection.lower = (
-        centers[:size],
-        weights[:size],
-        lower[:size, :size],
-    )
+    numbers = torch.arange(rows.start, rows.start + len(rows.x), device=rows.x.device)
+    grow_(selection, rows, numbers, *selection.taken(rows), rule, budget, progress)
     return selection
 
 
-def largest(values: Tensor, empty: float = 0.0) -> Tensor:
-    """The maximum, which a rank without rows must also have."""
-    return values.max() if len(values) else values.new_tensor(empty)
+def grow_(
+    selection: Selection,
+    rows: Rows,
+    numbers: Tensor,
+    taken: Tensor,
+    free: int,
+    rule: Rule,
+    budget: int,
+    progress: Progress = lambda size: None,
+) -> Tensor:
+    """Rows go by their `numbers`, and at most `free` are not `taken`. Returns one rank's picks, by position.
+
+    Steps that were run beyond a stop change only later centers, which are dropped.
+    """
+    known = len(selection)
+    capacity = max(known, min(budget, known + free))
+    newton = NewtonSteps(selection.kernel, selection.regularization, rows, taken, capacity)
+    newton.begin(selection.centers, selection.lower, selection.weights)
+    labels, picks = numbers.double(), []
+    ahead, unread = 0 if rows.x.is_cpu else _STEPS_AHEAD, []
+    for size in range(known, capacity + 1):
+        index, bids = _bids(newton, labels, rule)
+        picks.append(index)
+        unread.append(bids)
+        if len(unread) > ahead or size == capacity:
+            for ranks in torch.stack(unread).tolist() if ahead else [bids.tolist()]:
+                best_score, residual, power, _ = map(max, zip(*ranks, strict=True))
+                done = len(selection)
+                selection.max_residual[done], selection.max_power[done] = residual**0.5, power**0.5
+                if selection.finished(rule, budget, residual**0.5, best_score, free - done + known):
+                    selection.centers, selection.weights = newton.centers[:done], newton.weights[:done]
+                    selection.lower = newton.lower[:done, :done]
+                    return torch.cat(picks)[: done - known]
+                selection.ids.append(int(max(ranks, key=lambda bid: bid[0])[3]))
+                progress(done + 1)
+            unread.clear()
+        # Ties go to the first rank and its first row, whatever the number of ranks.
+        newton.add(size, index, int(bids[:, 0].argmax()) if rows.world.size > 1 else 0)
+    raise AssertionError("a full selection is finished")
 
 
-def _padded(matrix: Tensor, rows: int) -> Tensor:
-    return torch.cat([matrix, matrix.new_zeros(rows - len(matrix), matrix.shape[1])])
+def _bids(newton: NewtonSteps, labels: Tensor, rule: Rule) -> tuple[Tensor, Tensor]:
+    """This rank's best row, and each rank's score, largest squared residual and power, and label."""
+    rows, top_power = newton.rows, largest(newton.power)
+    squared_residual = rows.weighted(newton.residual.T).T.square().sum(0)
+    max_power = rows.world.stack(top_power).max().sqrt() if rule.stabilization else 0.0
+    scores = rule.scores(squared_residual, newton.power, max_power)
+    if not len(scores):
+        scores, labels = scores.new_full((1,), -1.0), labels.new_zeros(1)
+    index = scores.argmax(0, keepdim=True)
+    bid = scores.index_select(0, index), largest(squared_residual), top_power, labels.index_select(0, index)
+    return index, rows.world.stack(torch.cat(bid))

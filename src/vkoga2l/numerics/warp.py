@@ -59,7 +59,12 @@ class Warp:
     def _locate(self, u: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         columns = u.t().contiguous()
         piece = torch.searchsorted(self.knots, columns)
-        origin, value, slope, bend = self.pieces.gather(2, piece.expand(4, -1, -1)).unbind(0)
+        # Backwards, each device sums in a fixed order for only one of the two.
+        if u.is_cpu or not self.pieces.requires_grad:
+            found = self.pieces.gather(2, piece.expand(4, -1, -1))
+        else:
+            found = self.pieces[:, torch.arange(len(piece), device=u.device)[:, None], piece]
+        origin, value, slope, bend = found.unbind(0)
         return columns - origin, value, slope, bend
 
 
