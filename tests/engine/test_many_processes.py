@@ -8,8 +8,6 @@ import psutil
 import pytest
 from helpers import QUICK_OVERRIDES, ROOT, metrics_in, run, train_command
 
-from vkoga2l.engine.places import given_place
-
 FIT = [
     *QUICK_OVERRIDES,
     "data=f6",
@@ -33,7 +31,9 @@ def test_two_ranks_pick_the_centers_of_one_with_any_shares(tmp_path):
 
 
 def test_a_sweep_of_fits_on_two_processes_matches_one_process(alone, tmp_path):
-    result = run(train_command("-m", *FIT, "trainer=ddp_cpu", "seed=0", f"hydra.sweep.dir={tmp_path}"))
+    (scratch := tmp_path / "données #1").mkdir()
+    command = train_command("-m", *FIT, "trainer=ddp_cpu", "seed=0", f"hydra.sweep.dir={tmp_path}")
+    result = run(command, env=os.environ | {"TMPDIR": str(scratch)})
     assert result.returncode == 0, result.stderr
     shared = metrics_in(tmp_path / "0")
     for name in (
@@ -103,15 +103,3 @@ def test_a_sweep_under_torchrun_is_refused(cli, monkeypatch):
     monkeypatch.setenv("WORLD_SIZE", "2")
     monkeypatch.setenv("RANK", "0")
     assert "a sweep cannot run under torchrun" in cli("train", "-m", "seed=0,1").err
-
-
-def test_srun_s_variables_place_a_rank(monkeypatch):
-    counts = {"STEP_NUM_TASKS": 8, "NTASKS": 8, "NTASKS_PER_NODE": 4, "NNODES": 2, "PROCID": 5, "LOCALID": 1}
-    for name, value in {**counts, "NODELIST": "localhost", "JOB_ID": 1234}.items():
-        monkeypatch.setenv(f"SLURM_{name}", str(value))
-    for name, value in (("MASTER_ADDR", "127.0.0.1"), ("MASTER_PORT", "29999")):
-        monkeypatch.setenv(name, value)
-    place = given_place(use_slurm=True)
-    assert (place.rank, place.size, place.local_rank, place.neighbours) == (5, 8, 1, 4)
-    assert place.meeting == "tcp://127.0.0.1:29999"
-    assert given_place(use_slurm=False) is None

@@ -24,7 +24,7 @@ def fit(rows, rule, blocks):
 
 
 def compare(rank, meeting):
-    dist.init_process_group("gloo", meeting, rank=rank, world_size=2)
+    dist.init_process_group("gloo", store=dist.FileStore(meeting, 2), rank=rank, world_size=2)
     z = 3 * torch.rand(501, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     y = torch.sin(z[:, :2] * z[:, 1:])
     for cut, rule, blocks in itertools.product(
@@ -39,4 +39,4 @@ def compare(rank, meeting):
 
 
 if __name__ == "__main__":
-    torch.multiprocessing.spawn(compare, (Path(sys.argv[1], "meeting").as_uri(),), 2)
+    torch.multiprocessing.spawn(compare, (str(Path(sys.argv[1], "meeting")),), 2)

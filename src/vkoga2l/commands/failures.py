@@ -7,13 +7,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from vkoga2l.errors import InputError
+from vkoga2l.machine import out_of_memory
 
-EXPECTED = (InputError, OSError, MemoryError)
+
+def is_expected(error: BaseException) -> bool:
+    return isinstance(error, InputError | OSError) or out_of_memory(error) is not None
 
 
 def explain(error: BaseException) -> str:
-    if isinstance(error, MemoryError):
-        return "out of memory; lower greedy.max_centers or data.max_train_rows"
+    if shortage := out_of_memory(error):
+        return shortage
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
     return " ".join(str(error).splitlines())
@@ -29,7 +32,9 @@ def reporting_failures() -> Iterator[None]:
         # The reader has had enough, as with `| head`. Python must not try to flush at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(128 + 13)
-    except EXPECTED as error:
+    except Exception as error:
+        if not is_expected(error):
+            raise
         print(f"error: {explain(error)}", file=sys.stderr)
         sys.exit(1)
     except KeyboardInterrupt:

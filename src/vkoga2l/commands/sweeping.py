@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
-from vkoga2l.commands.failures import EXPECTED, explain
+from vkoga2l.commands.failures import explain, is_expected
 from vkoga2l.reporting.experiments import EXPERIMENTS, write_experiment
 from vkoga2l.reporting.sweep import SweepJob, read_jobs, write_summary
 
@@ -21,7 +21,7 @@ def run_sweep_job(execute: Callable[[], None], folder: Path, choices: dict[str, 
         execute()
         job = replace(job, error=None)
     except Exception as error:  # One job's failure must not cost the others.
-        if not isinstance(error, EXPECTED):
+        if not is_expected(error):
             traceback.print_exc()
         job = replace(job, error=explain(error) or repr(error))
         print(f"error: {job.error}", file=sys.stderr)

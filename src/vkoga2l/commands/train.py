@@ -52,7 +52,7 @@ def train(arguments: list[str]) -> None:
         folder = Path(resumed[0].removeprefix("resume=")).expanduser()
         _run_hydra([*arguments, "hydra.run.dir=."], partial(_resume, folder))
         return
-    place = given_place(use_slurm="trainer=ddp" in arguments)
+    place = given_place(use_slurm=bool({"trainer=ddp", "trainer=ddp_cpu"} & set(arguments)))
     if place and place.rank:
         # Hydra creates the run's folder, and only rank 0 is to write.
         arguments.append("hydra.run.dir=.")

@@ -18,6 +18,7 @@ import torch.multiprocessing as multiprocessing
 from vkoga2l.engine.devices import process_count
 from vkoga2l.engine.places import Place, given_place
 from vkoga2l.errors import InputError
+from vkoga2l.machine import out_of_memory
 from vkoga2l.numerics.rows import World
 from vkoga2l.settings.trainer import TrainerSettings
 from vkoga2l.wording import first_line
@@ -42,21 +43,21 @@ def launch(work: Work, trainer: TrainerSettings) -> None:
 
 def _work_at(place: Place, work: Work, trainer: TrainerSettings) -> None:
     # Imported late: a process that only starts others has no use for Lightning.
+    from lightning.pytorch.utilities import rank_zero_only
+
     from vkoga2l.engine.runtime import Runtime
 
-    with Runtime.of(trainer, World(place.rank, place.size), place.local_rank, place.neighbours) as runtime:
+    with (
+        # Lightning reads SLURM_PROCID, and would silence the loggers of a task that fits alone.
+        patch.object(rank_zero_only, "rank", place.rank),
+        Runtime.of(trainer, World(place.rank, place.size), place.local_rank, place.neighbours) as runtime,
+    ):
         if place.size == 1:
             return work(runtime)
         if runtime.device.type == "cuda":
             torch.cuda.set_device(runtime.device)
         try:
-            dist.init_process_group(
-                "nccl" if runtime.device.type == "cuda" else "gloo",
-                place.meeting,
-                timedelta(seconds=trainer.timeout_seconds),
-                place.size,
-                place.rank,
-            )
+            _join(place, runtime.device, timedelta(seconds=trainer.timeout_seconds))
             work(runtime)
             dist.barrier()
             dist.destroy_process_group()
@@ -66,6 +67,17 @@ def _work_at(place: Place, work: Work, trainer: TrainerSettings) -> None:
                     f"rank {place.rank} lost contact with another rank: {first_line(error)}"
                 ) from error
             raise
+
+
+def _join(place: Place, device: torch.device, timeout: timedelta) -> None:
+    backend = "nccl" if device.type == "cuda" else "gloo"
+    if isinstance(place.meeting, Path):
+        # Not as a file:// address, in which torch leaves a space or an accent escaped.
+        store = dist.FileStore(str(place.meeting), place.size)
+        store.set_timeout(timeout)
+        dist.init_process_group(backend, None, timeout, place.size, place.rank, store)
+    else:
+        dist.init_process_group(backend, place.meeting, timeout, place.size, place.rank)
 
 
 class LostRank(InputError):
@@ -107,9 +119,11 @@ def _spawned(rank: int, work: Work, trainer: TrainerSettings, count: int, scratc
     for loopback in {"lo", "lo0"} & psutil.net_if_addrs().keys():
         os.environ.setdefault("GLOO_SOCKET_IFNAME", loopback)
     try:
-        _work_at(Place(rank, count, rank, count, (scratch / "meeting").as_uri()), work, trainer)
-    except (InputError, OSError) as error:
+        _work_at(Place(rank, count, rank, count, scratch / "meeting"), work, trainer)
+    except Exception as error:
+        if not (shortage := out_of_memory(error)) and not isinstance(error, InputError | OSError):
+            raise
         (scratch / f"{'lost' if isinstance(error, LostRank) else 'cause'}-{rank}.txt").write_text(
-            str(error), "utf-8"
+            shortage or str(error), "utf-8"
         )
         sys.exit(1)
