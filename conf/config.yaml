@@ -64,7 +64,7 @@ rippa:
 
 few_rows:
   enabled: true
-  max_rows: 1000
+  max_rows: 8000
 
 greedy:
   max_centers: 500

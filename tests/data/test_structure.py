@@ -1,0 +1,48 @@
+import itertools
+
+import numpy as np
+import pytest
+
+from vkoga2l.data.gaps_in_targets import filled_from_other_targets, patterns_of
+from vkoga2l.data.schema import Schema
+from vkoga2l.data.structure import find_structure
+
+
+def found(x, groups=None):
+    return find_structure(x, Schema.numeric(x.shape[1], 1), groups)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_designs_are_found_in_any_order_of_rows_and_columns(seed):
+    generator = np.random.default_rng(seed)
+    count, fixed, varying, rows = (
+        int(generator.integers(*ends)) for ends in ((5, 40), (2, 9), (1, 3), (45, 90))
+    )
+    labels = generator.permutation(np.arange(count).repeat(rows))
+    x = np.hstack([generator.random((count, fixed))[labels], generator.random((len(labels), varying))])
+    order = generator.permutation(x.shape[1])
+    structure = found(x[:, order])
+    assert len(set(zip(labels, structure.designs, strict=True))) == structure.design_count == count
+    assert sorted(order[list(structure.design_inputs)]) == list(range(fixed))
+
+
+@pytest.mark.parametrize("levels", [(3, 3, 3, 3), (40, 3), (10, 10, 10), (5, 100)])
+def test_a_grid_has_levels_and_no_designs(levels):
+    structure = found(np.array(list(itertools.product(*map(range, levels))), float))
+    assert structure.designs is None and tuple(map(len, structure.levels.values())) == levels
+
+
+def test_scattered_rows_have_neither_unless_groups_are_named():
+    x = np.random.default_rng(0).random((200, 4)).round(3)
+    assert found(x).notices == []
+    assert found(x, np.arange(200) // 10).design_count == 20
+
+
+def test_gaps_in_targets():
+    generator = np.random.default_rng(0)
+    y = generator.normal(size=(50, 2)) @ generator.normal(size=(2, 40))
+    holed = y.copy()
+    holed[3, [0, 5]] = holed[7, 1] = np.nan
+    labels = patterns_of(holed)
+    assert patterns_of(y) is None and labels[0] == labels[5] and len(set(labels)) == 3
+    np.testing.assert_allclose(filled_from_other_targets(holed), y, atol=0.2)
