@@ -36,6 +36,12 @@ def test_settings_above_each_block(save, text):
     assert cells(save(text)) == {"v": [5, 7], "y": [6, 8], "M": [1, 2]}
 
 
+def test_a_single_section_gives_its_label_only_to_a_model_that_needs_it(save):
+    table = read_table(save(steps("R=2K", rows=2)), ReadOptions())
+    schema = Schema((Column("v", "number"), Column("R", "number")), ("y",))
+    assert (table.names, encode(schema, table).values.tolist()) == (("v", "y"), [[0.5, 2000]] * 2)
+
+
 def test_sections_reach_across_chunks(save, small_chunks):
     tables = list(iter_table(save(steps("R=1", "R=2", "R=3", rows=50)), ReadOptions()))
     assert len(tables) > 3

@@ -61,8 +61,8 @@ def _job(config: dict[str, Any], command: dict[str, Any], folder: Path, origin: 
     if data.get("source") == "table":
         source = TableSource.from_mapping(data)
         # Absolute, so that the run can be resumed from any folder.
-        for key in ("path", "test_path", "join"):
-            if paths := [os.path.abspath(origin / path) for path in getattr(source, key)]:
+        for key, given in {"path": source.paths, "test_path": source.test_path, "join": source.join}.items():
+            if paths := [os.path.abspath(origin / path) for path in given]:
                 data[key] = paths if len(paths) > 1 else paths[0]
         if origin != Path.cwd():
             source = TableSource.from_mapping(data)

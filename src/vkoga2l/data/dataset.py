@@ -74,7 +74,7 @@ def load_table(
     source: TableSource, seed: int, schema: Schema | None = None, rules: RowRules = AS_GIVEN
 ) -> Dataset:
     """Read, split and encode. The schema, unless one is given, is fitted on the training rows alone."""
-    table = read_tables(source.path, source.read)
+    table = read_tables(source.paths, source.read)
     width = len(table.names)
     if source.join:
         table = joined(table, read_tables(source.join, source.read), source.join_on, source.read)

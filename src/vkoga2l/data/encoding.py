@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,12 +21,21 @@ _CELLS_A_BLOCK = 1 << 16
 
 
 def encode_any(schema: Schema, x: Any) -> Encoded:
-    table = as_table(x)
+    table = _with_implied(schema, as_table(x))
     parsed = parse_inputs(schema, table, locate_inputs(schema, table))
     screen = Screen(schema.inputs, parsed, np.arange(len(table)))
     values = assemble(schema.inputs, parsed, np.arange(len(table)))
     values[~screen.usable] = 0.0
     return Encoded(values, screen.usable, screen.problems, screen.filled)
+
+
+def _with_implied(schema: Schema, table: Table) -> Table:
+    names = [c.name for c in schema.inputs if c.name in table.implied and c.name not in table.names]
+    if not names:
+        return table
+    return replace(
+        table, names=(*table.names, *names), columns=table.columns + [table.implied[n] for n in names]
+    )
 
 
 def locate_inputs(schema: Schema, table: Table, besides: Sequence[int] = ()) -> list[int]:

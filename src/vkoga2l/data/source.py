@@ -19,7 +19,7 @@ MissingRule = Literal["skip", "impute", "refuse"]
 class TableSource:
     """A column is given by its name or by its number from 1. The defaults are in conf/data/table.yaml."""
 
-    path: tuple[Path, ...]  # Each may be a pattern.
+    paths: tuple[Path, ...]  # Each may be a pattern.
     join: tuple[Path, ...]
     join_on: str | None
     target: tuple[ColumnKey, ...] | None
@@ -36,11 +36,17 @@ class TableSource:
     missing_values: Markers
     read: ReadOptions
 
+    @property
+    def path(self) -> str:
+        """As it is shown."""
+        return ", ".join(map(str, self.paths))
+
     @classmethod
     def from_mapping(cls, settings: Mapping[str, Any]) -> "TableSource":
         """Build from the flat keys of table.yaml."""
         read_keys = [option.name for option in fields(ReadOptions)]
-        keys = [own.name for own in fields(cls) if own.name != "read"] + read_keys
+        keys = [own.name for own in fields(cls) if own.name not in ("paths", "read")]
+        keys = ["path", *keys, *read_keys]
         for key in settings:
             if key not in (*keys, "source", "protocol"):
                 raise InputError(f"data.{key} is not a setting; a table has {', '.join(keys)}")
@@ -66,7 +72,7 @@ class TableSource:
         if len(join_on) > bool(join):
             _refuse(settings, "join_on", "null, or with data.join the name of one column")
         return cls(
-            path=path,
+            paths=path,
             join=join,
             join_on=str(join_on[0]) if join_on else None,
             target=_columns(settings, "target") or None,

@@ -43,6 +43,8 @@ class Table:
     categorical: frozenset[int] = frozenset()  # declared so by the file
     keys: frozenset[int] = frozenset()  # the file's name and the key of a join, which are no inputs
     files: pl.Series | None = None  # each row's origin, if there are several
+    # The labels of a file's only section. They tell no rows apart, but a model may ask for them.
+    implied: dict[str, pl.Series] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.row_numbers)

@@ -49,6 +49,7 @@ def read_tables(paths: Sequence[Path], options: ReadOptions) -> Table:
         conventions=Conventions(options, lambda: [columns]),
         notices=[f"Read {counted(len(files), 'file')} for {origin}.", *notices.values()],
         jacobian=_stacked_jacobian(tables),
+        implied={},
         keys=frozenset({len(first.names)}),
         files=pl.Series([table.origin for table in tables]).gather(parts),
     )
@@ -103,6 +104,7 @@ def joined(table: Table, other: Table, key: str | None, options: ReadOptions) ->
         conventions=conventions,
         notices=notices,
         jacobian=table.jacobian and table.jacobian._replace(values=table.jacobian.values[rows]),
+        implied={},
         spare=table.spare | moved(other.spare),
         categorical=table.categorical | moved(other.categorical),
         keys=table.keys | {own} | moved(other.keys),

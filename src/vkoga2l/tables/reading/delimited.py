@@ -67,7 +67,9 @@ class DelimitedFile:
         table, sections = self._layout.table(columns, rows, conventions), self._plain.sections
         if self._plain.declared:
             table.categorical = self._plain.declared.categorical
-        if sections.labels:
+        if len(sections.starts) == 1:
+            table.implied = dict(zip(sections.labels, sections.columns(rows), strict=True))
+        elif sections.labels:
             table.names = distinct_names([*table.names, *sections.labels])
             table.columns = columns + sections.columns(rows)
             added = range(len(columns), len(table.names))

@@ -44,7 +44,7 @@ def find_sections(head: list[str], blocks: Callable[[], Iterator[bytes]], origin
     is_plain = len(above) == 1 and above[0].count(",") == head[start].count(",") > 0
     if any(map(_ZONE.match, above)) and not is_plain:
         found, texts = _separated(_numbered(blocks(), 1), _ZONE, origin)
-        found.labels = zone_labels(texts) if len(texts) > 1 else {}
+        found.labels = zone_labels(texts)
         return found
     last = max(n for n, line in enumerate(head[:start], 1) if line == above[-1])
     if opener := _opener(above[-1], head[start:]):
@@ -54,6 +54,7 @@ def find_sections(head: list[str], blocks: Callable[[], Iterator[bytes]], origin
             return found
         # A line that never changes may well be the header, unless it begins with a label.
         if re.match(r"[^=]*:\s[^=]*=", above[-1]) and len(above) > 1:
+            found.labels = step_labels(texts, origin, found.notices)
             return found
     header = f"\n{above[-1]}\n".encode()
     if not _is_header(above[-1]):
