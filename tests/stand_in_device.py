@@ -101,7 +101,9 @@ class _FromPython(TorchFunctionMode):
     def __torch_function__(self, function, types, args=(), kwargs=None):
         kwargs, name = dict(kwargs or {}), getattr(function, "__name__", "")
         if name in ("tensor", "as_tensor") and str(kwargs.get("device")) == "meta":
-            return function(*args, **kwargs | {"device": None}).to(DEVICE)
+            learns = kwargs.pop("requires_grad", False)
+            tensor = function(*args, **kwargs | {"device": None}).to(DEVICE)
+            return tensor.requires_grad_() if learns else tensor
         if args and isinstance(args[0], OnDevice):
             if name == "new_tensor":
                 return torch.tensor(args[1], **{"dtype": args[0].dtype} | kwargs).to(DEVICE)
@@ -133,6 +135,7 @@ def stand_in_device():
         patch("vkoga2l.engine.runtime.choose_device", lambda *_: DEVICE),
         patch("vkoga2l.engine.runtime.Trainer", _trainer),
         patch("vkoga2l.engine.memory.free_bytes", lambda device: 1e12),
+        patch("torch.optim.adam._device_dtype_check_for_fused", lambda *_, **__: None),
         _FromPython(),
         StandIn() as counts,
     ):

@@ -10,6 +10,7 @@ from vkoga2l.engine.monitor import Monitor
 from vkoga2l.fitting.least_squares import Candidate
 from vkoga2l.fitting.pipeline import Fit
 from vkoga2l.fitting.preparation import Prepared
+from vkoga2l.model.moving import on_device
 from vkoga2l.numerics.calibration import Z_SCORE
 from vkoga2l.numerics.pairwise import row_chunks
 from vkoga2l.numerics.rows import Rows
@@ -28,13 +29,11 @@ class Evaluation:
     def metrics(self) -> dict[str, float]:
         """A missing test value does not count, and a target with none has no metrics."""
         y, world = self.rows.y, self.rows.world
-        network, targets = self.fit.record.network, self.prepared.schema.targets
+        network, targets = on_device(self.fit.record.network, y.device), self.prepared.schema.targets
         sums, worst = y.new_zeros(4, len(targets)), y.new_zeros(())
         for chunk in row_chunks(self.rows.x, max(self.rows.x.shape[1], len(targets))):
-            x, true = self.rows.x[chunk].cpu(), y[chunk]
-            transform = network.transform.on(y.device)
-            middle = network.standardized(x).to(y.device)
-            spread = network.standardized_variance(x).sqrt().to(y.device)
+            x, true, transform = self.rows.x[chunk], y[chunk], network.transform
+            middle, spread = network.standardized(x), network.standardized_variance(x).sqrt()
             misses = (true - transform.from_standard(middle)).abs()
             # In the transform's units, where errors are normal. A constant target has no spread at all.
             least = torch.finfo(y.dtype).eps * true.abs() + 1e-300
@@ -68,7 +67,7 @@ class Evaluation:
         targets = self.fit.leading.targets[self.fit.leading.leader.targets]
         sample = sample.of_targets(targets)
         sample, transform = sample.where(~sample.y.isnan().any(1)), units.transform.of(targets).on(device)
-        z = model.geometry.embedding.in_chunks(units.scaling(sample.x.cpu()).to(device))
+        z = model.geometry.embedding.in_chunks(units.scaling.on(device)(sample.x))
         squared, worst, done = z.new_zeros(model.size, len(targets)), z.new_zeros(model.size), 0
         for negated in model.expansion.errors_by_size(Rows.whole(z, torch.zeros_like(sample.y))):
             errors = transform.from_standard(negated.neg_()).sub_(sample.y[done : done + len(negated), None])
