@@ -2,10 +2,12 @@ PYTHON ?= python3
 BIN := .venv/bin
 # The folder with the data sets, for the benchmarks and experiments that need one.
 DATA ?= data
+# The folder with the simulation studies.
+SIMULATIONS ?= simulations
 # More Hydra overrides, as in: make functions ARGS=sweep=joblib
 ARGS ?=
 
-.PHONY: train test lint functions datasets stability bench bench-accuracy bench-scale
+.PHONY: train test lint functions datasets stability bench bench-accuracy bench-scale bench-studies bench-loop bench-gpu
 
 train: .venv/with-base
 	$(BIN)/python train.py $(ARGS)
@@ -24,6 +26,7 @@ functions datasets stability: .venv/with-base
 bench: .venv/with-bench
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/reading.py
+	$(BIN)/python benchmarks/waiting.py
 
 bench-accuracy: .venv/with-bench
 	$(BIN)/python benchmarks/accuracy.py '$(DATA)' --plot outputs/accuracy.png
@@ -32,6 +35,17 @@ bench-accuracy: .venv/with-bench
 bench-scale: .venv/with-base
 	$(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/ranks.py
+
+bench-studies: .venv/with-bench
+	$(BIN)/python benchmarks/studies.py '$(SIMULATIONS)'
+	$(BIN)/python benchmarks/honesty.py '$(SIMULATIONS)'
+	$(BIN)/python benchmarks/gradients.py '$(SIMULATIONS)'
+
+bench-loop: .venv/with-bench
+	$(BIN)/python benchmarks/loop.py
+
+bench-gpu: .venv/with-base
+	$(BIN)/python benchmarks/gpu.py $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

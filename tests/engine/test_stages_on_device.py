@@ -14,7 +14,13 @@ RUNS = {
     "paper": ["method=paper", "data.target=y", "init_from={earlier}"],
     "many rows": [*MANY, "data.target=[y,z]", "pilot.min_inputs=1", "pilot.steps=2", "data.weight=w"],
     "few rows": ["data.target=y", "data.group=level", "greedy.max_centers=60"],
-    "gradients and a base": [*MANY, "data.target=y", "data.gradients=d{{target}}/d{{input}}", "base_model={earlier}"],
+    "gradients and a base": [
+        *MANY,
+        "data.target=y",
+        "data.gradients=d{{target}}/d{{input}}",
+        "refine.widths=false",
+        "base_model={earlier}",
+    ],
 }
 
 
@@ -29,7 +35,9 @@ def table(with_gradients):
 @pytest.mark.parametrize("name", RUNS)
 def test_a_run_on_the_device_matches_the_cpu(name, cli, tmp_path, monkeypatch):
     def metrics(folder, *overrides):
-        done = cli("train", *BRIEF, f"data.path={tmp_path / 'runs.csv'}", *overrides, f"hydra.run.dir={folder}")
+        done = cli(
+            "train", *BRIEF, f"data.path={tmp_path / 'runs.csv'}", *overrides, f"hydra.run.dir={folder}"
+        )
         assert done.code == 0, done.err
         return reported.pop().metrics
 
@@ -42,7 +50,6 @@ def test_a_run_on_the_device_matches_the_cpu(name, cli, tmp_path, monkeypatch):
     expected = metrics(tmp_path / "cpu", *overrides)
     with stand_in_device() as counts:
         found = metrics(tmp_path / "device", *overrides)
-    print("COUNTS", counts.operations.total(), counts.syncs.total(), [k for k in found if "seconds" in k])
     assert counts.operations["mm"] > 0
     for metric in ("centers", "val/nmse", "test/nmse", "test/log_likelihood"):
         assert found[metric] == pytest.approx(expected[metric], rel=1e-2)
