@@ -33,13 +33,14 @@ _SHORTEST_ROW = 0.1
 # Times the relative RMS error. Less suits exact functions a little better, and more suits noisy tables.
 _DAMPING = 8.0
 _REVIEW_ROWS_PER_CENTER = 4
+# With fewer, the centers can fit the rows from where they are, and long steps only scatter them.
+_FULL_PACE_ROWS_PER_CENTER = 16
 
 
 class WidthsModule(MovingCenters):
     """`error` is the start's on validation. Every rank takes the whole of each step, which is small."""
 
     coefficients: Tensor
-    paces = _PACES
 
     def __init__(
         self,
@@ -56,6 +57,8 @@ class WidthsModule(MovingCenters):
             start, centers = _reopened(*aligned(start, centers), error / _mean_square(split.judged(4096)))
         super().__init__(start, centers, settings.refine, monitor)
         rows, schedule = split.fitting, settings.refine
+        share = min(1, rows.total / (_FULL_PACE_ROWS_PER_CENTER * len(centers)))
+        self.paces = {name: share * pace for name, pace in _PACES.items()}
         self.log_widths = nn.Parameter(torch.zeros_like(centers) if widths is None else widths.log())
         self.register_buffer("coefficients", centers.new_zeros(len(centers), rows.y.shape[1]))
 

@@ -6,6 +6,7 @@ import textwrap
 
 import torch
 from jinja2 import Environment, PackageLoader, StrictUndefined
+from numpy.polynomial import Chebyshev, Polynomial
 from torch import Tensor
 
 from vkoga2l.data.schema import Column
@@ -15,9 +16,9 @@ from vkoga2l.numerics import kernels, scaling
 from vkoga2l.numerics.target_transform import LARGEST_EXPONENT
 
 # Centers are stored and evaluated this many at a time, in loops that compilers vectorize.
-_BLOCK = 32
-# Of 2^−r for |r| ≤ 1/2: enough for float64.
-_TAYLOR_TERMS = 14
+_BLOCK = 64
+# Of the polynomial for 2^−r on |r| ≤ 1/2: enough for float64.
+_TERMS = 12
 
 
 def c_source(record: Record) -> str:
@@ -38,11 +39,19 @@ def c_source(record: Record) -> str:
         used_kernels=list(dict.fromkeys(part.kernel for part in expansions)),
         rank=max(len(part.matrix) for part in expansions),
         block=_BLOCK,
-        taylor=tuple((-math.log(2)) ** n / math.factorial(n) for n in range(_TAYLOR_TERMS)),
+        taylor=_halving_polynomial(),
         kernels=kernels,
         scaling=scaling,
         largest_exponent=LARGEST_EXPONENT,
     )
+
+
+def _halving_polynomial() -> list[float]:
+    """Taylor's, with the further terms folded into the kept ones by Chebyshev economization."""
+    taylor = [(-math.log(2)) ** n / math.factorial(n) for n in range(_TERMS + 4)]
+    tail = Polynomial([0] * _TERMS + taylor[_TERMS:]).convert(domain=[-0.5, 0.5], kind=Chebyshev)
+    folded = tail.truncate(_TERMS).convert(kind=Polynomial).coef
+    return (folded + taylor[:_TERMS]).tolist()
 
 
 def _array(tensor: Tensor) -> str:
