@@ -12,7 +12,7 @@ from vkoga2l.numerics.kernels import Kernel
 from vkoga2l.numerics.rows import Rows
 from vkoga2l.settings.loading import settings_for_arrays
 
-LONGER = {"refine.epochs": 3, "refine.steps_per_epoch": 30, "warp.enabled": False}
+LONGER = {"refine.epochs": 3, "refine.steps_per_epoch": 30, "warp.enabled": False, "transform.target": "none"}
 
 
 def ridges(rows, seed=0):
