@@ -1,54 +1,217 @@
-import base64
 import html
+import json
 import os
 import re
 import shutil
-from xml.etree import ElementTree
+from dataclasses import replace
+from urllib.parse import unquote
 
+import numpy as np
+import pandas as pd
 import pytest
-from helpers import QUICK_OVERRIDES, metrics_in, run
+import torch
+from helpers import KERNELS, QUICK_OVERRIDES, metrics_in, run, uniform
 
+from vkoga2l import load
 from vkoga2l.commands.main import main
+from vkoga2l.data.dataset import Dataset
+from vkoga2l.data.schema import Schema
+from vkoga2l.model.branch import Branch
+from vkoga2l.model.error_terms import ErrorTerm
+from vkoga2l.model.network import Network
+from vkoga2l.model.parts import KernelPart, Trend
+from vkoga2l.model.record import Record
+from vkoga2l.numerics.covariance import KernelSum, Scale
+from vkoga2l.numerics.embedding import Embedding
+from vkoga2l.numerics.scaling import Scaling
+from vkoga2l.numerics.target_transform import TargetTransform
+from vkoga2l.numerics.warp import Warp
+from vkoga2l.reporting import charts
+from vkoga2l.reporting.findings import Findings
+from vkoga2l.reporting.page_data import image_width
+from vkoga2l.reporting.report import report_html
+from vkoga2l.reporting.rows import KeptRows
 
-NAMES = {"speed": "$v_x$ & $\\bad{", "angle": "<script>document.title='ran'</script>", "lift": "_lift <N>"}
+NAMES = {
+    "speed": "$v_x$ & $\\bad{ <!--",
+    "angle": "</script><img src=x onerror=\"document.title='ran'\">",
+    "lift": "_lift <N>",
+}
+FLAGS = (
+    "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update"
+)
+X = uniform(60, 3, seed=9) * 3
+
+
+def in_browser(page, script, folder, width=1200):
+    """What the body of an async function returns in the page."""
+    if not (browser := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("chromium is not on PATH")
+    probe = f"""<script>const all = query => [...document.querySelectorAll(query)];
+    (async () => {{ {script} }})().catch(String).then(found =>
+      document.body.replaceChildren("FOUND " + encodeURIComponent(JSON.stringify(found))))</script>"""
+    (folder / "probe.html").write_text(page + probe, encoding="utf-8")
+    flags = [*FLAGS.split(), "disable-sync", "dump-dom", "virtual-time-budget=9000"]
+    flags += [f"user-data-dir={folder}/profile", f"window-size={width},800"]
+    flags += ["no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    shown = run([browser, *(f"--{flag}" for flag in flags), (folder / "probe.html").as_uri()]).stdout
+    return json.loads(unquote(re.search(r"FOUND ([^<\s]+)", shown)[1]))
 
 
 @pytest.fixture(scope="module")
-def report(wing, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("report")
-    wing.assign(angle=wing.angle.mask(wing.index < 20)).rename(columns=NAMES).to_csv(
-        folder / "rows.csv", index=False
-    )
+def trained(wing, tmp_path_factory):
+    folder, rows = tmp_path_factory.mktemp("report"), wing.copy()
+    rows.loc[:19, "angle"] = np.nan
+    rows.rename(columns=NAMES).to_csv(folder / "rows.csv", index=False)
     table = ["data=table", f"data.path={folder}/rows.csv", "data.target=_lift <N>", "data.drop=drag"]
     main(["train", *table, *QUICK_OVERRIDES, "greedy.max_centers=30", f"hydra.run.dir={folder}"])
-    return folder / "report.html"
+    return folder, (folder / "report.html").read_text(encoding="utf-8")
 
 
-def test_it_is_self_contained_and_names_stay_text(report):
-    page = report.read_text()
-    assert all(source.startswith("data:") for source in re.findall(r'(?:src|href)="([^"]*)', page))
-    assert "<script" not in page and NAMES["lift"] in html.unescape(page)
-    assert f"{metrics_in(report.parent)['test/rmse/_lift <N>']:,.0f}" in page and "Skipped" in page
-    figures = [ElementTree.fromstring(base64.b64decode(svg)) for svg in re.findall(r'base64,([^"]*)', page)]
-    texts = {text.strip() for figure in figures for text in figure.itertext()}
-    assert {NAMES["speed"], "true _lift <N>"} <= texts
+def every_kind_of_part(targets=3, size=12):
+    """Random numbers, in the shape of a model."""
+    x, all_targets = X, torch.arange(targets)
+    plain, logged = Scaling.fit(x, "tanh"), Scaling.fit(x / 9, "robust", torch.tensor([0, 0.1, 0]).double())
+    warp = Warp.identity(logged(x / 2), 5).reshaped(uniform(3, 5))
+
+    def part(kernel, outputs, seed, is_plain=False):
+        shapes = (2, 3), (size, 2), (size, outputs), (size, 2), (size, 2, outputs)
+        a, centers, coefficients, widths, tilts = (uniform(*s, seed=seed + n) for n, s in enumerate(shapes))
+        return KernelPart(
+            a, kernel, centers, coefficients / 9, *(() if is_plain else (widths.exp(), tilts / 9))
+        )
+
+    first = (part(KERNELS[2], targets, 0, True), Trend(uniform(targets), uniform(3, targets) / 9))
+    second = tuple(part(kernel, 2, 5 * seed) for seed, kernel in enumerate(KERNELS))
+    branches = (
+        Branch(logged, warp, all_targets, first, "rectangular", 0.1),
+        Branch(plain, None, torch.tensor([0, 2]), second, "rectangular", 0.1),
+    )
+    kernel = KernelSum((Scale(KERNELS[4], 2, 0.7), Scale(KERNELS[1], 1, 0.3)), 0.5)
+    embedding, ones = Embedding(uniform(5, 3), warp), torch.ones(targets).double()
+    posterior = (uniform(size, size).triu() / size).float().double()
+    term = ErrorTerm(
+        "fit", logged, embedding, kernel, uniform(size, 5), 1e-3, posterior, all_targets, ones / 9
+    )
+    gaps = replace(term, kernel=KERNELS[0], posterior=None, targets=all_targets[1:2], signal=ones[:1])
+    transform = TargetTransform(5 * ones, ones / 3, torch.tensor([1, 0.5, 0]).double()[all_targets % 3])
+    return Network(branches, transform, (term, gaps), ones / 10)
 
 
-def test_a_browser_shows_every_figure(report, tmp_path):
-    if not (browser := shutil.which("chromium") or shutil.which("chromium-browser")):
-        pytest.skip("chromium is not on PATH")
-    drawn = "[...document.images].filter(image => image.naturalWidth).length"
-    probe = f"<script>onload = () => document.title += ':' + {drawn}</script>"
-    (tmp_path / "probe.html").write_text(report.read_text() + probe)
-    flags = [
-        "headless",
-        "disable-gpu",
-        "disable-quic",
-        "no-first-run",
-        "disable-background-networking",
-        "dump-dom",
-    ]
-    flags += ["disable-component-update", "disable-sync", f"user-data-dir={tmp_path}/profile"]
-    flags += ["no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    shown = run([browser, *(f"--{flag}" for flag in flags), (tmp_path / "probe.html").as_uri()]).stdout
-    assert "<title>Surrogate of _lift &lt;N&gt;:7</title>" in shown
+def findings_of(network, **more):
+    """Test rows that the model misses by more, the later the row and the target."""
+    count, schema = len(network.noise), Schema.numeric(3, len(network.noise))
+    y = network.mean(X).numpy() + np.outer(np.arange(60), np.arange(1, count + 1)) * 1e-5
+    kept = KeptRows(Dataset(schema, X[:20].numpy(), y[:20], X[20:].numpy(), y[20:], [], **more))
+    record = Record(schema, network, "auto", 20, 12, *X.aminmax(dim=0), torch.ones(1, 3).double() / 3)
+    metrics = {"val/nmse": 0.01, "val/nmse_new": 0.2, "rows/train": 20, "centers": 12, "seconds/fit": 1}
+    metrics |= {f"val/nmse/{name}": number / count / 10 for number, name in enumerate(schema.targets)}
+    rows = kept.judged(network, np.arange(0), y[:0])
+    return Findings(record, metrics, {}, [], "rows", rows, kept.sample, kept.gradients, "levels")
+
+
+def test_it_is_self_contained_and_leads_with_a_verdict(trained):
+    folder, page = trained
+    assert not re.search(r'<(?!a )[^<>]* (src|href)="(?!data:)|@import|url\(|fetch\(', page)
+    verdict = html.unescape(page.split('id="verdict"')[1].split("</div>")[0])
+    assert f"_lift <N> is typically off by {metrics_in(folder)['test/rmse/_lift <N>']:,.0f}" in verdict
+    assert "Skipped" in verdict and "as categories" not in verdict and "as categories" in page
+
+
+def test_the_worst_row_goes_by_its_number_in_the_file(trained):
+    folder, page = trained
+    table = page.split('id="worst"')[1].split("</table>")[0]
+    worst = [re.findall("<td>(.*?)</td>", row) for row in table.split("<tr>")[2:]]
+    # The header is row 1.
+    rows = pd.read_csv(folder / "rows.csv").iloc[[int(cells[0]) - 2 for cells in worst]]
+    true, predicted, errors = (np.array([float(own[n].replace(",", "")) for own in worst]) for n in (2, 3, 4))
+    np.testing.assert_allclose(true, rows[NAMES["lift"]], rtol=1e-5)
+    tested = np.array([cells[1] == "test" for cells in worst])
+    np.testing.assert_allclose(predicted[tested], load(folder).predict(rows[tested]), rtol=1e-5)
+    assert len(worst) == 10 and (np.diff(abs(errors)) <= 0).all()
+    assert abs(errors[tested][0]) == pytest.approx(metrics_in(folder)["test/max_error"], rel=1e-2)
+
+
+def test_a_moved_slider_gives_what_predict_gives_and_names_stay_text(trained, tmp_path):
+    folder, page = trained
+    script = """
+      const read = () => ({
+        inputs: Object.fromEntries(all(".panel select, .control input").map(c => [c.ariaLabel, c.value])),
+        numbers: all("#prediction data").map(own => +own.value),
+        curves: all(".panel polyline").map(own => own.getAttribute("points")),
+      });
+      const settled = () => new Promise(done => setTimeout(done, 500)).then(read), before = await settled();
+      for (const slider of all("[type=range]")) slider.value = 0.8, slider.dispatchEvent(new Event("input"));
+      const [choice] = all(".panel select");
+      choice.selectedIndex = (choice.selectedIndex + 1) % 3, choice.dispatchEvent(new Event("input"));
+      const states = [before, await settled()], root = document.documentElement;
+      return { states, title: document.title, images: all("img").length, bands: all(".band, .bars").length,
+        dots: all("#errors figure:first-child circle").length,
+        overflow: root.scrollWidth - root.clientWidth };"""
+    found, model = in_browser(page, script, tmp_path, width=400), load(folder)
+    for state in found["states"]:
+        point = {name: [text if name == "flap" else float(text)] for name, text in state["inputs"].items()}
+        assert state["numbers"][0] == pytest.approx(model.predict(point)[0], rel=1e-8)
+        assert state["numbers"][1:] == pytest.approx(np.ravel(model.predict_interval(point)), rel=1e-4)
+    before, after = found["states"]
+    assert all(after["inputs"][name] != value for name, value in before["inputs"].items())
+    assert len(after["curves"]) == 3 and not {*before["curves"]} & {*after["curves"]}
+    assert (found["title"], found["images"], found["bands"]) == ("Surrogate of _lift <N>", 0, 4)
+    assert found["dots"] > metrics_in(folder)["rows/test"] and found["overflow"] == 0
+
+
+def test_the_page_evaluates_every_kind_of_part(tmp_path):
+    network = every_kind_of_part()
+    script = f"""return {X.tolist()}.map(x => [0, 1, 2].map(target =>
+      [explorer.model.means(x, [target])[0], ...explorer.model.band(x, target)]))"""
+    found = np.array(in_browser(report_html(findings_of(network)), script, tmp_path))
+    np.testing.assert_allclose(found[:, :, 0], network.mean(X), rtol=1e-9)
+    np.testing.assert_allclose(found[:, :, 1:], network.interval(X, 0.95).mT, rtol=1e-3, atol=1e-4)
+
+
+def test_a_field_of_500_centers_stays_small_and_sorts(tmp_path):
+    network = every_kind_of_part(2500, 500)
+    page = report_html(findings_of(network))
+    assert len(page.encode()) < 5e6 and re.search(r"holds the model of \d+ of the 2,500 targets", page)
+    assert "band is left out" not in page.split("<script")[0] and "At new levels, expect about 0.2." in page
+    script = """
+      const names = () => all("#targets td:first-child").map(cell => cell.textContent), worst = names();
+      all("#targets th")[1].click();
+      return { worst, best: names(), runs: all("#runs figcaption").map(own => own.textContent).join(),
+        point: [...explorer.point], mean: +byId("mean").value };"""
+    found = in_browser(page, script, tmp_path)
+    assert (found["worst"][0], found["best"][0], len(found["worst"])) == ("y2500", "y1", 20)
+    assert all(title in found["runs"] for title in ("Best, row 21", "Median, row 41", "Worst, row 60"))
+    assert found["mean"] == pytest.approx(network.mean(torch.tensor([found["point"]], dtype=X.dtype))[0, -1])
+
+
+def test_it_says_when_the_band_does_not_fit():
+    page = report_html(findings_of(every_kind_of_part(3, 300)), most_bytes=500_000)
+    assert len(page.encode()) < 500_000 and "the band is left out." in page.split("<script")[0]
+
+
+def test_gradients_are_shown_where_they_are_given():
+    network = every_kind_of_part()
+    given = network.jacobian(X).numpy()
+    given[:, 2, 1] *= -1
+    given[:, 0], given[:, 2, 0], given[::2] = np.nan, np.nan, np.nan
+    findings = findings_of(network, jacobian=given[:20], jacobian_test=given[20:])
+    found = charts.gradients(findings, [0, 2])
+    assert [*found] == [2] and "On 20 test rows" in report_html(findings)
+    _, wrong, right = found[2]
+    assert (wrong.title, wrong.x.label, right.title) == ("d y3 / d x2", "given (off by 200%)", "d y3 / d x3")
+    np.testing.assert_allclose(right.series[0].y, given[21::2, 2, 2], rtol=1e-5)
+
+
+def test_held_out_predictions_meet_their_own_rows():
+    network, x = every_kind_of_part(), X.numpy()
+    kept = KeptRows(Dataset(Schema.numeric(3, 3), x, x * 2, x[:0], x[:0], []))
+    held_out = x[[3, 7]] * 2 + [[0, 0, np.nan], [0, 1, 0]]
+    rows = kept.judged(network, np.array([3, 7]), held_out)
+    assert rows.numbers.tolist() == [4, 8] and rows.worst(1) == [(1, 1)]
+
+
+def test_an_image_is_told_from_a_curve():
+    down, across = np.mgrid[0:1:20j, 0:1:30j]
+    assert image_width(np.sin(3 * down + 5 * across**2).reshape(1, -1)) == 30
+    assert image_width(np.sin(np.linspace(0, 9, 600))[None]) is None

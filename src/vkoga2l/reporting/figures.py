@@ -1,58 +1,37 @@
-"""The figures of one run."""
+"""The figures of one run, for TensorBoard."""
 
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
-import torch
 from matplotlib.figure import Figure
 
-from vkoga2l.model.inspection import describe_direction
+from vkoga2l.reporting import charts
 from vkoga2l.reporting.findings import Findings
 from vkoga2l.reporting.style import label, panels
 
-MOST_TARGETS = 6
 MOST_INPUTS = 25
 
 
-def _targets(findings: Findings) -> list[str]:
-    return [label(name) for name in findings.record.schema.targets[:MOST_TARGETS]]
-
-
-def predicted_against_true(findings: Findings) -> Figure:
-    figure, axes = panels(len(_targets(findings)))
-    for ax, name, true, predicted in zip(
-        axes, _targets(findings), findings.y.T, findings.predicted.T, strict=False
-    ):
-        ax.scatter(true, predicted, s=8, alpha=0.5, linewidths=0, rasterized=True)
-        ax.plot(*[[true.min(), true.max()]] * 2, color="0.2", linewidth=0.8)
-        ax.locator_params(nbins=5)
-        ax.set(xlabel=f"true {name}", ylabel=f"predicted {name}")
+def drawn(specs: list[charts.Chart]) -> Figure:
+    figure, axes = panels(len(specs))
+    for ax, chart in zip(axes, specs, strict=True):
+        for own in chart.series:
+            if own.mark == "line":
+                ax.plot(own.x, own.y, color=f"C{own.tone}", label=own.name)
+                continue
+            colors = (
+                {"color": f"C{own.tone}"} if own.shades is None else {"c": own.shades, "cmap": "coolwarm"}
+            )
+            size = np.clip(300 / max(len(own.x), 1) ** 0.5, 4, 40)
+            ax.scatter(own.x, own.y, s=size, alpha=0.7, linewidths=0, label=own.name, **colors)
+        if chart.diagonal:
+            ax.plot(*[ax.dataLim.intervalx.copy()] * 2, color="0.5", linewidth=0.8, zorder=0)
+        for name, axis in (("x", chart.x), ("y", chart.y)):
+            ax.set(**{f"{name}label": label(axis.label, 50), f"{name}scale": "log" if axis.log else "linear"})
+        ax.set_title(label(chart.title, 50))
+        if any(own.name for own in chart.series):
+            ax.legend()
     return figure
-
-
-def convergence(findings: Findings) -> Figure:
-    figure, (errors, greedy) = panels(2)
-    if _curve(errors, findings, "centers/test_nmse", "the model's first centers"):
-        errors.plot(findings.metrics["centers"], findings.metrics["test/nmse"], "o", color="C0")
-    errors.plot(
-        findings.metrics["centers"], findings.metrics["val/nmse"], "x", color="C3", label="validation"
-    )
-    errors.set(title="Test error", ylabel="MSE / variance", xscale="log", yscale="log")
-    _curve(greedy, findings, "greedy/max_residual", "largest residual (scaled target)")
-    _curve(greedy, findings, "greedy/power", "largest power function")
-    greedy.set(title="During the greedy pass", xscale="log", yscale="log")
-    for ax in (errors, greedy):
-        ax.set_xlabel("centers")
-        ax.legend()
-    return figure
-
-
-def _curve(ax: Any, findings: Findings, tag: str, name: str) -> bool:
-    points = [(size, value) for size, value in findings.history.get(tag, {}).items() if size and value > 0]
-    if points:
-        ax.plot(*zip(*points, strict=True), label=name)
-    return bool(points)
 
 
 def matrix(findings: Findings) -> Figure:
@@ -66,12 +45,6 @@ def matrix(findings: Findings) -> Figure:
     if len(names) <= 30:
         ax.set_xticks(range(len(names)), [label(name, 18) for name in names], rotation=90)
     ax.set(title="A", yticks=[])
-    return figure
-
-
-def cumulative_power(findings: Findings) -> Figure:
-    figure, (ax,) = panels(1)
-    draw_cumulative_power(ax, findings.inspection.cumulative_power, findings.record.schema.width)
     return figure
 
 
@@ -92,36 +65,8 @@ def ranking(findings: Findings) -> Figure:
     return figure
 
 
-def along_directions(findings: Findings) -> Figure:
-    network, directions = findings.record.network, findings.inspection.directions[:2]
-    warped = network.leading().warped(torch.from_numpy(findings.x)).numpy()
-    positions = [warped @ np.array(list(direction.values())) for direction in directions]
-    captions = [label(describe_direction(direction, most=2), 44) for direction in directions]
-    targets = _targets(findings)[:3]
-    across = 2 * len(directions) - 1
-    figure, axes = panels(across * len(targets), width=3.8, columns=across)
-    for row, (name, y) in enumerate(zip(targets, findings.y.T, strict=False)):
-        own = axes[row * across : (row + 1) * across]
-        for number, (ax, position, caption) in enumerate(zip(own, positions, captions, strict=False), 1):
-            ax.scatter(position, y, s=8, alpha=0.5, linewidths=0, rasterized=True)
-            ax.set(xlabel=f"direction {number}\n{caption}", ylabel=name)
-        if len(directions) == 2:
-            figure.colorbar(own[2].scatter(*positions, c=y, s=8, linewidths=0, rasterized=True), label=name)
-            own[2].set(xlabel="direction 1", ylabel="direction 2")
-    return figure
-
-
-def calibration(findings: Findings) -> Figure:
-    figure, (ax,) = panels(1)
-    promised = np.linspace(0.01, 0.99, 99)
-    widths = np.array([NormalDist().inv_cdf((1 + share) / 2) for share in promised])
-    covered = np.abs(findings.y - findings.predicted).reshape(-1, 1) <= findings.std.reshape(-1, 1) * widths
-    ax.plot([0, 100], [0, 100], color="0.6", linestyle=":")
-    ax.plot(100 * promised, 100 * covered.mean(0))
-    ax.set(xlabel="promised by a normal distribution, %", ylabel="rows inside the interval, %")
-    return figure
-
-
 def all_figures(findings: Findings) -> dict[str, Figure]:
-    makers = [predicted_against_true, convergence, ranking, along_directions, matrix, cumulative_power]
-    return {maker.__name__: maker(findings) for maker in makers + [calibration] * findings.tested}
+    makers = [charts.predicted_against_true, charts.convergence, charts.along_directions]
+    makers += [charts.cumulative_power, charts.calibration]
+    figures = {maker.__name__: drawn(specs) for maker in makers if (specs := maker(findings))}
+    return figures | {"ranking": ranking(findings), "matrix": matrix(findings)}

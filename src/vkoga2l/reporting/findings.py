@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import torch
 
 from vkoga2l.model.inspection import Inspection, inspect
 from vkoga2l.model.record import Record
+from vkoga2l.reporting.rows import GivenGradients, JudgedRows, some_of
 from vkoga2l.wording import counted
 
 STOP_REASONS = {
@@ -17,6 +17,9 @@ STOP_REASONS = {
     "power": "the power function fell to its tolerance, so more centers would be unstable",
     "target": "greedy.target_error was met",
 }
+PLOTTED_CELLS = 45_000
+_PLOTTED_ROWS = 1250, 3000
+_WORST_ROWS = 10
 
 
 @dataclass(frozen=True)
@@ -26,8 +29,9 @@ class Findings:
     history: dict[str, dict[int, float]]
     notices: list[str]
     stop: str
-    x: np.ndarray  # A sample of the test rows or, if there are none, of the training rows.
-    y: np.ndarray
+    rows: JudgedRows
+    sample: np.ndarray  # Inputs of some training rows.
+    gradients: GivenGradients | None = None
     new: str = ""  # What val/nmse_new is about: levels, designs or both.
     tests_whole_designs: bool = False
 
@@ -40,12 +44,20 @@ class Findings:
         return inspect(self.record)
 
     @cached_property
-    def predicted(self) -> np.ndarray:
-        return self.record.network.mean(torch.from_numpy(self.x)).numpy()
+    def worst_rows(self) -> list[tuple[int, int]]:
+        return self.rows.worst(_WORST_ROWS)
 
     @cached_property
-    def std(self) -> np.ndarray:
-        return self.record.network.std(torch.from_numpy(self.x)).numpy()
+    def shown(self) -> JudgedRows:
+        """The rows for the plots: all of them, or else a sample and the worst."""
+        most = np.clip(PLOTTED_CELLS // len(self.record.schema.targets), *_PLOTTED_ROWS)
+        worst = np.array([row for row, _ in self.worst_rows], dtype=int)
+        return self.rows.at(np.union1d(some_of(len(self.rows), int(most)), worst))
+
+    @cached_property
+    def worst_first(self) -> list[int]:
+        places = {name: place for place, name in enumerate(self.record.schema.targets)}
+        return [places[name] for name in self.target_errors]
 
     @cached_property
     def target_errors(self) -> dict[str, float]:

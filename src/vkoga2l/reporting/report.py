@@ -1,14 +1,19 @@
 """One self-contained HTML page about a run."""
 
-import base64
-
 from jinja2 import Environment, PackageLoader, StrictUndefined
-from matplotlib.figure import Figure
+from markupsafe import Markup
 
 from vkoga2l.model.inspection import describe_direction
+from vkoga2l.reporting.embedded import embedded_model, to_json
 from vkoga2l.reporting.findings import Findings
-from vkoga2l.reporting.style import render
+from vkoga2l.reporting.page_data import page_data, targets_by_interest
+from vkoga2l.reporting.verdict import accuracy_lines, warning_lines
+from vkoga2l.reporting.verdict import significant as significant
 
+MOST_BYTES = 4_900_000
+_TEXT_BYTES = 60_000
+# For its transform, its noise and its place in the lists of targets.
+_BYTES_A_TARGET = 80
 _SCALING_WORDS = {
     "none": "Inputs were centered, but not scaled.",
     "standard": "Each input was standardized.",
@@ -17,21 +22,22 @@ _SCALING_WORDS = {
 }
 
 
-def report_html(findings: Findings, figures: dict[str, Figure]) -> str:
-    environment = Environment(
-        loader=PackageLoader("vkoga2l.reporting", ""), autoescape=True, undefined=StrictUndefined
-    )
+def report_html(findings: Findings, most_bytes: int = MOST_BYTES) -> str:
+    record, data = findings.record, page_data(findings)
+    loader = PackageLoader("vkoga2l.reporting", "page")
+    environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
     environment.filters["figure"] = significant
+    environment.globals["source"] = lambda name: Markup(loader.get_source(environment, name)[0])
+    room = most_bytes - len(to_json(data)) - _TEXT_BYTES - _BYTES_A_TARGET * len(record.schema.targets)
+    data["model"] = embedded_model(record.network, targets_by_interest(findings), room)
     return environment.get_template("report.html.j2").render(
         findings=findings,
         metrics=findings.metrics,
-        schema=findings.record.schema,
-        scaling=_SCALING_WORDS[findings.record.network.leading().scaling.kind],
+        schema=record.schema,
+        accuracy=accuracy_lines(findings),
+        warnings=warning_lines(findings),
+        scaling=_SCALING_WORDS[record.network.leading().scaling.kind],
         directions=[describe_direction(direction, 6) for direction in findings.inspection.directions[:3]],
-        images={name: base64.b64encode(render(figure, "svg")).decode() for name, figure in figures.items()},
+        data=data,
+        json=Markup(to_json(data)),
     )
-
-
-def significant(value: float) -> str:
-    """Three digits, without an exponent for everyday sizes."""
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.3g}"

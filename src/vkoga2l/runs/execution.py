@@ -17,13 +17,12 @@ from vkoga2l.fitting.preparation import prepare
 from vkoga2l.model.storage.file import write_model
 from vkoga2l.numerics.rows import Rows
 from vkoga2l.reporting.findings import Findings
+from vkoga2l.reporting.rows import KeptRows
 from vkoga2l.runs.dashboard import Dashboard
 from vkoga2l.runs.folder import opened_folder, write_results
 from vkoga2l.runs.job import Job
 from vkoga2l.runs.summary import closing_summary
 from vkoga2l.runs.test_errors import Evaluation
-
-_SHOWN_ROWS = 3000
 
 
 def run(job: Job, runtime: Runtime) -> None:
@@ -39,7 +38,7 @@ def run(job: Job, runtime: Runtime) -> None:
     test = Rows.share_of(
         torch.from_numpy(dataset.x_test), torch.from_numpy(dataset.y_test), world, runtime.device
     )
-    shown, dataset_has_groups = _sample(dataset), dataset.groups is not None
+    kept = KeptRows(dataset) if world.rank == 0 else None
 
     began = time.perf_counter()
     prepared = prepare(dataset, job.settings, runtime, saved)
@@ -68,16 +67,19 @@ def run(job: Job, runtime: Runtime) -> None:
             evaluation = Evaluation(result, prepared, test)
             metrics |= evaluation.metrics()
             evaluation.log_curves(nested, monitor)
-        if isinstance(monitor, Dashboard):
+        if kept and isinstance(monitor, Dashboard):
+            validation = result.validation
             findings = Findings(
                 result.record,
                 metrics,
                 dict(monitor.history),
                 monitor.notices,
                 result.stop,
-                *shown,
-                result.validation.new,
-                dataset_has_groups,
+                kept.judged(result.record.network, validation.rows.numpy(), validation.predicted.numpy()),
+                kept.sample,
+                kept.gradients,
+                validation.new,
+                kept.has_groups,
             )
             write_results(findings, job.folder, monitor)
             print(closing_summary(findings, job.folder))
@@ -100,13 +102,7 @@ def _note_idle_options(job: Job, runtime: Runtime) -> None:
         )
 
 
-def _sample(dataset: Dataset) -> tuple[np.ndarray, np.ndarray]:
-    x, y = (dataset.x_test, dataset.y_test) if len(dataset.x_test) else (dataset.x, dataset.y)
-    rows = np.random.default_rng(0).choice(len(x), min(len(x), _SHOWN_ROWS), replace=False)
-    return x[rows], y[rows]
-
-
 def _fingerprint(dataset: Dataset) -> str:
-    parts = dataset.x, dataset.y, dataset.weights, dataset.groups
+    parts = dataset.x, dataset.y, dataset.weights, dataset.groups, dataset.jacobian
     checksums = (zlib.crc32(np.ascontiguousarray(part).data) for part in parts if part is not None)
     return "-".join(map(str, [*dataset.x.shape, *checksums]))

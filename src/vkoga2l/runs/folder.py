@@ -14,14 +14,14 @@ from vkoga2l.engine.runtime import Runtime
 from vkoga2l.files import ensure_writable, write_atomically
 from vkoga2l.reporting.figures import all_figures
 from vkoga2l.reporting.findings import Findings
-from vkoga2l.reporting.report import report_html
+from vkoga2l.reporting.report import MOST_BYTES, report_html
 from vkoga2l.reporting.style import drawing
 from vkoga2l.runs.dashboard import Dashboard
 from vkoga2l.runs.hyperparameters import hyperparameters
 from vkoga2l.runs.job import Job
 
 # Room for the report, the events and the checkpoints, besides the model.
-_OTHER_BYTES = 2**20
+_OTHER_BYTES = MOST_BYTES + 2**20
 
 
 @contextmanager
@@ -54,13 +54,13 @@ def write_results(findings: Findings, folder: Path, dashboard: Dashboard) -> Non
     }
     write_atomically(folder / "metrics.json", json.dumps(finite, indent=2, ensure_ascii=False) + "\n")
     dashboard.loggers.scalars(findings.metrics, 0)
+    write_atomically(folder / "report.html", report_html(findings))
     with drawing():
         figures = all_figures(findings)
-        # Lay each out once. Every rendering would otherwise do that anew, and draw twice for it.
+        # Otherwise each would be drawn twice, the first time only for its layout.
         with matplotlib.rc_context({"figure.constrained_layout.use": False}):
             for figure in figures.values():
                 if layout := figure.get_layout_engine():
                     layout.execute(figure)
                 figure.set_layout_engine(None)
-            write_atomically(folder / "report.html", report_html(findings, figures))
             dashboard.loggers.figures(figures)

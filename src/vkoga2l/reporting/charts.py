@@ -1,0 +1,154 @@
+"""What the charts of a run show. The page's script draws them, and so does matplotlib for TensorBoard."""
+
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from vkoga2l.model.inspection import describe_direction
+from vkoga2l.model.network import Network
+from vkoga2l.reporting.findings import Findings
+from vkoga2l.reporting.rows import some_of
+
+_MOST_GRADIENTS = 1500
+_MOST_GRADIENT_INPUTS = 7
+
+
+@dataclass(frozen=True)
+class Axis:
+    label: str
+    log: bool = False
+
+
+@dataclass(frozen=True)
+class Series:
+    mark: str  # "dots" or "line"
+    x: Any
+    y: Any
+    name: str = ""
+    tone: int = 0
+    shades: Any = None  # A number for each dot, shown as its colour.
+
+
+@dataclass(frozen=True)
+class Chart:
+    x: Axis
+    y: Axis
+    series: list[Series]
+    title: str = ""
+    diagonal: bool = False
+
+
+def predicted_against_true(findings: Findings) -> list[Chart]:
+    rows, names = findings.shown, findings.record.schema.targets
+    return [
+        Chart(
+            Axis(f"true {names[target]}"),
+            Axis(f"predicted {names[target]}"),
+            [Series("dots", rows.y[:, target], rows.predicted[:, target])],
+            diagonal=True,
+        )
+        for target in findings.worst_first[:6]
+    ]
+
+
+def convergence(findings: Findings) -> list[Chart]:
+    def curve(tag: str, name: str, tone: int = 0) -> list[Series]:
+        points = {size: value for size, value in findings.history.get(tag, {}).items() if size and value > 0}
+        return [Series("line", np.array([*points]), np.array([*points.values()]), name, tone)] * bool(points)
+
+    metrics, centers = findings.metrics, Axis("centers", log=True)
+    errors = curve("centers/test_nmse", "test")
+    for key, name, tone in (("test/nmse", "", 0), ("val/nmse", "validation", 1)):
+        if key in metrics:
+            errors.append(
+                Series("dots", np.array([metrics["centers"]]), np.array([metrics[key]]), name, tone)
+            )
+    greedy = curve("greedy/max_residual", "scaled residual") + curve("greedy/power", "power", 1)
+    charts = [Chart(centers, Axis("nmse", log=True), errors)]
+    return charts + [Chart(centers, Axis("largest", log=True), greedy)] * bool(greedy)
+
+
+def cumulative_power(findings: Findings) -> list[Chart]:
+    power = np.array([0, *findings.inspection.cumulative_power])
+    shares = np.arange(len(power)) / findings.record.schema.width
+    series = [Series("line", shares, power)]
+    return [Chart(Axis("directions / inputs"), Axis("cumulative power"), series, diagonal=True)]
+
+
+def along_directions(findings: Findings) -> list[Chart]:
+    """For the leading part's first target."""
+    branch, directions = findings.record.network.leading(), findings.inspection.directions[:2]
+    rows, target = findings.shown.at(some_of(len(findings.shown), 1000)), int(branch.targets[0])
+    name, y = findings.record.schema.targets[target], rows.y[:, target]
+    warped = branch.warped(torch.from_numpy(rows.x)).numpy()
+    places = [warped @ np.array([*direction.values()]) for direction in directions]
+    charts = [
+        Chart(
+            Axis(f"direction {n + 1}: {describe_direction(own, 2)}"),
+            Axis(name),
+            [Series("dots", places[n], y)],
+        )
+        for n, own in enumerate(directions)
+    ]
+    if len(places) == 2:
+        series = Series("dots", places[0], places[1], shades=y)
+        charts.append(Chart(Axis("direction 1"), Axis("direction 2"), [series], f"{name} (blue to red)"))
+    return charts
+
+
+def calibration(findings: Findings) -> list[Chart]:
+    if not findings.tested:
+        return []
+    network, tested = findings.record.network, np.flatnonzero(findings.rows.is_test)
+    rows = findings.rows.at(tested[some_of(len(tested), min(3000, 1 + 10**6 // len(network.noise)))])
+    x, y = torch.from_numpy(rows.x), torch.from_numpy(rows.y)
+    misses = (network.transform.to_standard(y) - network.standardized(x)).abs()
+    z = (misses / network.standardized_variance(x).sqrt().clamp(min=1e-300))[~y.isnan()].sort().values
+    promised = np.linspace(1, 99, 99)
+    widths = [NormalDist().inv_cdf(0.5 + share / 200) for share in promised]
+    series = [Series("line", promised, 100 * np.searchsorted(z.numpy(), widths, "right") / max(len(z), 1))]
+    return [Chart(Axis("promised, %"), Axis("test values inside the interval, %"), series, diagonal=True)]
+
+
+def gradients(findings: Findings, targets: list[int]) -> dict[int, list[Chart]]:
+    """For each target: all its derivatives together, and then those of the inputs that agree least."""
+    if (rows := findings.gradients) is None:
+        return {}
+    record, charts = findings.record, {}
+    names, ranges = record.schema.feature_names, (record.high - record.low).numpy()
+    jacobian = _jacobian(record.network, torch.from_numpy(rows.x), targets)
+    for target, predicted in zip(targets, jacobian, strict=True):
+        pairs = np.stack([rows.jacobian[:, target], predicted])
+        if not (known := np.isfinite(pairs[0])).any():
+            continue
+        scaled, name = pairs * ranges, record.schema.targets[target]
+        together = scaled[:, known][:, some_of(int(known.sum()), _MOST_GRADIENTS)]
+        charts[target] = [_against_given("each derivative × its input's range", together)]
+        misfits = np.nansum(np.square(scaled[0] - scaled[1]), 0) / known.sum(0).clip(1)
+        for column in [own for own in np.argsort(-misfits) if known[:, own].any()][:_MOST_GRADIENT_INPUTS]:
+            charts[target].append(
+                _against_given(f"d {name} / d {names[column]}", pairs[:, known[:, column], column])
+            )
+    return charts
+
+
+def _jacobian(network: Network, x: Tensor, targets: list[int]) -> np.ndarray:
+    """(targets, rows, d). Only for some targets, since each costs a pass over the centers."""
+    slopes = network.transform.slope(network.standardized(x))
+    found = x.new_zeros(len(targets), *x.shape)
+    for total, target in zip(found, targets, strict=True):
+        flags = torch.zeros_like(network.noise).index_fill_(0, torch.tensor(target), 1)
+        for branch in network.branches:
+            if own := branch.weighted(flags):
+                total += own.gradients(x)[:, 0] * slopes[:, target, None]
+    return found.numpy()
+
+
+def _against_given(title: str, pairs: np.ndarray) -> Chart:
+    size = np.linalg.norm(pairs[0])
+    label = f"given (off by {100 * np.linalg.norm(pairs[1] - pairs[0]) / size:.3g}%)" if size else "given"
+    return Chart(Axis(label), Axis("predicted"), [Series("dots", *pairs.astype(np.float32))], title, True)

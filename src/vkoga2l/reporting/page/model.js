@@ -1,0 +1,148 @@
+// The model in float64, one point at a time. It mirrors vkoga2l.model.network.
+
+const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
+
+function dot(a, start, b, from, count) {
+  let sum = 0;
+  for (let i = 0; i < count; i++) sum += a[start + i] * b[from + i];
+  return sum;
+}
+
+function radial({ family, polynomial, exponent }, squared) {
+  if (family === "gaussian") return Math.exp(-squared);
+  if (family === "inverse_multiquadric") return 1 / Math.sqrt(1 + squared);
+  const r = Math.sqrt(Math.min(squared, 1e6));
+  let factor = 0;
+  for (let j = polynomial.length - 1; j >= 0; j--) factor = factor * r + polynomial[j];
+  return factor * (family === "matern" ? Math.exp(-r) : Math.max(1 - r, 0) ** exponent);
+}
+
+function warped({ scaling, warp }, x) {
+  return x.map((value, i) => {
+    if (scaling.knees?.[i] > 0) value = Math.asinh(value / scaling.knees[i]);
+    let u = clamp((value - scaling.shift[i]) * scaling.factor[i], -1e100, 1e100);
+    if (scaling.kind === "tanh") u = 5 * Math.tanh(u / 5);
+    if (scaling.kind === "robust") u = clamp(u, -4, 4) + Math.asinh(u - clamp(u, -4, 4));
+    if (!warp) return u;
+    const count = warp.knots.length / x.length;
+    let piece = 0;
+    while (piece < count && warp.knots[i * count + piece] < u) piece++;
+    const at = 4 * (i * (count + 1) + piece), t = u - warp.pieces[at];
+    return warp.pieces[at + 1] + t * (warp.pieces[at + 2] + t * warp.pieces[at + 3]);
+  });
+}
+
+function projected(projection, w) {
+  const z = new Float64Array(projection.length / w.length);
+  return z.map((_, k) => dot(projection, k * w.length, w, 0, w.length));
+}
+
+// A function from the number of one of the part's outputs to its value at w.
+function partAt(part, w) {
+  if (!part.kernel) return out => part.intercepts[out] + dot(part.slopes, out * w.length, w, 0, w.length);
+  const { centers, widths, tilts } = part, z = projected(part.projection, w);
+  const b = z.length, n = centers.length / b, phi = new Float64Array(n);
+  for (let j = 0; j < n; j++) {
+    let squared = 0;
+    for (let k = 0; k < b; k++) {
+      const gap = (z[k] - centers[j * b + k]) * (widths ? widths[j * b + k] : 1);
+      squared += gap * gap;
+    }
+    phi[j] = radial(part.kernel, squared);
+  }
+  return out => {
+    let sum = dot(part.coefficients, out * n, phi, 0, n);
+    for (let j = 0; tilts && j < n; j++)
+      for (let k = 0; k < b; k++) sum += phi[j] * tilts[(out * n + j) * b + k] * (z[k] - centers[j * b + k]);
+    return sum;
+  };
+}
+
+function covariance(term, a, start, b, from, width) {
+  let sum = term.constant, k = 0;
+  for (const scale of term.scales) {
+    let squared = 0;
+    for (const stop = k + scale.width; k < stop; k++) {
+      const gap = a[start + k] - b[from + k];
+      squared += gap * gap;
+    }
+    sum += scale.amplitude * radial(scale.kernel, squared);
+  }
+  return sum + dot(a, start + k, b, from + k, width - k);
+}
+
+// Writes the first `count` Newton basis functions at a point to `out`, from the place `at` on.
+function newtonBasis(term, lower, point, start, width, count, out, at) {
+  for (let j = 0, row = 0; j < count; row += ++j) {
+    const entry = covariance(term, point, start, term.centers, j * width, width);
+    out[at + j] = (entry - dot(lower, row, out, at, j)) / lower[row + j];
+  }
+}
+
+// Cholesky's factor, packed by rows. More is added to the diagonal until rounding lets it succeed.
+function factorized(term, width) {
+  const { centers } = term, n = centers.length / width, lower = new Float64Array((n * (n + 1)) / 2);
+  for (let attempt = 1, shift = term.shift; attempt < 19; attempt++) {
+    let i = 0, diagonal = 0;
+    for (let row = 0; i < n; row += ++i) {
+      newtonBasis(term, lower, centers, i * width, width, i, lower, row);
+      diagonal = covariance(term, centers, i * width, centers, i * width, width) + shift;
+      lower[row + i] = Math.sqrt(diagonal - dot(lower, row, lower, row, i));
+      if (!(lower[row + i] > 0)) break;
+    }
+    if (i === n) break;
+    shift += diagonal * Number.EPSILON * 10 ** attempt;
+  }
+  return lower;
+}
+
+function varianceShape(term, x) {
+  const z = projected(term.projection, warped(term, x)), width = z.length, n = term.centers.length / width;
+  const features = new Float64Array(n);
+  term.lower ??= factorized(term, width);
+  newtonBasis(term, term.lower, z, 0, width, n, features, 0);
+  let variance = Math.max(covariance(term, z, 0, z, 0, width) - dot(features, 0, features, 0, n), 0);
+  for (let j = 0, column = 0; term.posterior && j < n; column += ++j)
+    variance += dot(term.posterior, column, features, 0, j + 1) ** 2;
+  return variance;
+}
+
+class Model {
+  constructor(stored) {
+    Object.assign(this, stored);
+    for (const own of [...this.branches, ...this.terms])
+      own.outputs = new Map(own.targets.map((target, out) => [target, out]));
+  }
+
+  standardized(x, targets) {
+    const sums = targets.map(() => 0);
+    for (const branch of this.branches) {
+      if (!targets.some(target => branch.outputs.has(target))) continue;
+      const w = warped(branch, x);
+      for (const value of branch.parts.map(part => partAt(part, w)))
+        targets.forEach((target, i) => {
+          if (branch.outputs.has(target)) sums[i] += value(branch.outputs.get(target));
+        });
+    }
+    return sums;
+  }
+
+  inUnits(s, target) {
+    const { shift, scale, power } = this.transform, t = shift[target] + scale[target] * s;
+    if (power[target] === 1) return t;
+    return power[target] ? Math.max(t, 0) ** (1 / power[target]) : Math.exp(Math.min(t, 340));
+  }
+
+  means(x, targets) {
+    return this.standardized(x, targets).map((s, i) => this.inUnits(s, targets[i]));
+  }
+
+  // The ends of the 95% interval.
+  band(x, target) {
+    let variance = this.noise[target];
+    for (const term of this.terms)
+      if (term.outputs.has(target)) variance += term.signal[term.outputs.get(target)] * varianceShape(term, x);
+    const [middle] = this.standardized(x, [target]), reach = this.zScore * Math.sqrt(variance);
+    return [this.inUnits(middle - reach, target), this.inUnits(middle + reach, target)];
+  }
+}

@@ -1,0 +1,96 @@
+// Fills the page from its data.
+
+function unpacked(_, value) {
+  const text = value?.f8 ?? value?.f4;
+  if (typeof text !== "string") return value;
+  const letters = atob(text), bytes = new Uint8Array(letters.length);
+  for (let i = 0; i < bytes.length; i++) bytes[i] = letters.charCodeAt(i);
+  return "f8" in value ? new Float64Array(bytes.buffer) : Float64Array.from(new Float32Array(bytes.buffer));
+}
+
+const data = JSON.parse(byId("data").textContent, unpacked);
+const explorer = new Explorer(data);
+const details = new Map(data.details.map(own => [own.target, own]));
+const FIRST_TARGETS = 20;
+
+function errorCharts({ target, y, errors, leading }) {
+  const { numbers, isTest, inputs } = data.rows, name = data.targets[target];
+  const known = [...y.keys()].filter(i => Number.isFinite(errors[i])), predicted = y.map((value, i) => value + errors[i]);
+  const worst = [...known].sort((a, b) => Math.abs(errors[b]) - Math.abs(errors[a])).slice(0, 3);
+  const marks = (mark, rows, x, y) =>
+    ({ mark, x: rows.map(i => x[i]), y: rows.map(i => y[i]), notes: rows.map(i => `row ${numbers[i]}`) });
+  const dots = (x, y) => [
+    { ...marks("dots", known.filter(i => !isTest[i]), x, y), name: "held out" },
+    { ...marks("dots", known.filter(i => isTest[i]), x, y), name: "test", tone: 1 },
+  ];
+  const errorsBy = (x, values) => {
+    const series = [...dots(values, errors), marks("labels", worst, values, errors)];
+    return { x, y: { label: "predicted − true" }, zero: true, series };
+  };
+  const [low, high] = extent([y, predicted]), log = low > 0 && high > 1000 * low;
+  return [
+    errorsBy({ label: `predicted ${name}`, log }, predicted),
+    { x: { label: `true ${name}`, log }, y: { label: "predicted", log }, diagonal: true, series: dots(y, predicted) },
+    ...leading.map(column => {
+      const { name: label, levels, log, date } = data.inputs[column];
+      return errorsBy({ label, levels, log, date }, inputs[column]);
+    }),
+  ];
+}
+
+function choose(target) {
+  const own = details.get(target);
+  for (const choice of document.querySelectorAll("select.target")) choice.value = target;
+  byId("errors").replaceChildren(...errorCharts(own).map(chart));
+  byId("gradients")?.replaceChildren(...(own.gradients.length ? own.gradients.map(chart) : ["None to show for this target."]));
+  explorer.show(target, own.shares);
+}
+
+function targetTable(table) {
+  const order = [...data.table.order], more = byId("all-targets"), columns = [data.targets, ...data.table.columns];
+  let most = FIRST_TARGETS;
+  const row = target => {
+    const name = details.has(target) ? html("a", { href: "#explore" }, data.targets[target]) : data.targets[target];
+    if (details.has(target)) name.onclick = () => choose(target);
+    return html("tr", {}, html("td", {}, name), ...data.table.columns.map(own => html("td", {}, figure(own[target]))));
+  };
+  const fill = () => filled(table.tBodies[0], {}, (table.tBodies[0].replaceChildren(), order.slice(0, most).map(row)));
+  const heads = [...table.tHead.rows[0].cells], names = new Intl.Collator(undefined, { numeric: true });
+  heads.forEach((head, column) => (head.onclick = () => {
+    const was = head.getAttribute("aria-sort"), sign = (was ? was === "ascending" : column) ? -1 : 1, own = columns[column];
+    for (const other of heads) other.removeAttribute("aria-sort");
+    head.setAttribute("aria-sort", sign < 0 ? "descending" : "ascending");
+    order.sort((a, b) => (column ? isNaN(own[a]) - isNaN(own[b]) || sign * (own[a] - own[b]) : sign * names.compare(own[a], own[b])));
+    fill();
+  }));
+  more.hidden = order.length <= most;
+  more.onclick = () => ((most = Infinity), (more.hidden = true), fill());
+  fill();
+}
+
+function runCharts({ title, y, errors }) {
+  const predicted = y.map((value, i) => value + errors[i]), { width } = data.field;
+  if (width) {
+    const range = extent([y, predicted]), largest = extent([errors.map(Math.abs)])[1];
+    const pictures = [["true", y, range], ["predicted", predicted, range], ["predicted − true", errors, [-largest, largest]]];
+    return pictures.map(([name, values, ends]) => picture(`${title}: ${name}`, values, width, ends));
+  }
+  const x = y.map((_, i) => i + 1), across = { label: "target's number" };
+  const series = [{ mark: "line", name: "true", x, y }, { mark: "line", name: "predicted", tone: 1, x, y: predicted }];
+  const misses = [{ mark: "line", x, y: errors }];
+  const both = [{ title, y: { label: "" }, series }, { y: { label: "predicted − true" }, zero: true, series: misses }];
+  return [html("div", {}, ...both.map(spec => chart({ x: across, ...spec })))];
+}
+
+for (const choice of document.querySelectorAll("select.target")) {
+  filled(choice, {}, data.details.map(({ target }) => html("option", { value: target }, data.targets[target])));
+  choice.oninput = () => choose(+choice.value);
+}
+for (const [id, charts] of Object.entries(data.charts)) byId(id).replaceChildren(...charts.map(chart));
+if (data.matrix) {
+  const largest = extent([data.matrix.map(Math.abs)])[1];
+  byId("directions").append(picture("A, with a column for each input", data.matrix, data.width, [-largest, largest]));
+}
+if (data.table) targetTable(byId("targets"));
+if (data.field) byId("runs").replaceChildren(...data.field.runs.flatMap(runCharts));
+choose(data.details[0].target);

@@ -1,0 +1,144 @@
+"""All that the page's script needs besides the model."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from vkoga2l.reporting import charts
+from vkoga2l.reporting.findings import PLOTTED_CELLS, Findings
+from vkoga2l.reporting.rows import JudgedRows
+from vkoga2l.reporting.verdict import typical_errors
+
+_WORST_TARGETS = 10
+_MOST_DETAILED = 200
+_GRADIENT_TARGETS = 12
+_LEADING_INPUTS, _MOST_PLOTTED_INPUTS = 6, 16
+_MOST_LEVELS = 16
+_MOST_ENTRIES = 10_000
+# Numbered targets count as a curve or field from the first number on, and any from the second.
+_FIELD_TARGETS = 30, 100
+_NARROWEST_FIELD = 8
+
+
+def targets_by_interest(findings: Findings) -> list[int]:
+    """The worst, and then the others in an order of which every beginning is spread evenly."""
+    count = len(findings.worst_first)
+    spread = sorted(range(count), key=lambda target: f"{target:020b}"[::-1])
+    return list(dict.fromkeys(findings.worst_first[:_WORST_TARGETS] + spread))
+
+
+def page_data(findings: Findings) -> dict[str, Any]:
+    record, rows = findings.record, findings.shown
+    schema, shares = record.schema, record.importance.expand(len(record.schema.targets), -1).numpy()
+    most = min(PLOTTED_CELLS // (len(rows) + len(schema.inputs)), _MOST_DETAILED)
+    detailed = targets_by_interest(findings)[: max(most, 1)]
+    gradients = charts.gradients(findings, detailed[:_GRADIENT_TARGETS])
+    plotted = np.argsort(-shares[detailed].max(0), kind="stable")[:_MOST_PLOTTED_INPUTS].tolist()
+    values, matrix = _by_input(findings, rows.x), record.network.leading().leading.matrix
+    details = [
+        {
+            "target": target,
+            "y": rows.y[:, target],
+            "errors": _compact(rows.errors[:, target]),
+            "shares": shares[target].astype(np.float32),
+            "leading": sorted(plotted, key=lambda column: -shares[target, column])[:_LEADING_INPUTS],
+            "gradients": gradients.get(target, []),
+        }
+        for target in sorted(detailed, key=findings.worst_first.index)
+    ]
+    return {
+        "targets": schema.targets,
+        "width": schema.width,
+        "inputs": _inputs(findings),
+        "rows": {
+            "numbers": rows.numbers,
+            "isTest": _compact(rows.is_test),
+            "inputs": {c: values[c] for c in plotted},
+        },
+        "details": details,
+        "matrix": matrix.float() if matrix.numel() <= _MOST_ENTRIES else None,
+        "table": _table(findings) if len(schema.targets) > 1 else None,
+        "field": _field(findings.rows) if _is_field(schema.targets) and len(rows) else None,
+        "charts": {
+            "learning": charts.calibration(findings) + charts.convergence(findings),
+            "directions": charts.along_directions(findings) + charts.cumulative_power(findings),
+        },
+    }
+
+
+def _compact(values: np.ndarray) -> np.ndarray:
+    """In float32, unless the numbers are beyond its range."""
+    largest = np.fmax.reduce(np.abs(values, dtype=float), initial=0)
+    return values.astype(np.float32) if 1e-25 < largest < 1e35 else values
+
+
+def _by_input(findings: Findings, x: np.ndarray) -> list[np.ndarray]:
+    """A category gives the number of its level."""
+    schema = findings.record.schema
+    columns = zip(schema.inputs, schema.spans, strict=True)
+    return [x[:, span].argmax(1) if column.levels else x[:, span.start] for column, span in columns]
+
+
+def _inputs(findings: Findings) -> list[dict[str, Any]]:
+    record, entries = findings.record, []
+    samples = _by_input(findings, findings.sample)
+    for column, span, values in zip(record.schema.inputs, record.schema.spans, samples, strict=True):
+        entry: dict[str, Any] = {"name": column.name, "first": span.start}
+        if column.levels:
+            entry |= {"levels": column.levels, "start": int(np.bincount(values).argmax())}
+        else:
+            low, high, run = float(record.low[span.start]), float(record.high[span.start]), np.unique(values)
+            is_date = column.kind == "date"
+            entry |= {
+                "range": [low, high],
+                "start": float(np.quantile(values, 0.5, method="lower")),
+                "log": not is_date and 0 < 100 * low <= high,
+                "date": is_date,
+                "whole": bool(is_date and (run % 1 == 0).all()),
+                "run": run.tolist() if len(run) <= _MOST_LEVELS else [],
+            }
+        entries.append(entry)
+    return entries
+
+
+def _table(findings: Findings) -> dict[str, Any]:
+    targets, metrics = findings.record.schema.targets, findings.metrics
+    columns = {
+        "nmse": [findings.target_errors[name] for name in targets],
+        "typical error": typical_errors(findings),
+        "largest error": np.fmax.reduce(np.abs(findings.rows.errors), initial=np.nan),
+    }
+    if findings.tested:
+        columns["held-out nmse"] = [metrics.get(f"val/nmse/{name}", np.nan) for name in targets]
+    if findings.new:
+        columns[f"at new {findings.new}"] = [metrics.get(f"val/nmse_new/{name}", np.nan) for name in targets]
+    return {"order": findings.worst_first, "heads": [*columns], "columns": [*map(np.array, columns.values())]}
+
+
+def _is_field(targets: tuple[str, ...]) -> bool:
+    stems = {re.sub(r"[-+]?[\d.]+(e[-+]?\d+)?", "", name) for name in targets}
+    return len(targets) >= _FIELD_TARGETS[len(stems) > 1]
+
+
+def _field(rows: JudgedRows) -> dict[str, Any]:
+    """The best, the median and the worst run, by their mean squared error over all targets."""
+    misses = np.ma.masked_invalid(rows.errors**2).mean(1)
+    order = np.ma.argsort(misses)[: max(misses.count(), 1)]
+    picks = {"Best": order[0], "Median": order[len(order) // 2], "Worst": order[-1]}
+    runs = [
+        {"title": f"{word}, row {rows.numbers[row]}", "y": rows.y[row], "errors": _compact(rows.errors[row])}
+        for word, row in picks.items()
+    ]
+    return {"runs": runs, "width": image_width(np.nan_to_num(rows.y[:50]))}
+
+
+def image_width(y: np.ndarray) -> int | None:
+    """If the targets are an image, row after row: then each is nearly as like the one below as the next."""
+    count = y.shape[1]
+
+    def change(lag: int) -> float:
+        return float(np.abs(y[:, lag:] - y[:, :-lag]).mean())
+
+    widths = [own for own in range(_NARROWEST_FIELD, count // _NARROWEST_FIELD + 1) if count % own == 0]
+    return min((own for own in widths if change(own) < change(own // 2) / 2), key=change, default=None)

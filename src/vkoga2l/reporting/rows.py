@@ -1,0 +1,101 @@
+"""The rows that a report shows, each predicted by a model that had not seen it."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from vkoga2l.data.dataset import Dataset
+from vkoga2l.model.network import Network
+
+# Up to this many training rows, the test rows alone are too few to judge by.
+_FEW_ROWS = 1000
+_KEPT_CELLS = 4_000_000
+_GRADIENT_ROWS = 150
+_BLOCK_ROWS = 4096
+
+
+def some_of(count: int, most: int) -> np.ndarray:
+    """Ascending places of a seeded sample."""
+    return np.sort(np.random.default_rng(0).choice(count, min(count, most), replace=False))
+
+
+@dataclass(frozen=True)
+class JudgedRows:
+    x: np.ndarray
+    y: np.ndarray
+    predicted: np.ndarray
+    numbers: np.ndarray  # In their file.
+    is_test: np.ndarray  # The others are training rows, predicted while held out.
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def at(self, places: np.ndarray) -> "JudgedRows":
+        return JudgedRows(*(getattr(self, field.name)[places] for field in fields(self)))
+
+    @cached_property
+    def errors(self) -> np.ndarray:
+        """NaN where a target is missing or was not judged."""
+        return self.predicted - self.y
+
+    @cached_property
+    def spread(self) -> np.ndarray:
+        """Each target's standard deviation, or one if it has none."""
+        std = np.ma.masked_invalid(self.y).std(0).filled(0)
+        return np.where(std > 0, std, 1)
+
+    def worst(self, count: int) -> list[tuple[int, int]]:
+        """Places of the rows with the largest errors for their target's spread, each with that target."""
+        misses = np.nan_to_num(np.abs(self.errors) / self.spread, nan=-1)
+        largest = misses.max(1)
+        places = np.argsort(-largest, kind="stable")[:count]
+        return [(int(row), int(misses[row].argmax())) for row in places if largest[row] >= 0]
+
+
+@dataclass(frozen=True)
+class GivenGradients:
+    x: np.ndarray
+    jacobian: np.ndarray
+    are_test: bool
+
+    @classmethod
+    def of(cls, dataset: Dataset) -> "GivenGradients | None":
+        sources = (dataset.x_test, dataset.jacobian_test, True), (dataset.x, dataset.jacobian, False)
+        for x, jacobian, are_test in sources:
+            if jacobian is not None and len(rows := np.flatnonzero(np.isfinite(jacobian).any((1, 2)))):
+                rows = rows[some_of(len(rows), _GRADIENT_ROWS)]
+                return cls(x[rows], jacobian[rows], are_test)
+        return None
+
+
+class KeptRows:
+    """What the report needs of a data set, so that the rest can be freed before the fit."""
+
+    def __init__(self, dataset: Dataset) -> None:
+        count, tested = len(dataset.x), len(dataset.x_test)
+        numbers, test_numbers = dataset.row_numbers, dataset.test_row_numbers
+        if numbers is None or test_numbers is None:
+            numbers, test_numbers = np.arange(count) + 1, np.arange(tested) + 1 + count
+        room = max(_FEW_ROWS, _KEPT_CELLS // (dataset.x.shape[1] + dataset.y.shape[1]))
+        self._places = places = some_of(count, room if count <= _FEW_ROWS or not tested else 0)
+        self._training = dataset.x[places], dataset.y[places], numbers[places]
+        self._test = dataset.x_test, dataset.y_test, test_numbers
+        self.gradients = GivenGradients.of(dataset)
+        self.sample = dataset.x[some_of(count, _FEW_ROWS)]
+        self.has_groups = dataset.groups is not None
+
+    def judged(self, network: Network, places: np.ndarray, held_out: np.ndarray) -> JudgedRows:
+        """The test rows, and the kept ones among the training rows at `places`."""
+        _, kept, known = np.intersect1d(self._places, places, return_indices=True)
+        x, y, numbers = (
+            np.concatenate([test, training[kept]]) if len(kept) else test
+            for test, training in zip(self._test, self._training, strict=True)
+        )
+        tested, predicted = len(self._test[0]), np.empty_like(y)
+        for start in range(0, tested, _BLOCK_ROWS):
+            block = slice(start, min(start + _BLOCK_ROWS, tested))
+            predicted[block] = network.mean(torch.from_numpy(x[block])).numpy()
+        predicted[tested:] = held_out[known]
+        return JudgedRows(x, y, predicted, numbers, np.arange(len(x)) < tested)
