@@ -30,7 +30,7 @@ def run(job: Job, runtime: Runtime) -> None:
     job = replace(job, folder=world.from_first(job.folder))
     if world.rank == 0:
         ensure_writable(job.folder)
-    dataset, saved = job.take_inputs()
+    (dataset, saved), base = job.take_inputs(), job.base()
     # A trial, so that a bad callback is refused before any work.
     job.make_callbacks()
     runtime.make_callbacks = job.make_callbacks
@@ -41,7 +41,7 @@ def run(job: Job, runtime: Runtime) -> None:
     kept = KeptRows(dataset) if world.rank == 0 else None
 
     began = time.perf_counter()
-    prepared = prepare(dataset, job.settings, runtime, saved)
+    prepared = prepare(dataset, job.settings, runtime, saved, base)
     notices = dataset.notices + runtime.monitor.notices
     del dataset  # From here on a rank holds only its share.
     preparing = time.perf_counter() - began
@@ -50,7 +50,7 @@ def run(job: Job, runtime: Runtime) -> None:
         monitor = runtime.monitor
         for notice in notices:
             monitor.notice(notice)
-        result = fit(prepared, job.settings, runtime, saved)
+        result = fit(prepared, job.settings, runtime, saved, base)
         metrics = {
             "centers": result.record.centers,
             "seconds/fit": time.perf_counter() - began,
