@@ -152,7 +152,7 @@ def test_a_moved_slider_gives_what_predict_gives_and_names_stay_text(trained, tm
     for state in found["states"]:
         point = {name: [text if name == "flap" else float(text)] for name, text in state["inputs"].items()}
         assert state["numbers"][0] == pytest.approx(model.predict(point)[0], rel=1e-8)
-        assert state["numbers"][1:] == pytest.approx(np.ravel(model.predict_interval(point)), rel=1e-4)
+        assert state["numbers"][1:] == pytest.approx(np.ravel(model.predict_interval(point)), rel=1e-6)
     before, after = found["states"]
     assert all(after["inputs"][name] != value for name, value in before["inputs"].items())
     assert len(after["curves"]) == 3 and not {*before["curves"]} & {*after["curves"]}
@@ -166,7 +166,7 @@ def test_the_page_evaluates_every_kind_of_part(tmp_path):
       [explorer.model.means(x, [target])[0], ...explorer.model.band(x, target)]))"""
     found = np.array(in_browser(report_html(findings_of(network)), script, tmp_path))
     np.testing.assert_allclose(found[:, :, 0], network.mean(X), rtol=1e-9)
-    np.testing.assert_allclose(found[:, :, 1:], network.interval(X, 0.95).mT, rtol=1e-3, atol=1e-4)
+    np.testing.assert_allclose(found[:, :, 1:], network.interval(X, 0.95).mT, rtol=1e-7)
 
 
 def test_a_field_of_500_centers_stays_small_and_sorts(tmp_path):

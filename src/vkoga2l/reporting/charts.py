@@ -127,7 +127,7 @@ def gradients(findings: Findings, targets: list[int]) -> dict[int, list[Chart]]:
             continue
         scaled, name = pairs * ranges, record.schema.targets[target]
         together = scaled[:, known][:, some_of(int(known.sum()), _MOST_GRADIENTS)]
-        charts[target] = [_against_given("each derivative × its input's range", together)]
+        charts[target] = [_against_given("all, × each input's range", together)]
         misfits = np.nansum(np.square(scaled[0] - scaled[1]), 0) / known.sum(0).clip(1)
         for column in [own for own in np.argsort(-misfits) if known[:, own].any()][:_MOST_GRADIENT_INPUTS]:
             charts[target].append(

@@ -4,6 +4,7 @@ import base64
 import json
 from collections.abc import Sequence
 from dataclasses import asdict, is_dataclass
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,6 @@ from torch import Tensor
 from vkoga2l.model.error_terms import ErrorTerm
 from vkoga2l.model.network import Network
 from vkoga2l.model.parts import Part, Trend
-from vkoga2l.numerics.calibration import Z_SCORE
 from vkoga2l.numerics.covariance import as_sum
 from vkoga2l.numerics.kernels import Kernel
 from vkoga2l.numerics.scaling import Scaling
@@ -60,7 +60,7 @@ def embedded_model(network: Network, wanted: Sequence[int], room: int) -> dict[s
         "banded": banded,
         "transform": {name: getattr(network.transform, name) for name in ("shift", "scale", "power")},
         "noise": network.noise,
-        "zScore": Z_SCORE,
+        "zScore": NormalDist().inv_cdf(0.975),
         "branches": [
             _inputs(own.scaling, own.warp)
             | {"targets": own.targets.tolist(), "parts": [*map(_part, own.parts)]}

@@ -10,7 +10,15 @@ _MOST_WARNINGS = 4
 _POOR_NMSE, _POOR_COVERAGE, _FEW_TEST_ROWS = 0.25, 0.85, 10
 _LUCKY, _NEGLIGIBLE_NMSE = 10, 1e-6
 # Notices that only tell how the data was read or prepared. Any other may be a reason for doubt.
-_ROUTINE = ("Read ", "Took the logarithm", "Fitted the ", "Did not use ", "The rows form", "Inputs with few")
+_ROUTINE = (
+    "Read ",
+    "Took the logarithm",
+    "Fitted the ",
+    "Did not use ",
+    "The rows form",
+    "Inputs with few",
+    "Drew ",
+)
 
 
 def significant(value: float) -> str:

@@ -48,7 +48,7 @@ function choose(target) {
 
 function targetTable(table) {
   const order = [...data.table.order], more = byId("all-targets"), columns = [data.targets, ...data.table.columns];
-  let most = FIRST_TARGETS;
+  let most = order.length > 1.5 * FIRST_TARGETS ? FIRST_TARGETS : Infinity;
   const row = target => {
     const name = details.has(target) ? html("a", { href: "#explore" }, data.targets[target]) : data.targets[target];
     if (details.has(target)) name.onclick = () => choose(target);

@@ -120,7 +120,7 @@ function plot({ x, y, series, diagonal, zero }) {
 function chart(spec) {
   const named = spec.series.filter(own => own.name && own.x.length);
   const keys = named.map(own => html("span", { class: `key tone${own.tone ?? 0}` }, own.name));
-  const caption = html("figcaption", {}, ...(spec.title ? [html("b", {}, spec.title), " "] : []), spec.y.label, ...keys);
+  const caption = html("figcaption", {}, ...(spec.title ? [html("b", {}, spec.title), spec.y.label && ": "] : []), spec.y.label, ...keys);
   return html("figure", {}, caption, plot(spec), html("div", { class: "across" }, spec.x.label));
 }
 
