@@ -1,5 +1,6 @@
 """The typed, checked settings of a fit. Their defaults stand in conf/, not here."""
 
+import math
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
@@ -129,6 +130,9 @@ class RefineSettings(Schedule):
     rows: Count
     widths: bool
     float32: bool
+
+    def steps_within_passes(self, step_rows: int, rows: int) -> int:
+        return min(self.steps_per_epoch, math.ceil(self.passes * max(1, rows / step_rows)))
 
     def sample_rows(self, centers: int) -> int:
         """Coefficients that a step finds afresh need many rows, or they fit only the sample."""

@@ -15,6 +15,10 @@ from vkoga2l.fitting.refinement.widths import WidthsModule
 from vkoga2l.numerics.linalg import FactorizationError
 from vkoga2l.settings.fit import Settings
 
+# A start whose relative MSE is below this lives on huge coefficients that cancel. Widths and damping
+# upset them, and only solving afresh in each step keeps them.
+_NEARLY_EXACT = 1e-6
+
 
 class Layout(NamedTuple):
     """A model without its coefficients."""
@@ -27,8 +31,7 @@ class Layout(NamedTuple):
 def refine(start: Layout, split: Split, settings: Settings, runtime: Runtime) -> Layout:
     """The best layout on validation, which may be the `start`."""
     if not settings.refine.widths and start.widths is None:
-        module = ProjectedModule(start.geometry, start.centers, split, settings, runtime.monitor)
-        return _trained(module, runtime) or start
+        return _projected(start, split, settings, runtime)
 
     solver, trials = LeastSquares.of(settings), split.for_trials(len(start.centers))
 
@@ -36,6 +39,11 @@ def refine(start: Layout, split: Split, settings: Settings, runtime: Runtime) ->
         return solver.fit(layout.geometry, layout.centers, trials, widths=layout.widths).error
 
     before = trial_error(start)
+    if start.widths is None and before < _NEARLY_EXACT * float(split.judged(4096).y.square().mean()):
+        plain = settings.refine.model_copy(update={"widths": False})
+        steps = plain.steps_within_passes(plain.sample_rows(len(start.centers)), split.fitting.total)
+        plain = plain.model_copy(update={"steps_per_epoch": steps})
+        return _projected(start, split, settings.model_copy(update={"refine": plain}), runtime)
     widened = WidthsModule(*start, before, split, settings, runtime.monitor)
     best = _trained(widened, runtime)
     # Carried coefficients are a little worse than those of least squares, so a loss needs a second look.
@@ -43,6 +51,11 @@ def refine(start: Layout, split: Split, settings: Settings, runtime: Runtime) ->
         if best and (widened.reviewed["best_error"] < before or trial_error(best) < before):
             return best
     return start
+
+
+def _projected(start: Layout, split: Split, settings: Settings, runtime: Runtime) -> Layout:
+    module = ProjectedModule(start.geometry, start.centers, split, settings, runtime.monitor)
+    return _trained(module, runtime) or start
 
 
 def _trained(module: ProjectedModule | WidthsModule, runtime: Runtime) -> Layout | None:

@@ -1,6 +1,5 @@
 """Refinement with widths for each center, and coefficients that are carried from step to step."""
 
-import math
 from dataclasses import replace
 from typing import Any
 
@@ -63,7 +62,7 @@ class WidthsModule(MovingCenters):
         self.register_buffer("coefficients", centers.new_zeros(len(centers), rows.y.shape[1]))
 
         self.size = min(schedule.rows, rows.total)
-        steps = min(schedule.steps_per_epoch, math.ceil(schedule.passes * rows.total / self.size))
+        steps = schedule.steps_within_passes(self.size, rows.total)
         self.batches = Batches(*shared(rows, self.size, steps, settings.seed))
         self.sample = rows.gathered(max(self.size, _REVIEW_ROWS_PER_CENTER * len(centers)))
         self.validation = split.judged(settings.validation.max_rows)
