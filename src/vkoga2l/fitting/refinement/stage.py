@@ -42,7 +42,8 @@ def refine(start: Layout, split: Split, settings: Settings, runtime: Runtime) ->
     if start.widths is None and before < _NEARLY_EXACT * float(split.judged(4096).y.square().mean()):
         plain = settings.refine.model_copy(update={"widths": False})
         steps = plain.steps_within_passes(plain.sample_rows(len(start.centers)), split.fitting.total)
-        plain = plain.model_copy(update={"steps_per_epoch": steps})
+        # Half as many, as each costs several times as much.
+        plain = plain.model_copy(update={"steps_per_epoch": (steps + 1) // 2})
         return _projected(start, split, settings.model_copy(update={"refine": plain}), runtime)
     widened = WidthsModule(*start, before, split, settings, runtime.monitor)
     best = _trained(widened, runtime)
