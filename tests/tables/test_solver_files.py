@@ -112,6 +112,15 @@ def test_matlab_files(load, tmp_path):
     assert cells(path) == {"a": [0, 3, 6, 9], "wall": list(walls), "y": [1, 4, 7, 10]}
 
 
+@pytest.mark.parametrize(("position", "byte"), [(176, 99), (176, 14), (145, 8)])
+def test_a_damaged_matlab_file_is_refused_before_it_can_crash_the_library(load, save, position, byte):
+    savemat(path := save(b"", "runs.mat"), {"X": X, "y": X[:, 0]})
+    content = bytearray(path.read_bytes())
+    content[position] = byte
+    with pytest.raises(InputError, match="as MATLAB: it is truncated or damaged"):
+        load(bytes(content))
+
+
 def test_hdf5_files(load, tmp_path, monkeypatch):
     h5py, path = pytest.importorskip("h5py"), tmp_path / "runs.mat"
     with h5py.File(path, "w", userblock_size=512) as file:

@@ -1,5 +1,7 @@
 """MATLAB and HDF5 files, whose arrays are read like those of an npz archive."""
 
+import struct
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from statistics import mode
@@ -15,12 +17,19 @@ from vkoga2l.tables.reading.arrays import from_archive
 from vkoga2l.wording import listed
 
 _ADVICE = "save the columns as plain arrays, or write a CSV file"
+_MATRIX, _PACKED = 14, 15
+_PLAIN_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
+_PLAIN_CLASSES = range(4, 16)  # text, sparse and numbers
+_SPARSE = 5
 
 
 def read_matlab(path: Path, origin: str, options: ReadOptions) -> Table:
     # Imported late: only these files need it.
     from scipy.io import loadmat, whosmat
 
+    content = memoryview(path.read_bytes())
+    room = limits.unpacked_limit(len(content), limits.MAX_UNPACKED_BYTES)
+    _check_elements(content[128:], "<" if content[126:128] == b"IM" else ">", room)
     with path.open("rb") as file:
         cells = sum(int(np.prod(shape, dtype=float)) for _, shape, _ in whosmat(file))
         limits.check_memory(8 * cells, f"the arrays of {origin}", "save fewer variables")
@@ -59,6 +68,29 @@ def read_hdf5(path: Path, origin: str, options: ReadOptions) -> Table:
             for name, item in found.items()
         }
     return _from_variables(arrays, origin, options)
+
+
+def _check_elements(data: memoryview, order: str, room: int) -> list[int]:
+    """The types of the elements. scipy trusts them, and a wrong one crashes the process."""
+    kinds, position = [], 0
+    while position + 8 <= len(data):
+        kind, size = struct.unpack_from(order + "II", data, position)
+        if is_small := kind >> 16:
+            kind, size = kind & 0xFFFF, 0
+        body = data[position + 8 : position + 8 + size]
+        if len(body) < size or not (kind in _PLAIN_TYPES or (kind in (_MATRIX, _PACKED) and not is_small)):
+            raise ValueError("it is truncated or damaged")
+        if kind == _PACKED:
+            _check_elements(memoryview(zlib.decompressobj().decompress(body, room)), order, room)
+        elif kind == _MATRIX and size:
+            parts, (flags,) = _check_elements(body, order, room), struct.unpack_from(order + "I", body, 8)
+            # Flags, shape, name and values; also an imaginary part, and a sparse matrix's indices.
+            count = 4 + bool(flags & 0x800) + 2 * (flags & 0xFF == _SPARSE)
+            if flags & 0xFF in _PLAIN_CLASSES and (len(parts) < count or not set(parts) <= _PLAIN_TYPES):
+                raise ValueError("it is truncated or damaged")
+        kinds.append(kind)
+        position += 8 + size + (0 if kind == _PACKED else -size % 8)
+    return kinds
 
 
 def _fields(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
