@@ -29,7 +29,6 @@ from vkoga2l.engine.places import given_place
 from vkoga2l.errors import InputError
 from vkoga2l.runs.job import Job
 from vkoga2l.settings.loading import CONF, plain
-from vkoga2l.wording import counted
 
 _MULTIRUN = {"-m", "--multirun"}
 _WITH_RESUME = re.compile(r"[+~]*(logger|callbacks)\b|--config-dir=")
@@ -112,7 +111,7 @@ def _resume(folder: Path, config: DictConfig) -> None:
 
 def _execute(job: Job) -> None:
     _announce(job, f"Reading {getattr(job.source, 'path', None) or job.config['data']['source']}")
-    rows = counted(len(job.read_ahead().x), "training row")
+    rows = job.read_ahead(has_ranks=job.trainer.devices != 1 or bool(given_place(use_slurm=False)))
     _announce(job, f"Starting on {rows}")
     with importing():
         from vkoga2l.engine.devices import process_count

@@ -52,6 +52,7 @@ class Dataset:
     # (rows, targets, encoded inputs), with NaN where no derivative is given. Both are None, or neither.
     jacobian: np.ndarray | None = None
     jacobian_test: np.ndarray | None = None
+    is_share: bool = False  # Whether other ranks hold the other rows.
     gradient_names: dict[tuple[int, int], str] = field(default_factory=dict)  # By target and encoded input.
 
 
@@ -71,7 +72,11 @@ AS_GIVEN = RowRules()
 
 
 def load_table(
-    source: TableSource, seed: int, schema: Schema | None = None, rules: RowRules = AS_GIVEN
+    source: TableSource,
+    seed: int,
+    schema: Schema | None = None,
+    rules: RowRules = AS_GIVEN,
+    table: Table | None = None,
 ) -> Dataset:
     """Read, split and encode. The schema, unless one is given, is fitted on the training rows alone."""
     table = read_tables(source.paths, source.read)

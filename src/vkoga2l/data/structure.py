@@ -1,6 +1,7 @@
 """How a study was laid out: inputs with few levels, and rows that belong to one design."""
 
 from dataclasses import dataclass, field
+from functools import reduce
 from itertools import combinations
 
 import numpy as np
@@ -32,13 +33,17 @@ class Structure:
         return 0 if self.designs is None else int(self.designs.max()) + 1
 
 
-def find_structure(x: np.ndarray, schema: Schema, groups: np.ndarray | None) -> Structure:
+def find_structure(
+    x: np.ndarray, schema: Schema, groups: np.ndarray | None, finds_designs: bool = True
+) -> Structure:
     """`x` is shuffled. `groups` names the designs outright."""
     names = schema.feature_names
     numeric = [
         span.start for column, span in zip(schema.inputs, schema.spans, strict=True) if not column.levels
     ]
-    designs = _found_designs(x, schema.spans) if groups is None else np.unique(groups, return_inverse=True)[1]
+    designs = None if groups is None else np.unique(groups, return_inverse=True)[1]
+    if designs is None and finds_designs:
+        designs = _found_designs(x, schema.spans)
     fixed: list[int] = []
     notices, firsts = [], x
     if designs is not None:
@@ -80,23 +85,23 @@ def _found_designs(x: np.ndarray, spans: list[slice]) -> np.ndarray | None:
     """Rows that agree in all inputs but one or two, unless they are the lines of a grid; or replicates."""
     sample = x[:_SAMPLE_ROWS]
     codes = [_codes(sample, span) for span in spans]
-    total = np.sum(codes, 0, dtype=np.uint64)
+    total = reduce(np.add, codes)
     busiest = np.argsort([-_distinct(code) for code in codes], kind="stable").tolist()
     fewest, varying = len(sample), None
     for own in [(), *combinations(busiest, 1), *combinations(busiest[:_MOST_PAIRED], 2)]:
-        count = _distinct(total - np.sum([codes[i] for i in own], 0, dtype=np.uint64))
+        count = _distinct(reduce(np.subtract, (codes[i] for i in own), total))
         # One more varying input must explain more repeats.
         if len(own) < len(spans) and 1 < count < fewest:
             fewest, varying = count, own
     if varying is None:
         return None
     kept = [span for number, span in enumerate(spans) if number not in varying]
-    for own, most in ((kept, len(x) / _ROWS_PER_DESIGN), (spans, (1 - _REPLICATED_SHARE) * len(x))):
+    for fixed, most in ((kept, len(x) / _ROWS_PER_DESIGN), (spans, (1 - _REPLICATED_SHARE) * len(x))):
         key = np.zeros(len(x), np.uint64)
-        for span in own:
+        for span in fixed:
             key += _codes(x, span)
         _, first, designs = np.unique(key, return_index=True, return_inverse=True)
-        if 2 < len(first) <= most and (own is spans or not _is_grid(x, first, own)):
+        if 2 < len(first) <= most and (fixed is spans or not _is_grid(x, first, fixed)):
             return designs
     return None
 
@@ -120,4 +125,4 @@ def _codes(x: np.ndarray, span: slice) -> np.ndarray:
 
 
 def _distinct(codes: np.ndarray) -> int:
-    return 1 + np.count_nonzero(np.diff(np.sort(codes)))
+    return 1 + int(np.count_nonzero(np.diff(np.sort(codes))))

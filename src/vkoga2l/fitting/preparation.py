@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from vkoga2l.data.dataset import Dataset
-from vkoga2l.data.gaps_in_targets import are_too_many, filled_from_other_targets, patterns_of
+from vkoga2l.data.gaps_in_targets import are_too_many, filled_from_other_targets
 from vkoga2l.data.schema import Schema
 from vkoga2l.data.structure import Structure, find_structure
 from vkoga2l.engine.memory import check_memory
@@ -17,13 +17,14 @@ from vkoga2l.errors import InputError
 from vkoga2l.fitting.gradients.stage import GivenGradients
 from vkoga2l.fitting.least_squares import Split
 from vkoga2l.fitting.memory_needs import estimate
+from vkoga2l.fitting.overview import Overview
 from vkoga2l.fitting.transforms import Evidence
 from vkoga2l.fitting.units import Units, fitted_units
-from vkoga2l.fitting.validation import Plan, plan_for
+from vkoga2l.fitting.validation import Plan, RowChoice, plan_for
 from vkoga2l.model.network import Network
 from vkoga2l.model.record import Record
 from vkoga2l.numerics.pairwise import row_chunks
-from vkoga2l.numerics.rows import Rows
+from vkoga2l.numerics.rows import ALONE, Rows
 from vkoga2l.numerics.scaling import Scaling
 from vkoga2l.settings.fit import Settings
 
@@ -71,35 +72,54 @@ def prepare(
         )
     if any((abs(y) > _LARGEST_TARGET).any() for y in (dataset.y, dataset.y_test)):
         raise InputError(f"a target exceeds {_LARGEST_TARGET:.0e}; remove that row, or change the units")
-    check_memory(estimate(count, dataset.x.shape[1], settings, world.size), runtime)
+    ranks = 1 if dataset.is_share else world.size
+    check_memory(estimate(count, dataset.x.shape[1], settings, ranks), runtime)
 
     order = np.random.default_rng([settings.seed, 2]).permutation(count)
-    x, y = torch.from_numpy(dataset.x[order]), torch.from_numpy(dataset.y[order])
-    weights = None if dataset.weights is None else _normalized(dataset.weights[order])
-    structure = find_structure(
-        x.numpy(), dataset.schema, None if dataset.groups is None else dataset.groups[order]
+    own_x, own_y, own_weights, groups, jacobian = (
+        None if own is None else own[order]
+        for own in (dataset.x, dataset.y, dataset.weights, dataset.groups, dataset.jacobian)
     )
-    plan = plan_for(count, structure.designs, settings)
-    jacobian = None if dataset.jacobian is None else torch.from_numpy(dataset.jacobian[order])
-    units = fitted_units(Evidence(x, y, weights, jacobian, settings), dataset.schema, saved, base, runtime)
+    assert own_x is not None and own_y is not None
+    seen = Overview.of(own_x, own_y, own_weights, world if dataset.is_share else ALONE)
+    structure = find_structure(seen.x, dataset.schema, groups, finds_designs=not dataset.is_share)
+    plan = plan_for(seen.total, structure.designs, settings, count)
+    panel, gradients_seen = torch.from_numpy(seen.x), None if jacobian is None else torch.from_numpy(jacobian)
+    evidence = Evidence(
+        panel, torch.from_numpy(seen.y), _normalized(seen.weights, seen), gradients_seen, settings
+    )
+    units = fitted_units(evidence, dataset.schema, saved, base, runtime)
     for notice in structure.notices:
         monitor.notice(notice)
 
-    (low, high), sample, designs = x.aminmax(dim=0), x[:_SAMPLE_ROWS].clone(), _one_row_each(x, structure)
+    (low, high), sample, designs = (
+        panel.aminmax(dim=0),
+        panel[:_SAMPLE_ROWS].clone(),
+        _one_row_each(panel, structure),
+    )
+    x, y, patterns = (
+        torch.from_numpy(own_x),
+        units.transform.to_standard(torch.from_numpy(own_y)),
+        seen.patterns,
+    )
     for chunk in row_chunks(x, x.shape[1]):
         x[chunk] = units.scaling(x[chunk])
-    y = units.transform.to_standard(y)
-    if are_too_many(patterns := patterns_of(y.numpy())):
+    if are_too_many(patterns):
         monitor.notice(
             f"Filled in {int(y.isnan().sum()):,} scattered gaps in the targets from the other targets."
         )
         y, patterns = torch.from_numpy(filled_from_other_targets(y.numpy())), None
     labels = (
-        None if own is None else torch.from_numpy(own[:, None]).double() for own in (structure.designs, order)
+        None if own is None else torch.from_numpy(own[:, None]).double()
+        for own in (structure.designs, order + seen.start)
     )
-    table = (x, y, weights, *labels)
-    parts = ([None if own is None else own[rows] for own in table] for rows in plan.parts)
-    split = Split(*(Rows.share_of(x, y, world, runtime.device, *notes) for x, y, *notes in parts))  # type: ignore[arg-type]
+    notes = _normalized(own_weights, seen), *labels
+
+    def share(rows: RowChoice) -> Rows:
+        own = (None if note is None else note[rows] for note in notes)
+        return Rows.share_of(x[rows], y[rows], world, runtime.device, *own, is_share=dataset.is_share)
+
+    split = Split(*map(share, plan.parts))
     levels = {column: torch.from_numpy(own) for column, own in structure.levels.items()}
     known = None if patterns is None else torch.from_numpy(patterns)
     gradients = _gradients(dataset, units, settings, monitor)
@@ -128,12 +148,12 @@ def _base_values(base: Network, dataset: Dataset, units: Units) -> Tensor:
     return values * units.per_unit_of(base.transform)
 
 
-def _normalized(weights: np.ndarray) -> Tensor | None:
+def _normalized(weights: np.ndarray | None, seen: Overview) -> Tensor | None:
     """With a mean of one. Equal weights are none."""
-    relative = weights / weights.max()
-    return (
-        None if relative.min() == 1 else torch.from_numpy((relative / relative.mean()).clip(1e-12)[:, None])
-    )
+    if weights is None or seen.weights is None or seen.weights.min() == seen.weights.max():
+        return None
+    largest = seen.weights.max()
+    return torch.from_numpy((weights / largest / (seen.weights / largest).mean()).clip(1e-12)[:, None])
 
 
 def _one_row_each(x: Tensor, structure: Structure) -> Tensor | None:

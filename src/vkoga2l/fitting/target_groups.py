@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from vkoga2l.fitting.least_squares import Split
-from vkoga2l.numerics.rows import Rows
+from vkoga2l.numerics.rows import Rows, concatenated
 
 # Beyond this many, targets are taken to be a field, and share their metric and their centers.
 MOST_ALONE = 32
@@ -37,9 +37,8 @@ def by_known_rows(split: Split, patterns: Tensor | None) -> Iterator[tuple[Tenso
 
 
 def _joined(first: Rows, second: Rows) -> Rows:
-    x, y, *notes = zip(first.columns, second.columns, strict=True)
-    own = (None if pair[0] is None else torch.cat(pair) for pair in notes)
-    return Rows.joined(torch.cat(x), torch.cat(y), first.world, *own)
+    own = concatenated([first, second])
+    return Rows.joined(own.x, own.y, first.world, *own.columns[2:])
 
 
 def alike_targets(rows: Rows) -> list[Tensor]:

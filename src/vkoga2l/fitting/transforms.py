@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from vkoga2l.fitting.few_rows.likelihood import Likelihood
+from vkoga2l.fitting.few_rows.likelihood import Likelihood, spaced_targets
 from vkoga2l.fitting.few_rows.stage import search_for
 from vkoga2l.fitting.target_groups import MOST_ALONE
 from vkoga2l.numerics.rows import Rows
@@ -19,6 +19,7 @@ from vkoga2l.settings.fit import Settings
 SAMPLE_ROWS = 250
 LEAST_ROWS = 8
 _STEPS = 10
+_MOST_ASKED = 6
 # The largest value over the smallest, from which a transform is tried. Many rows can learn a mild
 # bend, and a sample says too little about their errors in the user's units.
 _SPAN_OF_FEW, _SPAN_OF_MANY, _SPAN_OF_INPUTS = 2.0, 100.0, 30.0
@@ -65,16 +66,15 @@ class Evidence:
             return None
         # Far below the values the bend is a plain logarithm. A zero must not land far from them.
         knees = torch.where(wide, torch.where(self.x.amin(0) > 0, low / 100, low), 0)
-        everyone = (~self.y[:SAMPLE_ROWS].isnan()).sum(0).argmax()
-        targets = (self.y.isnan() == self.y[:, everyone, None].isnan()).all(0).nonzero()[:, 0]
-        ones = torch.ones_like(self.y[0, targets])
-        powers = [ones] + [ones.masked_fill(self._spans()[targets] > _SPAN_OF_MANY, 0)] * self._may_bend(
-            targets
-        )
-        plain, logged = (
-            min(float(self._judge(k, targets, p)[0].mean()) for p in powers) for k in (None, knees)
-        )
-        return knees if logged < plain - _LEAST_GAIN else None
+        # Only one target need gain: others can learn the smooth inverse far more easily than it the bend.
+        gains = (self._gain_from(knees, target) for target in spaced_targets(self.y, _MOST_ASKED)[:, None])
+        return knees if any(gain > _LEAST_GAIN for gain in gains) else None
+
+    def _gain_from(self, knees: Tensor, target: Tensor) -> float:
+        ones = torch.ones_like(self.y[0, target])
+        powers = [ones] + [0 * ones] * self._may_bend(target)
+        plain, logged = (min(float(self._judge(own, target, p)[0]) for p in powers) for own in (None, knees))
+        return plain - logged
 
     def powers(self, knees: Tensor | None) -> Tensor:
         power = torch.ones_like(self.y[0])

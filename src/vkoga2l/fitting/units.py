@@ -67,8 +67,8 @@ def fitted_units(
     if scaling.knees is not None:
         wide = _named(schema.feature_names, scaling.knees > 0)
         notice(f"Took the logarithm of inputs that span decades: {listed(wide)}.")
-    for power, word in ((0, "logarithm"), (0.5, "square root")):
-        if names := _named(schema.targets, transform.power == power):
+    for exponent, word in ((0, "logarithm"), (0.5, "square root")):
+        if names := _named(schema.targets, transform.power == exponent):
             notice(f"Fitted the {word} of {listed(names)}. Predictions and errors are in your units.")
     bent = plain if transform.is_linear else standardizing(y, transform.power)
     spread = torch.where(transform.scale > 0, bent.scale / transform.scale, 0).square()

@@ -22,7 +22,8 @@ class Plan:
     judged_rows: int
 
 
-def plan_for(count: int, designs: np.ndarray | None, settings: Settings) -> Plan:
+def plan_for(count: int, designs: np.ndarray | None, settings: Settings, own: int) -> Plan:
+    """This rank has `own` of the `count` rows."""
     greedy, most = settings.greedy, settings.validation.max_rows
     few_designs = designs is not None and designs.max() < _FEW_DESIGNS and count <= _MOST_JUDGED_ROWS
     searches = settings.are_few(count) or (settings.few_rows.enabled and few_designs)
@@ -34,6 +35,7 @@ def plan_for(count: int, designs: np.ndarray | None, settings: Settings) -> Plan
     if not (costless or greedy.target_error) or held < _LEAST_VALIDATION_ROWS:
         held = 0
     if not held or designs is None:
+        held = held * own // count
         return Plan(searches, learns, (slice(held, None), slice(held)), max(most, count * searches))
     sizes = np.bincount(designs)
     order = np.random.default_rng([settings.seed, 3]).permutation(len(sizes))

@@ -36,6 +36,13 @@ class World:
             dist.broadcast(tensor, source)
         return tensor
 
+    def from_every(self, value: T) -> list[T]:
+        """Each rank's value of a plain Python object."""
+        values = [value] * self.size
+        if self.size > 1:
+            dist.all_gather_object(values, value)
+        return values
+
     def from_first(self, value: T) -> T:
         """Rank 0's value of a plain Python object."""
         box = [value]
@@ -75,9 +82,21 @@ class Rows:
 
     @classmethod
     def share_of(
-        cls, x: Tensor, y: Tensor, world: World, device: torch.device, *notes: Tensor | None
+        cls,
+        x: Tensor,
+        y: Tensor,
+        world: World,
+        device: torch.device,
+        *notes: Tensor | None,
+        is_share: bool = False,
     ) -> "Rows":
-        """This rank's even share of a table that every rank has, keeping no reference to the rest."""
+        """This rank's even share of a table that every rank has, keeping no reference to the rest.
+
+        With `is_share`, the tensors are this rank's share already.
+        """
+        if is_share:
+            own = cls.whole(x, y, *notes)._each(lambda part: part.to(device))
+            return cls.joined(own.x, own.y, world, *own.columns[2:])
         start, stop = (len(x) * rank // world.size for rank in (world.rank, world.rank + 1))
         own = cls.whole(x, y, *notes)._each(lambda part: part[start:stop].to(device, copy=world.size > 1))
         return replace(own, start=start, world=world)

@@ -30,13 +30,18 @@ def run(job: Job, runtime: Runtime) -> None:
     job = replace(job, folder=world.from_first(job.folder))
     if world.rank == 0:
         ensure_writable(job.folder)
-    (dataset, saved), base = job.take_inputs(), job.base()
+    (dataset, saved), base = job.take_inputs(world), job.base()
+    prints = world.from_every(_fingerprint(dataset)) if dataset.is_share else [_fingerprint(dataset)]
     # A trial, so that a bad callback is refused before any work.
     job.make_callbacks()
     runtime.make_callbacks = job.make_callbacks
-    runtime.checkpoints, runtime.fingerprint = job.folder / "checkpoints", _fingerprint(dataset)
+    runtime.checkpoints, runtime.fingerprint = job.folder / "checkpoints", " ".join(prints)
     test = Rows.share_of(
-        torch.from_numpy(dataset.x_test), torch.from_numpy(dataset.y_test), world, runtime.device
+        torch.from_numpy(dataset.x_test),
+        torch.from_numpy(dataset.y_test),
+        world,
+        runtime.device,
+        is_share=dataset.is_share,
     )
     kept = KeptRows(dataset) if world.rank == 0 else None
 

@@ -10,13 +10,17 @@ from pydantic import Field
 from vkoga2l.data.dataset import Dataset, RowRules, TableSource, load_table
 from vkoga2l.data.functions import FUNCTIONS
 from vkoga2l.data.schema import Schema
+from vkoga2l.data.shares import load_share, shareable
 from vkoga2l.errors import InputError
 from vkoga2l.settings.fit import Settings
 from vkoga2l.settings.trainer import TrainerSettings
 from vkoga2l.settings.values import Fraction, Section, Several
+from vkoga2l.tables.parquet_runs import ParquetFiles
+from vkoga2l.wording import counted
 
 if TYPE_CHECKING:
     from vkoga2l.model.record import Record
+    from vkoga2l.numerics.rows import World
 
 
 class FunctionSource(Section):
@@ -41,21 +45,35 @@ class Job:
     make_loggers: Callable[[Path], list[Any]]
     _read: list[tuple[Dataset, "Record | None"]] = field(default_factory=list)
 
-    def read_ahead(self) -> Dataset:
-        """Read the inputs now, so that a mistake in them is found before the slow imports."""
+    def read_ahead(self, has_ranks: bool) -> str:
+        """Read the inputs now, so that a mistake in them is found before the slow imports. Counts the rows."""
+        if has_ranks and (files := self._shareable()):
+            return counted(sum(files.counts), "row")
         self._read.append(self.take_inputs())
-        return self._read[0][0]
+        return counted(len(self._read[0][0].x), "training row")
+
+    def _shareable(self) -> ParquetFiles | None:
+        return (
+            shareable(self.source) if isinstance(self.source, TableSource) and not self.base_model else None
+        )
 
     def forget_inputs(self) -> None:
         self._read.clear()
 
-    def take_inputs(self) -> tuple[Dataset, "Record | None"]:
+    def take_inputs(self, world: "World | None" = None) -> tuple[Dataset, "Record | None"]:
         """The rows and the model to extend. The job keeps neither, so that the caller can free them."""
         if self._read:
             return self._read.pop()
         saved = _model_at(self.init_from)
         known = saved or self.base()
-        return self.load(known.schema if known else None), saved
+        schema = known.schema if known else None
+        if world and world.size > 1 and (files := self._shareable()):
+            assert isinstance(self.source, TableSource)
+            ranks = world.rank, world.size, world.from_every
+            return load_share(
+                self.source, files, self.settings.seed, schema, RowRules.of(self.settings), *ranks
+            ), saved
+        return self.load(schema), saved
 
     def base(self) -> "Record | None":
         """The model of the cheap runs."""

@@ -24,7 +24,7 @@ from vkoga2l.wording import counted, listed, shown
 
 def read_tables(paths: Sequence[Path], options: ReadOptions) -> Table:
     """The rows of all files. A list or a pattern gives a further column, `file`."""
-    files = list(dict.fromkeys(file for path in paths for file in _matches(path)))
+    files = list(dict.fromkeys(file for path in paths for file in matching_files(path)))
     tables = [read_table(file, options) for file in files]
     if len(paths) == 1 and files == list(paths):
         return tables[0]
@@ -112,7 +112,9 @@ def joined(table: Table, other: Table, key: str | None, options: ReadOptions) ->
     )
 
 
-def _matches(path: Path) -> list[Path]:
+def matching_files(path: Path) -> list[Path]:
+    if path.is_dir() and (parts := sorted(path.glob("*.parquet"))):
+        return parts
     """A name that exists is no pattern. Numbers in names are sorted by their value."""
     if os.path.exists(path) or not re.search(r"[*?\[]", str(path)):
         return [path]

@@ -102,8 +102,8 @@ class Likelihood:
         """The misfit's gradient and curvature, and G K_a c for each probe."""
         scaled = self.coefficients / self.signals.sqrt()
         by_matrix = torch.addmm(self.inverse, scaled, scaled.T, alpha=-1 / scaled.shape[1])
-        traces, products = zip(*self._changes(by_matrix), strict=True)
-        products = torch.cat(products, 2)
+        traces, by_group = zip(*self._changes(by_matrix), strict=True)
+        products = torch.cat(by_group, 2)
         # σ² is fitted along with them, which takes out the direction of y itself.
         along = (products * self.probes[:, :, None]).mean(0)
         products -= (self.rows.y / self.signals.sqrt())[:, spaced_targets(self.rows.y, _PROBES), None] * along

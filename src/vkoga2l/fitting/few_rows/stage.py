@@ -10,9 +10,10 @@ from vkoga2l.engine.runtime import Runtime
 from vkoga2l.fitting.blending import Offer
 from vkoga2l.fitting.few_rows.exact import corrected, exact_member
 from vkoga2l.fitting.few_rows.judging import Judged
-from vkoga2l.fitting.few_rows.likelihood import Likelihood
+from vkoga2l.fitting.few_rows.likelihood import Likelihood, spaced_targets
 from vkoga2l.fitting.few_rows.newton import Trial, fitted
 from vkoga2l.fitting.few_rows.search import MOST_ROWS, Search
+from vkoga2l.fitting.few_rows.shape import Shape
 from vkoga2l.fitting.geometry import Geometry, initial_geometry
 from vkoga2l.fitting.greedy_pass import GreedyPass
 from vkoga2l.fitting.least_squares import Split
@@ -30,6 +31,7 @@ from vkoga2l.settings.fit import Settings
 _MOST_STRAGGLERS, _STRAGGLING = 3, 10.0
 # How many shapes of one search may be averaged.
 _KEPT_SHAPES = 2
+_POLISHING_ROWS, _POLISHING_STEPS = 1000, 4
 
 
 def search_for(rows: Rows, settings: Settings) -> Search:
@@ -85,7 +87,7 @@ class FewRows:
                 exact = exact_member(judged, rows, self.scaling)
                 yield Offer(targets, *exact, new_over_held_out=judged.new_over_held_out())
             return
-        geometry = ranked[0].trial.shape.geometry
+        geometry = self._polished(ranked[0].trial, rows).geometry
         greedy = GreedyPass(self.settings.greedy, self.settings.blocks)
         selection = greedy.run(geometry, split.fitting, self.runtime.monitor)
         builder = ModelBuilder(geometry, selection, split, self.settings, self.runtime)
@@ -94,13 +96,24 @@ class FewRows:
         )
         judged_rows = split.judged(self.settings.validation.max_rows)
         sample = replace(ranked[0].trial.likelihood, rows=rows.gathered(MOST_ROWS))
-        member = corrected(_steadied(member, sample, judged_rows), ranked[0], min(1, MOST_ROWS / rows.total))
+        member = corrected(
+            _steadied(member, sample, judged_rows), ranked[0], min(1, _POLISHING_ROWS / rows.total)
+        )
         offer = Offer.of(targets, member, judged_rows)
         yield replace(
             offer,
             at_new_levels=ranked[0].at_new_levels(sample),
             new_over_held_out=ranked[0].new_over_held_out(),
         )
+
+    def _polished(self, trial: Trial, rows: Rows) -> Shape:
+        """A few more steps on more rows, so that the luck of the first sample counts for less."""
+        if rows.total <= MOST_ROWS:
+            return trial.shape
+        more = rows.gathered(_POLISHING_ROWS).of_targets(
+            spaced_targets(rows.y, trial.likelihood.rows.y.shape[1])
+        )
+        return self._agreed([fitted(replace(trial.likelihood, rows=more), _POLISHING_STEPS)])[0].shape
 
     def _agreed(self, trials: list[Trial]) -> list[Trial]:
         world = self.runtime.world

@@ -100,6 +100,8 @@ def learned_shape(observed: Observed, kernel: Kernel, start: Tensor, warp: Warp 
         matrix = start * (reach + own["gain"] + own["scales"]).exp()
         return GradientShape(kernel, Embedding(matrix, bent), trend, noise + _LEAST_NOISE * (1 + trend.sum()))
 
+    best = math.inf, [own.detach().clone() for own in free.values()]
+
     def objective() -> Tensor:
         nonlocal best
         optimizer.zero_grad()
@@ -109,7 +111,6 @@ def learned_shape(observed: Observed, kernel: Kernel, start: Tensor, warp: Warp 
         loss.backward()
         return loss.detach()
 
-    best = math.inf, [own.detach().clone() for own in free.values()]
     optimizer = torch.optim.LBFGS(
         free.values(), max_iter=_ITERATIONS, tolerance_change=0.02, line_search_fn="strong_wolfe"
     )

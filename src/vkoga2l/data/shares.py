@@ -1,0 +1,66 @@
+"""Each rank reading only its share of a large Parquet table."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import polars as pl
+
+from vkoga2l.data.dataset import AS_GIVEN, Dataset, RowRules, load_table
+from vkoga2l.data.schema import Schema
+from vkoga2l.data.source import TableSource
+from vkoga2l.tables.limits import MAX_CATEGORY_LEVELS
+from vkoga2l.tables.parquet_runs import ParquetFiles
+from vkoga2l.tables.reading.frames import as_table
+
+# A smaller table costs a rank little, and read whole it gives the model of a single process.
+LEAST_SHARED_ROWS = 200_000
+_PANEL_ROWS = 20_000
+
+
+def shareable(source: TableSource) -> ParquetFiles | None:
+    """These settings need to see all rows at once."""
+    if source.join or source.group or source.gradients or source.max_train_rows:
+        return None
+    files = ParquetFiles.at(source.path)
+    return files if files and sum(files.counts) >= LEAST_SHARED_ROWS else None
+
+
+def load_share(
+    source: TableSource,
+    files: ParquetFiles,
+    seed: int,
+    schema: Schema | None,
+    rules: RowRules,
+    rank: int,
+    size: int,
+    from_every_rank: Callable[[Any], list[Any]],
+) -> Dataset:
+    """The columns and categories come from a panel of rows that all ranks put together."""
+    start, stop = (sum(files.counts) * own // size for own in (rank, rank + 1))
+    frame, origin, notices = files.rows(start, stop), str(source.path[0]), []
+    if schema is None:
+        panel = as_table(pl.concat(from_every_rank(_panel(frame))), origin, source.read)
+        whole = replace(source, test_path=(), test_fraction=0.0)
+        found = load_table(whole, seed, None, replace(AS_GIVEN, partial_targets=rules.partial_targets), panel)
+        schema, notices = found.schema, [notice for notice in found.notices if notice.startswith("Left out")]
+    table = as_table(frame, origin, source.read)
+    table.row_numbers += start
+    dataset = load_table(source, seed + rank, schema, rules, table)
+    if source.test_path:
+        dataset.x_test, dataset.y_test = dataset.x_test[rank::size].copy(), dataset.y_test[rank::size].copy()
+        if dataset.test_row_numbers is not None:
+            dataset.test_row_numbers = dataset.test_row_numbers[rank::size]
+    said = (f"Rank {n}: {notice}" for n, own in enumerate(from_every_rank(dataset.notices)) for notice in own)
+    dataset.notices = [f"Each of {size} ranks read its share of {sum(files.counts):,} rows.", *notices, *said]
+    dataset.is_share = True
+    return dataset
+
+
+def _panel(frame: pl.DataFrame) -> pl.DataFrame:
+    """Evenly spaced rows, and the first with each value of a column that could be a category."""
+    rows = [pl.int_range(0, len(frame), len(frame) // _PANEL_ROWS + 1, dtype=pl.UInt32, eager=True)]
+    for cells in frame:
+        if not cells.dtype.is_nested() and cells.gather(rows[0]).n_unique() <= MAX_CATEGORY_LEVELS:
+            rows.append(cells.arg_unique().head(MAX_CATEGORY_LEVELS + 1).cast(pl.UInt32))
+    return frame[pl.concat(rows).unique().sort()]
