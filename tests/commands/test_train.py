@@ -81,7 +81,8 @@ def test_tensorboard_has_curves_figures_and_the_final_metrics(finished):
     assert len(events.Scalars("singular_value/06")) == 3
     for tag in ("greedy/max_residual", "greedy/power", "centers/test_nmse"):
         assert events.Scalars(tag)[-1].step == 30
-    assert events.Scalars("centers/test_nmse")[-1].value == pytest.approx(metrics["test/nmse"], rel=1e-4)
+    leading = 1 - metrics[f"test/r2/{load(finished).target_names[0]}"]
+    assert events.Scalars("centers/test_nmse")[-1].value == pytest.approx(leading, rel=1e-4)
     figures = {"matrix", "cumulative_power", "convergence", "predicted_against_true"}
     assert {f"figures/{name}" for name in figures} <= set(events.Tags()["images"])
     experiment = HParamsPluginData.FromString(
@@ -95,8 +96,9 @@ def test_tensorboard_has_curves_figures_and_the_final_metrics(finished):
 
 def test_checkpoints_hold_only_plain_values(finished):
     assert [
-        torch.load(path, weights_only=True)["global_step"] for path in sorted(finished.glob("checkpoints/*"))
-    ] == [16, 20]
+        torch.load(path, weights_only=True)["global_step"]
+        for path in sorted(finished.glob("checkpoints/**/*.*"))
+    ] == [16, 20, 16, 20]
 
 
 @pytest.mark.parametrize(
@@ -137,7 +139,7 @@ def test_a_folder_that_cannot_be_made_is_found_before_training(cli, tmp_path):
 
 def test_a_full_disk_gives_a_message_and_keeps_the_earlier_model(cli, tmp_path, monkeypatch):
     def fail_for_the_model(descriptor):
-        if b"coefficients" in os.pread(descriptor, 2000, 0):
+        if b"__metadata__" in os.pread(descriptor, 2000, 0):
             raise OSError(28, "No space left on device")
 
     (tmp_path / "model.safetensors").write_text("earlier")

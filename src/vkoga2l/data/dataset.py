@@ -79,7 +79,7 @@ def load_table(
     table: Table | None = None,
 ) -> Dataset:
     """Read, split and encode. The schema, unless one is given, is fitted on the training rows alone."""
-    table = read_tables(source.paths, source.read)
+    table = read_tables(source.paths, source.read) if table is None else table
     width = len(table.names)
     if source.join:
         table = joined(table, read_tables(source.join, source.read), source.join_on, source.read)

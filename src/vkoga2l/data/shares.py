@@ -22,7 +22,7 @@ def shareable(source: TableSource) -> ParquetFiles | None:
     """These settings need to see all rows at once."""
     if source.join or source.group or source.gradients or source.max_train_rows:
         return None
-    files = ParquetFiles.at(source.path)
+    files = ParquetFiles.at(source.paths)
     return files if files and sum(files.counts) >= LEAST_SHARED_ROWS else None
 
 
@@ -38,7 +38,7 @@ def load_share(
 ) -> Dataset:
     """The columns and categories come from a panel of rows that all ranks put together."""
     start, stop = (sum(files.counts) * own // size for own in (rank, rank + 1))
-    frame, origin, notices = files.rows(start, stop), str(source.path[0]), []
+    frame, origin, notices = files.rows(start, stop), str(source.paths[0]), []
     if schema is None:
         panel = as_table(pl.concat(from_every_rank(_panel(frame))), origin, source.read)
         whole = replace(source, test_path=(), test_fraction=0.0)

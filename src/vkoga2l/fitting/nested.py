@@ -11,9 +11,11 @@ from vkoga2l.numerics.expansion import Expansion
 
 
 @torch.no_grad()
-def nested_models(blend: Blend, greedy: GreedyPass, monitor: Monitor) -> Candidate:
+def nested_models(blend: Blend, greedy: GreedyPass, monitor: Monitor) -> Candidate | None:
     """Where every row is a center, the fit has no use for their order, so the greedy pass runs only here."""
     leader = blend.leader
+    if leader.base_factors is not None or leader.member.branch.has_tilts:
+        return None  # The first centers of a correction, or without their gradients, are no model.
     if leader.member.nested:
         return leader.member.nested
     term, device = leader.member.term, blend.judged.x.device

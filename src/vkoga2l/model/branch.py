@@ -30,6 +30,10 @@ class Branch:
     def embedding(self) -> Embedding:
         return Embedding(self.leading.matrix, self.warp)
 
+    @property
+    def has_tilts(self) -> bool:
+        return any(isinstance(part, KernelPart) and part.tilts is not None for part in self.parts)
+
     def warped(self, x: Tensor) -> Tensor:
         u = self.scaling(x)
         return u if self.warp is None else self.warp(u)

@@ -18,6 +18,7 @@ _ROUTINE = (
     "The rows form",
     "Inputs with few",
     "Drew ",
+    "Each of ",
 )
 
 

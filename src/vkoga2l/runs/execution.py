@@ -71,7 +71,8 @@ def run(job: Job, runtime: Runtime) -> None:
         if test.total:
             evaluation = Evaluation(result, prepared, test)
             metrics |= evaluation.metrics()
-            evaluation.log_curves(nested, monitor)
+            if nested:
+                evaluation.log_curves(nested, monitor)
         if kept and isinstance(monitor, Dashboard):
             validation = result.validation
             findings = Findings(

@@ -46,7 +46,7 @@ class Job:
     _read: list[tuple[Dataset, "Record | None"]] = field(default_factory=list)
 
     def read_ahead(self, has_ranks: bool) -> str:
-        """Read the inputs now, so that a mistake in them is found before the slow imports. Counts the rows."""
+        """Read the inputs now, so that a mistake is found before the slow imports. Counts the rows."""
         if has_ranks and (files := self._shareable()):
             return counted(sum(files.counts), "row")
         self._read.append(self.take_inputs())

@@ -21,8 +21,8 @@ from vkoga2l.numerics.scaling import Scaling
 from vkoga2l.settings.fit import Settings
 from vkoga2l.wording import listed
 
-# Gradients whose model is this much worse than that of the values alone are reported.
-_USELESS = 3.0
+# Gradients whose model is this much worse than that of the values alone are reported, unless both are all but exact.
+_USELESS, _EXACT = 3.0, 1e-6
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ def gradient_offers(
             observed = Observed(observed.rows, observed.gradients.masked_fill(wrong, torch.nan))
             if not observed.gradients.isnan().all() and rows.y.any():
                 offers = list(_offers(observed, own, single, scaling, settings))
-                if min(float(offer.mse) for offer in offers) > _USELESS * mse and not bad:
+                if min(float(offer.mse) for offer in offers) > _USELESS * mse + _EXACT and not bad:
                     monitor.notice(
                         f"The model is better without {listed([name for name in names if name])}. Check them."
                     )

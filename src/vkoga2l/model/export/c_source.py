@@ -51,7 +51,7 @@ def _halving_polynomial() -> list[float]:
     taylor = [(-math.log(2)) ** n / math.factorial(n) for n in range(_TERMS + 4)]
     tail = Polynomial([0] * _TERMS + taylor[_TERMS:]).convert(domain=[-0.5, 0.5], kind=Chebyshev)
     folded = tail.truncate(_TERMS).convert(kind=Polynomial).coef
-    return (folded + taylor[:_TERMS]).tolist()
+    return [float(extra) + term for extra, term in zip(folded, taylor[:_TERMS], strict=True)]
 
 
 def _array(tensor: Tensor) -> str:
