@@ -24,7 +24,9 @@ def test_an_own_trainer_gives_the_model_of_the_pipeline():
     (x, y), options = wave(300), {"greedy.max_centers": 30, "rippa.epochs": 3, "rippa.batch_size": 32}
     module, greedy = RippaModule(options), GreedyCallback(options)
     data = TensorDataModule(torch.tensor(x), torch.tensor(y), options)
-    Trainer(max_epochs=3, callbacks=[greedy], **QUIET).fit(module, data)
+    trainer = Trainer(max_epochs=3, callbacks=[greedy], **QUIET)
+    trainer.fit(module, data)
+    assert 0 < trainer.callback_metrics["rippa/loss"] < 1
     expected = TwoLayerRegressor(method="paper", options=options).fit(x, y)
     np.testing.assert_array_equal(
         greedy.model.predict(x, return_std=True), expected.predict(x, return_std=True)

@@ -83,7 +83,7 @@ def _recombined(sample: Tensor) -> Tensor:
     return sample.gather(0, torch.from_numpy(picks))
 
 
-def finish(member: Member, errors: Tensor, prepared: Prepared, method: str) -> Record:
+def finish(member: Member, prepared: Prepared, method: str) -> Record:
     """The record of one member that serves all targets."""
     judged, targets = prepared.split.judged(prepared.plan.judged_rows), member.branch.targets
     whole = blend([Offer.of(targets, member, judged)], targets, judged, prepared.designs is not None)

@@ -145,6 +145,8 @@ class _Pipeline:
         branch = self.saved.network.leading(int(targets[0])) if self.saved else None
         if branch is None or len(branch.parts) > 1 or not torch.isin(targets, branch.targets).all():
             return None
+        if self.prepared.plan.searches and len(branch.leading.centers) > self.settings.greedy.max_centers:
+            return None
         kept = branch.weighted(torch.zeros_like(self.prepared.units.spread).index_fill_(0, targets, 1))
         return kept and replace(kept, targets=torch.arange(len(targets), device="cpu"))
 

@@ -25,7 +25,6 @@ from vkoga2l.model.network import Network
 from vkoga2l.model.record import Record
 from vkoga2l.numerics.pairwise import row_chunks
 from vkoga2l.numerics.rows import ALONE, Rows
-from vkoga2l.numerics.scaling import Scaling
 from vkoga2l.settings.fit import Settings
 
 _SAMPLE_ROWS = 1024
@@ -52,14 +51,6 @@ class Prepared:
     sample: Tensor  # Some unscaled rows.
     gradients: GivenGradients | None
     base_values: Tensor | None  # A base model's, in the fit's units and the data set's order.
-
-    @property
-    def scaling(self) -> Scaling:
-        return self.units.scaling
-
-    @property
-    def variance(self) -> float:
-        return self.units.variance(torch.arange(len(self.schema.targets), device="cpu"))
 
 
 def prepare(

@@ -45,7 +45,7 @@ class Job:
     make_loggers: Callable[[Path], list[Any]]
     _read: list[tuple[Dataset, "Record | None"]] = field(default_factory=list)
 
-    def read_ahead(self, has_ranks: bool) -> str:
+    def read_ahead(self, has_ranks: bool = False) -> str:
         """Read the inputs now, so that a mistake is found before the slow imports. Counts the rows."""
         if has_ranks and (files := self._shareable()):
             return counted(sum(files.counts), "row")

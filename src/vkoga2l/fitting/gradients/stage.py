@@ -21,7 +21,7 @@ from vkoga2l.numerics.scaling import Scaling
 from vkoga2l.settings.fit import Settings
 from vkoga2l.wording import listed
 
-# Gradients whose model is this much worse than that of the values alone are reported, unless both are all but exact.
+# Gradients are reported if their model is this much worse than that of the values, and not all but exact.
 _USELESS, _EXACT = 3.0, 1e-6
 
 

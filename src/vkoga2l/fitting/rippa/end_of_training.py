@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 
 from vkoga2l.engine.runtime import Runtime
@@ -56,6 +57,7 @@ class GreedyCallback(Callback):
             prepared = self._data.prepared
             runtime = Runtime(self.selection.centers.device, monitor=self._data.monitor)
             builder = ModelBuilder(self.geometry, self.selection, prepared.split, self.settings, runtime)
-            member = builder.member(builder.within_budget(prepared.variance), prepared.scaling)
-            self._model = Surrogate(finish(member, member.held_out.errors, prepared, self.settings.method))
+            variance = prepared.units.variance(torch.arange(len(prepared.schema.targets), device="cpu"))
+            member = builder.member(builder.within_budget(variance), prepared.units.scaling)
+            self._model = Surrogate(finish(member, prepared, self.settings.method))
         return self._model

@@ -97,6 +97,9 @@ class RippaModule(StageModule):
                 "the loss is not finite; lower rippa.learning_rate or raise rippa.regularization"
             )
         self.log(WATCHED, loss, logger=False)
+        if self._start is None:
+            # Under a user's own Trainer, whose loggers and callbacks the monitor does not reach.
+            self.log("rippa/loss", loss, prog_bar=True)
         self.monitor.scalars({"rippa/loss": float(loss)}, self.current_epoch + 1)
         log_geometry(self.monitor, self.geometry(), self.current_epoch + 1)
         if self.settings.keep == "best":
