@@ -113,6 +113,7 @@ def _execute(job: Job) -> None:
     _announce(job, f"Reading {getattr(job.source, 'path', None) or job.config['data']['source']}")
     rows = job.read_ahead(has_ranks=job.trainer.devices != 1 or bool(given_place(use_slurm=False)))
     _announce(job, f"Starting on {rows}")
+    count = len(job._read[0][0].x) if job._read else None
     with importing():
         from vkoga2l.engine.devices import process_count
         from vkoga2l.engine.ranks import launch
@@ -122,7 +123,7 @@ def _execute(job: Job) -> None:
         else:
             import_module("vkoga2l.engine.runtime")
     try:
-        launch(partial(_run, job), job.trainer)
+        launch(partial(_run, job), job.trainer, count)
     except (KeyboardInterrupt, SystemExit):
         if any(job.folder.glob("checkpoints/*.ckpt")):
             print(f"\nTo go on: vkoga2l train {shlex.quote(f'resume={job.folder}')}", file=sys.stderr)

@@ -1,11 +1,11 @@
-"""What Lightning changes for the whole process, put back when the last fit on any thread is done."""
+"""What a fit or Lightning changes for the whole process, put back when the last fit on any thread is done."""
 
 import logging
 import signal
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 
 import torch
 from lightning.pytorch.utilities.exceptions import SIGTERMException
@@ -57,6 +57,25 @@ def torch_flags_kept(undo: ExitStack) -> None:
     """A Trainer sets these from `deterministic` and `benchmark`, and leaves them so."""
     undo.callback(setattr, torch.backends.cudnn, "benchmark", torch.backends.cudnn.benchmark)
     undo.callback(torch.set_deterministic_debug_mode, torch.get_deterministic_debug_mode())
+
+
+@_Shared
+def _true_float32(undo: ExitStack) -> None:
+    """TF32 has a half's digits, but passes for float32 in refinement's test of its rounding."""
+    for backend in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):  # type: ignore[attr-defined]
+        undo.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
+    # torch has an older switch too, which sets both of these, and cannot be read while they disagree with it.
+    with suppress(RuntimeError):
+        undo.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+    torch.set_float32_matmul_precision("highest")
+
+
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    with _true_float32, ExitStack() as undo:
+        for kind in filter(torch.amp.is_autocast_available, {"cpu", device.type}):
+            undo.enter_context(torch.autocast(kind, enabled=False))
+        yield
 
 
 @contextmanager

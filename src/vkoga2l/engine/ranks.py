@@ -31,17 +31,17 @@ _GRACE_SECONDS = 5
 Work = Callable[["Runtime"], None]
 
 
-def launch(work: Work, trainer: TrainerSettings) -> None:
-    """Call `work` on every rank. It must pickle."""
+def launch(work: Work, trainer: TrainerSettings, rows: int | None = None) -> None:
+    """Call `work` on every rank. It must pickle. The number of `rows` helps to choose a device."""
     place = given_place(use_slurm=trainer.devices != 1)
     count = process_count(trainer)
     if place or count == 1:
-        _work_at(place or Place(), work, trainer)
+        _work_at(place or Place(), work, trainer, rows)
     else:
         _spawn(work, trainer, count)
 
 
-def _work_at(place: Place, work: Work, trainer: TrainerSettings) -> None:
+def _work_at(place: Place, work: Work, trainer: TrainerSettings, rows: int | None = None) -> None:
     # Imported late: a process that only starts others has no use for Lightning.
     from lightning.pytorch.utilities import rank_zero_only
 
@@ -50,7 +50,9 @@ def _work_at(place: Place, work: Work, trainer: TrainerSettings) -> None:
     with (
         # Lightning reads SLURM_PROCID, and would silence the loggers of a task that fits alone.
         patch.object(rank_zero_only, "rank", place.rank),
-        Runtime.of(trainer, World(place.rank, place.size), place.local_rank, place.neighbours) as runtime,
+        Runtime.of(
+            trainer, World(place.rank, place.size), place.local_rank, place.neighbours, rows
+        ) as runtime,
     ):
         if place.size == 1:
             return work(runtime)

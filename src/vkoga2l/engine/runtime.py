@@ -1,5 +1,6 @@
 """Where a fit runs and reports, and how its stages get a Lightning Trainer."""
 
+import inspect
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
@@ -13,12 +14,13 @@ from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy, Strategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from torch.nn.parallel import DistributedDataParallel
 
 from vkoga2l.engine.batches import Batches
 from vkoga2l.engine.checkpoints import EpochCheckpoint, SafeCheckpointIO
-from vkoga2l.engine.devices import choose_device, process_count
+from vkoga2l.engine.devices import choose_device, explain_choice, process_count
 from vkoga2l.engine.monitor import Monitor
-from vkoga2l.engine.process_state import plain_interrupts, quiet_lightning, torch_flags_kept
+from vkoga2l.engine.process_state import full_precision, plain_interrupts, quiet_lightning, torch_flags_kept
 from vkoga2l.engine.stage_logger import StageLogger
 from vkoga2l.engine.stage_module import WATCHED
 from vkoga2l.engine.threads import sharing_cores
@@ -50,13 +52,18 @@ class Runtime:
     @classmethod
     @contextmanager
     def of(
-        cls, trainer: TrainerSettings, world: World = ALONE, local_rank: int = 0, neighbours: int = 1
+        cls,
+        trainer: TrainerSettings,
+        world: World = ALONE,
+        local_rank: int = 0,
+        neighbours: int = 1,
+        rows: int | None = None,
     ) -> Iterator["Runtime"]:
-        """A silent runtime. torch's thread count and flags are put back afterwards."""
+        """A silent runtime for `rows` rows. torch's thread count and flags are put back afterwards."""
         arguments = trainer.lightning_arguments()
         seconds = arguments.pop("max_time", None)
         runtime = cls(
-            choose_device(trainer, local_rank),
+            choose_device(trainer, local_rank, rows if world.size == 1 else None),
             world,
             memory_limit=trainer.memory_limit_gb and trainer.memory_limit_gb * 1e9,
             neighbours=neighbours,
@@ -64,13 +71,11 @@ class Runtime:
             arguments=arguments,
             time_limit=None if seconds is None else TimeLimit(seconds),
         )
-        if isinstance(trainer.devices, tuple) and runtime.device.type == "cpu":
-            runtime.monitor.notice(
-                "trainer.devices lists GPUs, but there are none, so the fit runs on the CPU."
-            )
+        if choice := explain_choice(trainer, runtime.device):
+            runtime.monitor.notice(choice)
         if process_count(trainer) > world.size:
             runtime.monitor.notice("The estimator fits on one device; only `vkoga2l train` starts more.")
-        with ExitStack() as undo:
+        with full_precision(runtime.device), ExitStack() as undo:
             undo.callback(torch.set_num_threads, torch.get_num_threads())
             torch.set_num_threads(trainer.threads or torch.get_num_threads())
             undo.enter_context(sharing_cores(torch.get_num_threads()))
@@ -142,7 +147,11 @@ class Runtime:
     def _strategy(self, world: World) -> Strategy:
         if world.size == 1:
             return SingleDeviceStrategy(self.device)
-        return DDPStrategy(parallel_devices=[self.device], broadcast_buffers=False)
+        # Every rank computes the same buffers. Older versions of torch know only the deprecated name.
+        known = inspect.signature(DistributedDataParallel).parameters
+        name = "forward_sync_buffers" if "forward_sync_buffers" in known else "broadcast_buffers"
+        options: dict[str, Any] = {name: False}
+        return DDPStrategy(parallel_devices=[self.device], **options)
 
 
 class _Started(LightningEnvironment):

@@ -1,16 +1,16 @@
 """How much memory a fit will take."""
 
+from vkoga2l.engine.memory import Needs
 from vkoga2l.settings.fit import Settings
 
 
-def estimate(rows: int, inputs: int, settings: Settings, ranks: int) -> dict[str, float]:
-    """Bytes for one rank, by the setting that drives them."""
+def estimate(rows: int, inputs: int, settings: Settings, ranks: int) -> Needs:
     share, centers = rows / ranks, min(settings.greedy.max_centers, rows)
     listed = min(settings.blocks.candidates, rows) if settings.blocks.enabled else share
     batch = min(settings.rippa.batch_size, rows)
     rank = min(settings.metric.rank or inputs, inputs)
     numbers = {
-        "data.max_train_rows": rows * inputs + share * (3 * rank + 8),
+        "data.max_train_rows": share * (inputs + 2 * rank + 8),
         "greedy.max_centers": centers * listed + 10 * centers**2,
         "rippa.batch_size": 8 * min(settings.rippa.stack * batch, rows) * batch,
         "metric.rank": 8 * rank * inputs,
@@ -18,4 +18,8 @@ def estimate(rows: int, inputs: int, settings: Settings, ranks: int) -> dict[str
     if (refine := settings.refine).enabled:
         step = min(refine.sample_rows(centers), rows) * centers
         numbers["refine.rows"] = 3 * step if refine.widths else 2 * step / ranks
-    return {setting: 8.0 * count for setting, count in numbers.items()}
+    return Needs(
+        host={"data.max_train_rows": 8.0 * rows * inputs},
+        device={setting: 8.0 * count for setting, count in numbers.items()},
+        chunked=[(7 if settings.warp.enabled else 1, 8 * share * inputs), (3, 8 * share * centers)],
+    )
