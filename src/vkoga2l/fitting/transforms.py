@@ -96,10 +96,13 @@ class Evidence:
         misfit, mse = self._judge(knees, targets, ones)
         rows = min(SAMPLE_ROWS, int((~self.y[:, targets[0]].isnan()).sum()))
         best, to_beat = 1.0, float(misfit.mean()) - max(_LEAST_GAIN, _LEAST_GAIN_FOR_A_ROW * rows)
-        for power in (0.0, 0.5):
+        # A root makes the gradients of small values steep, which costs more than the values gain.
+        for power in (0.0, 0.5) if self.jacobian is None else (0.0,):
             own_misfit, own_mse = self._judge(knees, targets, power * ones)
             decisive = (misfit - own_misfit).mean() > _DECISIVE_GAIN_FOR_A_ROW * rows
-            if own_misfit.mean() < to_beat and (decisive or own_mse.sum() <= _MOST_LOSS * mse.sum()):
+            # Gradients multiply what is known, so a small gain on the values alone says little about them.
+            harmless = self.jacobian is None and own_mse.sum() <= _MOST_LOSS * mse.sum()
+            if own_misfit.mean() < to_beat and (decisive or harmless):
                 best, to_beat = power, float(own_misfit.mean()) - _LEAST_GAIN
         return best
 

@@ -84,6 +84,9 @@ def learned_shape(observed: Observed, kernel: Kernel, start: Tensor, warp: Warp 
     known = sample.known
     known[:, 1:] &= (known[:, 1:].sum(1).cumsum(0) <= max(_MOST_DERIVATIVES, 4 * inputs))[:, None]
     shapes = {"gain": (), "scales": (inputs,), "trend": (), "value_noise": (), "gradient_noise": ()}
+    if start.count_nonzero() > inputs:
+        # Stretching single inputs would turn the directions that the gradients gave.
+        shapes["scales"], warp = (), None
     if warp and inputs <= _MOST_WARPED_INPUTS:
         shapes["bends"] = (inputs, _WAVES)
     # In units of the priors, so that one step suits them all.

@@ -66,7 +66,7 @@ def gradient_offers(
                     monitor.notice(
                         f"The model is better without {listed([name for name in names if name])}. Check them."
                     )
-                yield min(offers, key=lambda offer: float(offer.mse))
+                yield from offers
             progress(place + 1)
 
 
