@@ -125,7 +125,7 @@ class TwoLayerRegressor(ModelMethods, MultiOutputMixin, RegressorMixin, BaseEsti
         )
         if dataset.warnings:
             warnings.warn(" ".join(dataset.warnings), stacklevel=2)
-        with Runtime.of(trainer) as runtime:
+        with Runtime.of(trainer, rows=len(dataset.x)) as runtime:
             result = fit(prepare(dataset, settings, runtime, saved, base), settings, runtime, saved, base)
 
         validate_data(self, X, skip_check_array=True)
