@@ -13,7 +13,7 @@ TABLE = ["data=table", "data.path=data/borehole.csv", "data.target=flow"]
 def jobs(monkeypatch):
     """The jobs that would run, each with its rows."""
     found = []
-    monkeypatch.setattr(train, "_execute", lambda job: found.append((job, job.read_ahead())))
+    monkeypatch.setattr(train, "_execute", lambda job: found.append((job, job.take_inputs()[0])))
     return found
 
 
