@@ -10,6 +10,7 @@ from torch import Tensor
 
 from vkoga2l.fitting.few_rows.likelihood import Likelihood, spaced_targets
 from vkoga2l.fitting.few_rows.newton import Trial, fitted
+from vkoga2l.fitting.few_rows.optimism import fold_errors
 from vkoga2l.fitting.few_rows.shape import Shape
 from vkoga2l.fitting.geometry import Geometry
 from vkoga2l.model.parts import KernelPart
@@ -35,6 +36,8 @@ _MOST_ENTRIES, _ROWS_PER_ENTRY = 400, 3
 _CLEAR_GAIN = 3.0
 # A rotation goes on only while it is no more than this many nats behind.
 _WITHIN_REACH = 5.0
+# A rotation that leaves less than this share of the variance unexplained needs no second opinion.
+_BEYOND_LUCK, _FOLDS = 0.005, 5
 # The Gaussian falls as fast as Matérn 5/2 with length scales e^0.9 times as long.
 _TO_GAUSSIAN = -0.9
 
@@ -62,10 +65,7 @@ class Search:
             noise=-4.0 if self.open_noise else None,
         )
         trial = fitted(_likelihood(shape, rows), steps)
-        unexplained = trial.likelihood.errors.square().mean() / (
-            trial.likelihood.rows.y.var(0).mean() + NEGLIGIBLE
-        )
-        if structure != "diagonal" or not unexplained > _POOR:
+        if structure != "diagonal" or not _unexplained(trial.likelihood) > _POOR:
             return trial
         starts = (replace(trial.likelihood, shape=own) for own in _quick_changes(trial.shape))
         again = fitted(min(starts, key=lambda start: start.misfit), steps)
@@ -81,7 +81,8 @@ class Search:
             bends = rows.x.new_zeros(len(waves) * max(waves))
             trials += [_refit(own, replace(own.shape, waves=waves).having(bends=bends)) for own in trials]
         if self.open_structure and 1 < rows.x.shape[1] <= rows.total / _ROWS_PER_ENTRY:
-            trials += self._rotations(plain, min(trial.score for trial in trials))
+            rotations = self._rotations(plain, min(trial.score for trial in trials))
+            trials += rotations if rotations and _holds_up(rotations[0], plain) else []
         if (
             saved
             and saved.structure in ("full", "rectangular")
@@ -98,7 +99,7 @@ class Search:
 
     def _rotations(self, plain: Trial, to_beat: float) -> list[Trial]:
         """A free A, started along the gradients of the plain fit, then cut to fewer rows while that pays."""
-        best = _refit(plain, _rotated(plain.shape, _along_gradients(plain.likelihood)), steps=12)
+        best = _first_rotation(plain.likelihood, _HIGHEST_RANK)
         inputs = best.shape.frame.shape[1]
         while (
             rank := len(best.shape.frame)
@@ -115,6 +116,33 @@ class Search:
         if self.open_kernel:
             trials.append(_refit(best, _two_scales(best.shape)))
         return [trial for trial in trials if trial.score < to_beat - _CLEAR_GAIN]
+
+
+def _first_rotation(plain: Likelihood, highest_rank: int) -> Trial:
+    return fitted(replace(plain, shape=_rotated(plain.shape, _along_gradients(plain, highest_rank))), 12)
+
+
+def _holds_up(rotation: Trial, plain: Trial) -> bool:
+    """A free A can line up a few spikes by luck, and its evidence does not show that.
+
+    So a rotation that leaves much unexplained is learned afresh without each fold, and judged there.
+    """
+    rows, rank = plain.likelihood.rows, len(rotation.shape.frame)
+    if _unexplained(rotation.likelihood) < _BEYOND_LUCK:
+        return True
+    numbers, loss = torch.arange(rows.total, device=rows.x.device), 0.0
+    for fold in range(_FOLDS):
+        held = numbers % _FOLDS == fold
+        start = replace(plain.likelihood, rows=rows.own(numbers[~held]))
+        for sign, shape in ((1, _first_rotation(start, rank).shape), (-1, fitted(start, 4).shape)):
+            whole = replace(plain.likelihood, shape=shape)
+            errors = fold_errors(whole.inverse, whole.coefficients, [numbers[held]])
+            loss += sign * float(rows.own(numbers[held]).weighted(errors).square().sum())
+    return loss < 0
+
+
+def _unexplained(likelihood: Likelihood) -> float:
+    return float(likelihood.errors.square().mean() / (likelihood.rows.y.var(0).mean() + NEGLIGIBLE))
 
 
 def _likelihood(shape: Shape, rows: Rows) -> Likelihood:
@@ -174,7 +202,7 @@ def _rotated(shape: Shape, matrix: Tensor) -> Shape:
     return replace(shape, structure=structure, frame=matrix).having(scales=None, entries=matrix.flatten())
 
 
-def _along_gradients(likelihood: Likelihood) -> Tensor:
+def _along_gradients(likelihood: Likelihood, highest_rank: int) -> Tensor:
     """The directions in which the fit's gradient varies most, scaled to the same distances."""
     shape, w = likelihood.shape, likelihood.rows.x
     part = KernelPart(shape.matrix, shape.kernel, shape.leading.embedding(w), likelihood.probes)
@@ -183,6 +211,6 @@ def _along_gradients(likelihood: Likelihood) -> Tensor:
     shares = spectrum.singular_values.square().cumsum(0)
     wanted = int((shares < 0.95 * shares[-1]).sum()) + 2
     matrix = spectrum.leading(
-        max(1, min(wanted, _HIGHEST_RANK, min(_MOST_ENTRIES, len(w) // _ROWS_PER_ENTRY) // w.shape[1]))
+        max(1, min(wanted, highest_rank, min(_MOST_ENTRIES, len(w) // _ROWS_PER_ENTRY) // w.shape[1]))
     )
     return matrix * (shape.matrix.norm().clamp(max=w.shape[1] ** 0.5) / matrix.norm().clamp(min=1e-300))

@@ -1,5 +1,6 @@
 """Members from a search by marginal likelihood: for all targets together, and for each alone."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
@@ -31,7 +32,7 @@ from vkoga2l.settings.fit import Settings
 _MOST_STRAGGLERS, _STRAGGLING = 3, 10.0
 # How many shapes of one search may be averaged.
 _KEPT_SHAPES = 2
-_POLISHING_ROWS, _POLISHING_STEPS = 1000, 4
+_POLISHING_ROWS, _POLISHING_STEPS = 1000, 8
 
 
 def search_for(rows: Rows, settings: Settings) -> Search:
@@ -81,13 +82,15 @@ class FewRows:
             self._logged += 1
             self.runtime.monitor.scalars({"few_rows/score": trial.score}, self._logged)
             log_geometry(self.runtime.monitor, trial.shape.leading, self._logged)
-        ranked = sorted((Judged(trial, self.levels) for trial in self._agreed(trials)), key=_mean_log_error)
+        candidates = (Judged(trial, self.levels) for trial in self._agreed(trials))
+        ranked = sorted(candidates, key=lambda judged: _mean_log_error(judged, rows))
         if self._takes_every_row():
             for judged in ranked[:_KEPT_SHAPES]:
                 exact = exact_member(judged, rows, self.scaling)
                 yield Offer(targets, *exact, new_over_held_out=judged.new_over_held_out())
             return
-        geometry = self._polished(ranked[0].trial, rows).geometry
+        shape = self._polished(ranked[0].trial, rows)
+        geometry = shape.geometry
         greedy = GreedyPass(self.settings.greedy, self.settings.blocks)
         selection = greedy.run(geometry, split.fitting, self.runtime.monitor)
         builder = ModelBuilder(geometry, selection, split, self.settings, self.runtime)
@@ -95,6 +98,8 @@ class FewRows:
             builder.within_budget(self.variance / ranked[0].row_optimism ** 2), self.scaling
         )
         judged_rows = split.judged(self.settings.validation.max_rows)
+        if not split.validation.total and rows.total <= _POLISHING_ROWS:
+            member = _no_better_than_exact(member, Likelihood(shape, judged_rows))
         sample = replace(ranked[0].trial.likelihood, rows=rows.gathered(MOST_ROWS))
         member = corrected(
             _steadied(member, sample, judged_rows), ranked[0], min(1, _POLISHING_ROWS / rows.total)
@@ -110,10 +115,7 @@ class FewRows:
         """A few more steps on more rows, so that the luck of the first sample counts for less."""
         if rows.total <= MOST_ROWS:
             return trial.shape
-        more = rows.gathered(_POLISHING_ROWS).of_targets(
-            spaced_targets(rows.y, trial.likelihood.rows.y.shape[1])
-        )
-        return self._agreed([fitted(replace(trial.likelihood, rows=more), _POLISHING_STEPS)])[0].shape
+        return self._agreed([fitted(_on_more_rows(trial.likelihood, rows), _POLISHING_STEPS)])[0].shape
 
     def _agreed(self, trials: list[Trial]) -> list[Trial]:
         world = self.runtime.world
@@ -129,6 +131,13 @@ class FewRows:
         return greedy.max_centers >= self.split.total and not stops and greedy.regularization is None
 
 
+def _no_better_than_exact(member: Member, exact: Likelihood) -> Member:
+    """A row that is left out keeps the center that was picked for it, which flatters the hardest rows."""
+    own = member.held_out.errors
+    worse = exact.errors.square().sum(0) > own.square().sum(0)
+    return replace(member, held_out=member.held_out._replace(errors=exact.errors.where(worse, own)))
+
+
 def _steadied(member: Member, sample: Likelihood, judged: Rows) -> Member:
     """With a tiny μ, rounding swamps least squares' formula for a design left out, but not Rippa's."""
     if member.at_new_designs is None or sample.rows.designs is None:
@@ -141,8 +150,18 @@ def _steadied(member: Member, sample: Likelihood, judged: Rows) -> Member:
     return replace(member, at_new_designs=errors.where(better, member.at_new_designs))
 
 
-def _mean_log_error(judged: Judged) -> float:
-    return float(judged.mse(judged.trial.likelihood).log().mean())
+def _on_more_rows(likelihood: Likelihood, rows: Rows) -> Likelihood:
+    if rows.total <= MOST_ROWS:
+        return likelihood
+    targets = spaced_targets(rows.y, likelihood.rows.y.shape[1])
+    return replace(likelihood, rows=rows.gathered(_POLISHING_ROWS).of_targets(targets))
+
+
+def _mean_log_error(judged: Judged, rows: Rows) -> float:
+    """Rows that the search has not seen need no correction for its optimism."""
+    likelihood = _on_more_rows(judged.trial.likelihood, rows)
+    unseen_share = 1 - judged.trial.likelihood.rows.total / likelihood.rows.total
+    return float(judged.mse(likelihood).log().mean()) - 2 * unseen_share * math.log(judged.row_optimism)
 
 
 def _stragglers(mse: Tensor) -> Tensor:
