@@ -14,6 +14,7 @@ import torch
 from common import in_fresh_process, nmse, peak_megabytes, seconds, show
 from scipy.stats import qmc
 from studies import study
+from timed_fit import warm_up
 
 from vkoga2l import TwoLayerRegressor
 
@@ -112,18 +113,23 @@ def gradients(folder: Path, peers: bool) -> None:
     )
 
 
-def large(with_gradients: bool) -> list:
-    (x, y, exact), (new, truth, _) = drawn("waves", 1000, 50, 0), drawn("waves", 1000, 50, 1)
+def large(name: str, inputs: int, with_gradients: bool) -> list:
+    (x, y, exact), (new, truth, _) = drawn(name, 1000, inputs, 0), drawn(name, 1000, inputs, 1)
+    warm_up()
     model = TwoLayerRegressor()
     taken = seconds(lambda: model.fit(x, y, jacobian=exact if with_gradients else None))
     return [taken, round(peak_megabytes()), nmse(model.predict(new), truth)]
 
 
 def scale(folder: Path, peers: bool) -> None:
-    rows = [
-        [name, *in_fresh_process(large, given)] for name, given in (("values", False), ("gradients", True))
-    ]
-    show("1,000 rows of 50 inputs", ["fitted to", "s", "peak MB", "nmse"], rows)
+    rows = []
+    for name, inputs in (("waves", 50), ("ridges", 50), ("waves", 8)):
+        (plain, _, before), (taken, peak, after) = (
+            in_fresh_process(large, name, inputs, g) for g in (False, True)
+        )
+        rows.append([name, inputs, before, after, taken, taken / plain, peak])
+    header = ["problem", "inputs", "values alone", "with gradients", "s", "/ values alone", "peak MB"]
+    show("1,000 rows", header, rows)
 
 
 def mfk_error(cheap_x, cheap_y, x, y, new, truth) -> float:

@@ -1,22 +1,20 @@
 """The covariance of a function's values and derivatives, as a matrix or as a product with one.
 
-The kernel is φ(‖(w − w') P‖) + Σ v_i w_i w'_i + c. Observations are (rows, 1 + d): a value, then its
-gradient. With s = φ'(r)/r, ψ = s'(r)/r and t = (w − w') P Pᵀ, the radial part gives
+The kernel is φ(‖(w − w') P‖) + Σ v_i w_i w'_i + c, where φ may have several scales.
+Observations are (rows, 1 + d): a value, then its gradient.
+With s = φ'(r)/r, ψ = s'(r)/r and t = (w − w') P Pᵀ, the radial part gives
 
     value, value: φ      ∂_j, value: s t_j      ∂_j, ∂'_k: −ψ t_j t_k − s (P Pᵀ)_jk
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from vkoga2l.numerics.kernels import Kernel
-from vkoga2l.numerics.linalg import cholesky
-
-_MOST_ITERATIONS = 300
-_TOLERANCE = 1e-4
 
 
 def is_smooth_enough(kernel: Kernel) -> bool:
@@ -30,9 +28,27 @@ def lowered(kernel: Kernel) -> tuple[Kernel, float]:
     return Kernel("matern", kernel.order - 1), 1 / (2 * kernel.order - 1)
 
 
+class Radial(NamedTuple):
+    """amplitude · kernel(gain · r)"""
+
+    kernel: Kernel
+    amplitude: Tensor | float = 1.0
+    gain: Tensor | float = 1.0
+
+    def derivatives(self, squared: Tensor) -> Tensor:
+        """φ, s and ψ."""
+        once, first = lowered(self.kernel)
+        twice, second = lowered(once)
+        stretch = self.gain**2
+        own = squared * stretch
+        return self.amplitude * torch.stack(
+            [self.kernel(own), -first * stretch * once(own), first * second * stretch**2 * twice(own)]
+        )
+
+
 @dataclass(frozen=True)
 class Hermite:
-    kernel: Kernel
+    scales: tuple[Radial, ...]
     w: Tensor  # (rows, d)
     projection: Tensor  # P, (d, b)
     trend: Tensor  # v, (d,)
@@ -43,31 +59,35 @@ class Hermite:
         return 1 + self.trend.sum()
 
     @cached_property
-    def _metric(self) -> Tensor:
+    def metric(self) -> Tensor:
         return self.projection @ self.projection.T
 
     @cached_property
-    def _radial(self) -> tuple[Tensor, Tensor, Tensor]:
+    def _pulled(self) -> Tensor:
+        return self.w @ self.metric
+
+    @cached_property
+    def radial(self) -> tuple[Tensor, ...]:
         z = self.w @ self.projection
         norms = z.square().sum(1)
         squared = (norms[:, None] + norms - 2 * z @ z.T).clamp(min=0)
-        once, first = lowered(self.kernel)
-        twice, second = lowered(once)
-        return self.kernel(squared), -first * once(squared), first * second * twice(squared)
+        return torch.stack([scale.derivatives(squared) for scale in self.scales]).sum(0).unbind()
 
     @cached_property
     def _values(self) -> Tensor:
-        return self._radial[0] + (self.w * self.trend) @ self.w.T + self.constant
+        return self.radial[0] + (self.w * self.trend) @ self.w.T + self.constant
+
+    def of_rows(self, rows: Tensor) -> "Hermite":
+        return replace(self, w=self.w[rows], noise=self.noise[rows])
 
     def matrix(self, known: Tensor) -> Tensor:
         """For the marked observations: first the values, then the derivatives, each by rows."""
         valued = known[:, 0].nonzero()[:, 0]
         row, column = known[:, 1:].nonzero().T
-        _, slope, bend = self._radial
-        pulled = self.w @ self._metric
+        (_, slope, bend), pulled = self.radial, self._pulled
         gaps = pulled[row, column][:, None] - pulled.T[column]  # t_j, for each derivative and each row
         mixed = (slope[row] * gaps + (self.w * self.trend).T[column])[:, valued]
-        own = (bend[row] * gaps)[:, row] * gaps[:, row].T - slope[row][:, row] * self._metric[column][
+        own = (bend[row] * gaps)[:, row] * gaps[:, row].T - slope[row][:, row] * self.metric[column][
             :, column
         ]
         own = own + self.trend.diag()[column][:, column]
@@ -75,48 +95,20 @@ class Hermite:
         return torch.cat([top, torch.cat([mixed, own], 1)]) + listed(self.noise, known).diag()
 
     def times(self, c: Tensor) -> Tensor:
-        """The product with (…, rows, 1 + d), in O(rows² d) and without the matrix."""
-        (_, slope, bend), pulled = self._radial, self.w @ self._metric
-        a, b = c[..., :1], c[..., 1:]
-        along = pulled @ b.mT - (pulled * b).sum(-1)[..., None, :]  # t · b, for each pair of rows
-        drift = b.sum(-2, keepdim=True) * self.trend
-        values = self._values @ a - (slope * along).sum(-1, keepdim=True) + self.w @ drift.mT
-        pulls = slope * a.mT - bend * along
-        gradients = pulls.sum(-1, keepdim=True) * pulled - pulls @ pulled - slope @ b @ self._metric
-        return torch.cat([values, gradients + drift + a.mT @ (self.w * self.trend)], -1) + self.noise * c
-
-    def solve(self, observed: Tensor, known: Tensor) -> Tensor:
-        """By conjugate gradients, once for each mask in `known` (masks, rows, 1 + d)."""
-        residual = observed * known
-        solution, direction = torch.zeros_like(residual), self._roughly_solve(residual) * known
-        size = first = _dot(residual, direction)
-        for iteration in range(_MOST_ITERATIONS):
-            product = self.times(direction) * known
-            step = size / _dot(direction, product)
-            solution, residual = solution + step * direction, residual - step * product
-            guess = self._roughly_solve(residual) * known
-            size, before = _dot(residual, guess), size
-            if iteration % 16 == 15 and (size < _TOLERANCE**2 * first).all():
-                break
-            direction = guess + size / before * direction
-        return solution
-
-    @cached_property
-    def _rough(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Without the ψ term, the derivatives' block is a Kronecker product plus the trend."""
-        by_rows, rows = torch.linalg.eigh(-self._radial[1])
-        by_inputs, inputs = torch.linalg.eigh(self._metric)
-        trend, noise = (own @ inputs.square() for own in (self.trend, self.noise[:, 1:].mean(0)))
-        spectrum = (
-            by_rows.clamp(min=0)[:, None] * by_inputs.clamp(min=0) + rows.sum(0).square()[:, None] * trend
+        """The product with (rows, 1 + d), in O(rows² d) and without the matrix."""
+        (_, slope, bend), pulled, a, b = self.radial, self._pulled, c[:, :1], c[:, 1:]
+        own, width = (pulled * b).sum(1, keepdim=True), b.shape[1]
+        sloped = slope @ torch.cat([b, a * pulled, own, a], 1)
+        of_b, of_pulled, of_own, of_a = sloped.split([width, width, 1, 1], 1)
+        # Only ψ (t · b) needs an entry for each pair of rows.
+        lifted = torch.cat([pulled, torch.ones_like(a)], 1)
+        bent_pulled, bent_sum = ((lifted @ torch.cat([b, -own], 1).T).mul_(bend) @ lifted).split(
+            [width, 1], 1
         )
-        values = cholesky(self._values, self.noise[:, 0] + 1e-4).lower
-        return values, rows, inputs, spectrum + noise + 1e-6 * spectrum.mean()
-
-    def _roughly_solve(self, residual: Tensor) -> Tensor:
-        values, rows, inputs, spectrum = self._rough
-        gradients = rows @ (rows.T @ residual[..., 1:] @ inputs / spectrum) @ inputs.T
-        return torch.cat([torch.cholesky_solve(residual[..., 0].T, values).T[..., None], gradients], -1)
+        drift = b.sum(0, keepdim=True) * self.trend
+        values = self._values @ a - (pulled * of_b).sum(1, keepdim=True) + of_own + self.w @ drift.T
+        gradients = (of_a - bent_sum) * pulled - of_pulled + bent_pulled - of_b @ self.metric
+        return torch.cat([values, gradients + drift + a.T @ self.w * self.trend], 1) + self.noise * c
 
 
 def listed(table: Tensor, known: Tensor) -> Tensor:
@@ -129,7 +121,3 @@ def tabled(entries: Tensor, known: Tensor) -> Tensor:
     table, values = entries.new_zeros(known.shape), int(known[:, 0].sum())
     table[:, 0][known[:, 0]], table[:, 1:][known[:, 1:]] = entries[:values], entries[values:]
     return table
-
-
-def _dot(first: Tensor, second: Tensor) -> Tensor:
-    return (first * second).sum((-2, -1), keepdim=True).clamp(min=1e-300)

@@ -9,16 +9,17 @@ from vkoga2l.fitting.geometry import Geometry
 from vkoga2l.fitting.gradients.shape import GradientShape, Observed
 from vkoga2l.fitting.member import Member, term_of
 from vkoga2l.model.branch import Branch
-from vkoga2l.model.parts import KernelPart, Trend
+from vkoga2l.model.parts import KernelPart, Part, Trend
 from vkoga2l.numerics.expansion import HeldOut, members_of, model_variance
 from vkoga2l.numerics.hermite import Hermite, listed, lowered, tabled
+from vkoga2l.numerics.hermite_solver import solve
 from vkoga2l.numerics.least_squares import NewtonBasis
 from vkoga2l.numerics.linalg import cholesky
 from vkoga2l.numerics.rows import Rows
 from vkoga2l.numerics.scaling import Scaling
 
-# Up to this many numbers the system is factorized. Beyond, it is never formed.
-_MOST_DENSE = 1500
+# Up to this many numbers the system is factorized, in about a gigabyte. Beyond, it is never formed.
+_MOST_DENSE = 4600
 _FOLDS = 5
 
 
@@ -34,8 +35,11 @@ def gradient_member(shape: GradientShape, centers: Observed, judged: Rows, scali
         whole, *without = _factorized(system, table, known, folds)
     else:
         folds = folds % _FOLDS
-        masks = [known] + [known & (folds != fold)[:, None] for fold in range(int(folds.max()) + 1)]
-        whole, *without = system.solve(table, torch.stack(masks))
+        whole = solve(system, table, known)
+        without = [torch.zeros_like(whole) for _ in range(int(folds.max()) + 1)]
+        for fold, coefficients in enumerate(without):
+            kept = folds != fold
+            coefficients[kept] = solve(system.of_rows(kept), table[kept], known[kept])
 
     w = embedding.warped(judged.x)
     errors = judged.y - sum(part.values(w) for part in _parts(shape, system, whole))
@@ -75,22 +79,22 @@ def _factorized(system: Hermite, table: Tensor, known: Tensor, folds: Tensor) ->
     return [tabled(own[:, 0], known) for own in solutions]
 
 
-def _parts(
-    shape: GradientShape, system: Hermite, coefficients: Tensor
-) -> tuple[KernelPart, KernelPart, Trend]:
+def _parts(shape: GradientShape, system: Hermite, coefficients: Tensor) -> list[Part]:
     values, slopes = coefficients[:, :1].contiguous(), coefficients[:, 1:]
-    matrix, centers = shape.embedding.matrix, system.w @ system.projection
-    rougher, factor = lowered(shape.kernel)
-    tilts = (factor * slopes @ system.projection)[:, :, None]
-    return (
-        KernelPart(matrix, shape.kernel, centers, values),
-        KernelPart(matrix, rougher, centers, torch.zeros_like(values), tilts=tilts),
-        Trend(
-            system.constant * values.sum(0),
-            system.trend[:, None] * (system.w.T @ values + slopes.sum(0)[:, None]),
-        ),
-    )
+    parts: list[Part] = []
+    for kernel, amplitude, gain in system.scales:
+        matrix, projection = gain * shape.embedding.matrix, gain * system.projection
+        centers, (rougher, factor) = system.w @ projection, lowered(kernel)
+        tilts = (amplitude * factor * slopes @ projection)[:, :, None]
+        parts += [
+            KernelPart(matrix, kernel, centers, amplitude * values),
+            KernelPart(matrix, rougher, centers, torch.zeros_like(values), tilts=tilts),
+        ]
+        if rougher == kernel:
+            parts[-2:] = [KernelPart(matrix, kernel, centers, amplitude * values, tilts=tilts)]
+    by_inputs = system.w.T @ values + slopes.sum(0)[:, None]
+    return [*parts, Trend(system.constant * values.sum(0), system.trend[:, None] * by_inputs)]
 
 
-def _on_cpu(part: KernelPart | Trend) -> KernelPart | Trend:
+def _on_cpu(part: Part) -> Part:
     return replace(part, **{name: own.cpu() for name, own in vars(part).items() if isinstance(own, Tensor)})  # type: ignore[arg-type]

@@ -2,14 +2,15 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from vkoga2l.fitting.gradients.starts import Start
 from vkoga2l.numerics.closed_form import with_gradients
 from vkoga2l.numerics.embedding import Embedding
-from vkoga2l.numerics.hermite import Hermite, listed
+from vkoga2l.numerics.hermite import Hermite, Radial, listed
 from vkoga2l.numerics.kernels import Kernel
 from vkoga2l.numerics.linalg import FactorizationError, cholesky
 from vkoga2l.numerics.losses import NEGLIGIBLE
@@ -21,8 +22,16 @@ _MOST_VALUES, _MOST_DERIVATIVES = 100, 400
 _ITERATIONS = 25
 _LEAST_NOISE = 1e-9
 # Standard deviations of each parameter's prior about its start. All but `bends` are logarithms.
-_PRIORS = {"gain": 1.5, "scales": 0.5, "trend": 2.0, "value_noise": 5.0, "gradient_noise": 5.0, "bends": 0.7}
-_WAVES, _MOST_WARPED_INPUTS = 2, 10
+_PRIORS = {
+    "gain": 1.5,
+    "trend": 2.0,
+    "value_noise": 5.0,
+    "gradient_noise": 5.0,
+    "bends": 0.7,
+    "broad_amplitude": 3.0,
+    "broad_gain": 0.7,
+}
+_WAVES = 2
 
 
 @dataclass(frozen=True)
@@ -53,55 +62,44 @@ class GradientShape:
     embedding: Embedding
     trend: Tensor
     noise: Tensor  # (1 + d,)
+    broad: Radial  # Far longer than the kernel. It carries curvature on beyond the rows.
 
     def covariance(self, rows: Rows) -> Hermite:
         noise = self.noise.expand(rows.total, -1) / (1 if rows.weights is None else rows.weights)
-        return Hermite(
-            self.kernel, self.embedding.warped(rows.x), self.embedding.projection, self.trend, noise
-        )
+        scales, w = (Radial(self.kernel), self.broad), self.embedding.warped(rows.x)
+        return Hermite(scales, w, self.embedding.projection, self.trend, noise)
 
 
-def starting_matrices(gradients: Tensor, rotates: bool) -> list[Tensor]:
-    """From how the gradients vary: input by input, and along a few directions if those explain nearly all."""
-    moves = (gradients - gradients.nanmean(0)).nan_to_num(0.0)
-    spreads = moves.square().sum(0) / (~gradients.isnan()).sum(0).clamp(min=1)
-    typical = spreads.mean() + NEGLIGIBLE
-    spreads = spreads.where(~gradients.isnan().all(0), typical)
-    starts = [(spreads / typical + 1e-3).sqrt().diag()]
-    _, values, directions = torch.linalg.svd(moves, full_matrices=False)
-    rank = int((values.square().cumsum(0) < 0.95 * values.square().sum()).sum()) + 1
-    if rotates and not gradients.isnan().all(0).any() and rank <= min(len(moves) / 5, 0.6 * moves.shape[1]):
-        leading = values[:rank, None] * directions[:rank] / len(moves) ** 0.5
-        left = (spreads - leading.square().sum(0)).clamp(min=0)
-        starts.append(cholesky((leading.T @ leading + left.diag()) / typical, 1e-5).lower.T)
-    return starts
-
-
-def learned_shape(observed: Observed, kernel: Kernel, start: Tensor, warp: Warp | None) -> GradientShape:
-    inputs, sizes = start.shape[1], observed.gradients.square().nanmean(0).nan_to_num(0.0)
+def learned_shape(observed: Observed, kernel: Kernel, start: Start) -> tuple[float, GradientShape]:
+    """With its negative log posterior, by which shapes of the same rows can be ranked."""
+    warp, priors = start.warp, _PRIORS | {"scales": start.freedom}
+    inputs, sizes = start.matrix.shape[1], observed.gradients.square().nanmean(0).nan_to_num(0.0)
     sizes = sizes / (sizes.mean() + NEGLIGIBLE) + 1e-3
     sample = observed.first(_MOST_VALUES)
     known = sample.known
     known[:, 1:] &= (known[:, 1:].sum(1).cumsum(0) <= max(_MOST_DERIVATIVES, 4 * inputs))[:, None]
-    shapes = {"gain": (), "scales": (inputs,), "trend": (), "value_noise": (), "gradient_noise": ()}
-    if start.count_nonzero() > inputs:
-        # Stretching single inputs would turn the directions that the gradients gave.
-        shapes["scales"], warp = (), None
-    if warp and inputs <= _MOST_WARPED_INPUTS:
+    stretches = (int(start.labels.max()) + 1,)
+    shapes: dict[str, tuple[int, ...]] = {name: () for name in _PRIORS if name != "bends"}
+    shapes["scales"] = stretches
+    if start.bends and warp:
         shapes["bends"] = (inputs, _WAVES)
     # In units of the priors, so that one step suits them all.
-    free = {name: start.new_zeros(shape, requires_grad=True) for name, shape in shapes.items()}
+    free = {name: sizes.new_zeros(shape, requires_grad=True) for name, shape in shapes.items()}
     reach = math.log(0.35 if kernel.family == "gaussian" else 0.8)
 
     def current() -> GradientShape:
-        own = {name: (value * _PRIORS[name]).clamp(-25, 25) for name, value in free.items()}
-        bent = warp.bent(own["bends"]) if warp and "bends" in own else None
+        own = {name: (value * priors[name]).clamp(-25, 25) for name, value in free.items()}
+        bent = warp.bent(own["bends"]) if warp and "bends" in own else warp
         trend = (own["trend"] - 2).exp() * sizes / inputs
         noise = torch.cat(
             [(own["value_noise"] - 9).exp()[None], (own["gradient_noise"] - 7).exp() * sizes / inputs]
         )
-        matrix = start * (reach + own["gain"] + own["scales"]).exp()
-        return GradientShape(kernel, Embedding(matrix, bent), trend, noise + _LEAST_NOISE * (1 + trend.sum()))
+        matrix = start.matrix * (reach + own["gain"] + own["scales"][start.labels, None]).exp()
+        broad = Radial(
+            Kernel("gaussian"), (own["broad_amplitude"] + 1).exp(), (own["broad_gain"] - reach - 2.5).exp()
+        )
+        least = _LEAST_NOISE * (1 + trend.sum() + broad.amplitude)
+        return GradientShape(kernel, Embedding(matrix, bent), trend, noise + least, broad)
 
     best = math.inf, [own.detach().clone() for own in free.values()]
 
@@ -121,7 +119,11 @@ def learned_shape(observed: Observed, kernel: Kernel, start: Tensor, warp: Warp 
     with torch.enable_grad(), suppress(FactorizationError):
         optimizer.step(objective)
     free = dict(zip(free, best[1], strict=True))
-    return current()
+    shape = current()
+    if len(matrix := shape.embedding.matrix) > inputs:
+        # The same distances, from a square A.
+        shape = replace(shape, embedding=replace(shape.embedding, matrix=torch.linalg.qr(matrix).R))
+    return best[0], shape
 
 
 def _misfit(shape: GradientShape, observed: Observed, known: Tensor) -> Tensor:

@@ -8,10 +8,18 @@ from torch import Tensor
 
 from vkoga2l.engine.monitor import Monitor
 from vkoga2l.fitting.blending import Offer
-from vkoga2l.fitting.geometry import initial_geometry
+from vkoga2l.fitting.geometry import Geometry, initial_geometry
 from vkoga2l.fitting.gradients.contradictions import contradicted
 from vkoga2l.fitting.gradients.member import gradient_member
-from vkoga2l.fitting.gradients.shape import Observed, learned_shape, starting_matrices
+from vkoga2l.fitting.gradients.shape import GradientShape, Observed, learned_shape
+from vkoga2l.fitting.gradients.starts import (
+    Start,
+    along_directions,
+    along_inputs,
+    as_learned,
+    evened,
+    roughened,
+)
 from vkoga2l.fitting.least_squares import Split
 from vkoga2l.fitting.target_groups import of_targets
 from vkoga2l.numerics.hermite import is_smooth_enough
@@ -23,6 +31,12 @@ from vkoga2l.wording import listed
 
 # Gradients are reported if their model is this much worse than that of the values, and not all but exact.
 _USELESS, _EXACT = 3.0, 1e-6
+# Below this normalized MSE, the model of the values has found an A worth starting from.
+_INFORMED = 0.1
+# The likelihood sees too few gradients to learn the warps of more inputs.
+_MOST_BENT_INPUTS = 10
+# The values and derivatives of all members that are built for one target, beyond the first.
+_JUDGED_NUMBERS = 12_000
 
 
 @dataclass(frozen=True)
@@ -50,10 +64,9 @@ def gradient_offers(
             # Rows with gradients are the first to become centers.
             order = gradients.isnan().all(1).long().argsort(stable=True)
             observed = Observed(rows.own(order), gradients[order]).first(settings.greedy.max_centers)
-            mse, modelled = _on_values_alone(on_values, place, observed.rows.x)
-            wrong = contradicted(
-                observed, modelled, mse / (float(rows.y.var()) or 1)
-            ) & ~observed.gradients.isnan().all(0)
+            mse, modelled, geometry = _on_values_alone(on_values, place, observed.rows.x)
+            nmse = mse / (float(rows.y.var()) or 1)
+            wrong = contradicted(observed, modelled, nmse) & ~observed.gradients.isnan().all(0)
             names = [given.names.get((target, column), "") for column in range(len(wrong))]
             if bad := [name for name, flag in zip(names, wrong.tolist(), strict=True) if flag]:
                 monitor.notice(
@@ -61,7 +74,11 @@ def gradient_offers(
                 )
             observed = Observed(observed.rows, observed.gradients.masked_fill(wrong, torch.nan))
             if not observed.gradients.isnan().all() and rows.y.any():
-                offers = list(_offers(observed, own, single, scaling, settings))
+                judged = own.judged(settings.validation.max_rows)
+                offers = [
+                    Offer.of(single, gradient_member(shape, observed, judged, scaling), judged)
+                    for shape in _shapes(observed, geometry if nmse < _INFORMED else None, settings)
+                ]
                 if min(float(offer.mse) for offer in offers) > _USELESS * mse + _EXACT and not bad:
                     monitor.notice(
                         f"The model is better without {listed([name for name in names if name])}. Check them."
@@ -70,21 +87,30 @@ def gradient_offers(
             progress(place + 1)
 
 
-def _offers(
-    observed: Observed, split: Split, target: Tensor, scaling: Scaling, settings: Settings
-) -> Iterator[Offer]:
-    start = initial_geometry(observed.rows, settings.metric, settings.warp, settings.kernel, 0.0)
-    is_open = settings.kernel.family == "auto" or not is_smooth_enough(start.radial)
-    kernels = [Kernel("matern", 2), Kernel("gaussian")] if is_open else [start.radial]
-    judged = split.judged(settings.validation.max_rows)
-    for matrix in starting_matrices(observed.gradients, settings.metric.structure in ("auto", "full")):
-        for kernel in kernels:
-            shape = learned_shape(observed, kernel, matrix, start.embedding.warp)
-            yield Offer.of(target, gradient_member(shape, observed, judged, scaling), judged)
+def _shapes(observed: Observed, learned: Geometry | None, settings: Settings) -> list[GradientShape]:
+    """The likeliest, as many as there is time to judge by their held-out errors."""
+    initial = initial_geometry(observed.rows, settings.metric, settings.warp, settings.kernel, 0.0)
+    is_open = settings.kernel.family == "auto" or not is_smooth_enough(initial.radial)
+    kernels = [Kernel("matern", 2), Kernel("gaussian")] if is_open else [initial.radial]
+    u, warp = observed.rows.x, initial.embedding.warp
+    bends = u.shape[1] <= _MOST_BENT_INPUTS
+    starts: list[Start | None] = [along_inputs(observed.gradients, warp if bends else None)]
+    if warp and not bends:
+        starts.append(evened(u, observed.gradients, warp))
+    if settings.metric.structure in ("auto", "full"):
+        starts.append(along_directions(observed.gradients))
+    if learned:
+        starts.append(as_learned(learned.embedding.matrix, learned.embedding.warp))
+    rough = Observed(observed.rows, roughened(observed.gradients))
+    found = [learned_shape(rough, kernel, start) for start in starts if start for kernel in kernels]
+    found.sort(key=lambda pair: pair[0])
+    return [shape for _, shape in found[: max(1, _JUDGED_NUMBERS // int(observed.known.sum()))]]
 
 
-def _on_values_alone(offers: list[Offer], place: int, u: Tensor) -> tuple[float, Tensor]:
-    """The best member's held-out MSE, and its gradients at scaled inputs."""
+def _on_values_alone(offers: list[Offer], place: int, u: Tensor) -> tuple[float, Tensor, Geometry]:
+    """The best member's held-out MSE, its gradients at scaled inputs, and its geometry."""
     serving = [(offer, offer.targets.tolist().index(place)) for offer in offers if place in offer.targets]
     offer, output = min(serving, key=lambda pair: float(pair[0].mse[pair[1]]))
-    return float(offer.mse[output]), offer.member.branch.scaled_gradients(u.cpu())[:, output].to(u.device)
+    branch = offer.member.branch
+    gradients = branch.scaled_gradients(u.cpu())[:, output].to(u.device)
+    return float(offer.mse[output]), gradients, Geometry.of(branch).on(u.device)
