@@ -27,7 +27,8 @@ from vkoga2l.settings.fit import Settings
 # With fewer rows, ρ is one and δ a constant.
 _LEAST_ROWS = 4
 _SAMPLE_ROWS = 200
-# A base must cut the held-out MSE to this share, or an unrelated one would often win by luck.
+# A base must cut the held-out MSE to this share, and further with few rows, or an unrelated one would
+# often win by luck.
 _WORTHWHILE = 0.7
 
 
@@ -93,8 +94,9 @@ def corrections(
         else [_constant(own.parts[0].gathered(_LEAST_ROWS), scaling)]
     )
     to_beat = torch.full_like(rho, torch.inf)
+    worthwhile = _WORTHWHILE * split.total / (split.total + _LEAST_ROWS)
     for offer in without_base if split.total >= _LEAST_ROWS else ():
-        to_beat[offer.targets] = to_beat[offer.targets].minimum(_WORTHWHILE * offer.mse)
+        to_beat[offer.targets] = to_beat[offer.targets].minimum(worthwhile * offer.mse)
     return [_in_full(offer, rho, shift, scale, to_beat) for offer in offers]
 
 

@@ -25,6 +25,10 @@ _MOST_TARGETS = 64
 _ROWS_PER_WAVE = 10
 _VALUES_PER_WAVE = 7
 _MOST_WAVES = 4
+# With fewer rows for each input, a trend on warped inputs could pass through them all by luck.
+_ROWS_TO_BEND = 2.5
+# Below this log amplitude, the Gaussian is also tried without its second scale.
+_FAINT = -6.0
 # A fit that leaves this share of the variance unexplained gets a second start.
 _POOR = 0.25
 _MOST_RIPPLED, _MOST_PAIRED = 12, 6
@@ -76,6 +80,8 @@ class Search:
         trials = [plain]
         if self.open_kernel and plain.shape.structure != "fixed":
             trials.append(_refit(plain, _two_scales(plain.shape)))
+            if trials[-1].shape.free["fine_amplitude"] < _FAINT:
+                trials.append(_refit(plain, trials[-1].shape.having(fine_scales=None, fine_amplitude=None)))
         warp = self.start.embedding.warp
         if warp and any(waves := _waves(plain.likelihood.rows, warp.knots.shape[1])):
             bends = rows.x.new_zeros(len(waves) * max(waves))
@@ -192,6 +198,8 @@ def _two_scales(shape: Shape) -> Shape:
 
 def _waves(rows: Rows, knots: int) -> tuple[int, ...]:
     """For each input. On few levels a warp could fit them all exactly, and would be free between them."""
+    if rows.total < _ROWS_TO_BEND * (rows.x.shape[1] + 1):
+        return ()
     most = max(1, min(_MOST_WAVES, knots - 1, rows.total // (_ROWS_PER_WAVE * rows.x.shape[1])))
     distinct = 1 + (rows.x.sort(0).values.diff(dim=0) > 1e-9).sum(0)
     return tuple((distinct // _VALUES_PER_WAVE).clamp(max=most).tolist())

@@ -83,11 +83,12 @@ class FewRows:
             self.runtime.monitor.scalars({"few_rows/score": trial.score}, self._logged)
             log_geometry(self.runtime.monitor, trial.shape.leading, self._logged)
         candidates = (Judged(trial, self.levels) for trial in self._agreed(trials))
-        ranked = sorted(candidates, key=lambda judged: _mean_log_error(judged, rows))
+        ranked = sorted(candidates, key=lambda judged: _mean_log_error(judged, rows) + _doubt(judged, rows))
         if self._takes_every_row():
             for judged in ranked[:_KEPT_SHAPES]:
-                exact = exact_member(judged, rows, self.scaling)
-                yield Offer(targets, *exact, new_over_held_out=judged.new_over_held_out())
+                member, mse, at_new_levels = exact_member(judged, rows, self.scaling)
+                mse = mse * math.exp(min(_doubt(judged, rows) - _doubt(ranked[0], rows), 100))
+                yield Offer(targets, member, mse, at_new_levels, new_over_held_out=judged.new_over_held_out())
             return
         shape = self._polished(ranked[0].trial, rows)
         geometry = shape.geometry
@@ -162,6 +163,17 @@ def _mean_log_error(judged: Judged, rows: Rows) -> float:
     likelihood = _on_more_rows(judged.trial.likelihood, rows)
     unseen_share = 1 - judged.trial.likelihood.rows.total / likelihood.rows.total
     return float(judged.mse(likelihood).log().mean()) - 2 * unseen_share * math.log(judged.row_optimism)
+
+
+def _doubt(judged: Judged, rows: Rows) -> float:
+    """The evidence, as the log of an MSE. It steadies held-out errors, which a few outer rows dominate.
+
+    It counts only where they have nothing better to go by: unseen rows or designs.
+    """
+    trial = judged.trial
+    if rows.total > MOST_ROWS or rows.designs is not None:
+        return 0.0
+    return 2 * trial.score / (rows.total * trial.likelihood.worth)
 
 
 def _stragglers(mse: Tensor) -> Tensor:

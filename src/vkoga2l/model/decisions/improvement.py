@@ -16,8 +16,9 @@ from vkoga2l.model.decisions.search import POOL, Search
 from vkoga2l.model.decisions.space import Space
 from vkoga2l.numerics.pairwise import Translates
 
-# Error bars from few rows may be far too wide or too narrow, so the picks of a batch scale them in turn.
-_TRUST = (0.1, 0.5, 0.1, 1.0)
+# Error bars from few rows may be far too wide or too narrow, so the picks scale them in turn.
+# The first of a batch all but ignores them, and so confirms the predicted optimum.
+_TRUST = (0.001, 0.03, 0.2, 1.0)
 _STARTS = 3
 # Shares of an input's range: a row this near a known one is a repeat, and picks keep farther apart.
 _REPEAT, _APART = 1e-5, 0.01
@@ -81,13 +82,19 @@ class Batch:
     def _cost(self, x: Tensor) -> Tensor:
         """−log(improvement · chance), compressed where it is hopeless. Until a design is feasible, chance."""
         values = self.goal.values(x)
-        # Single picks take their turns from one call to the next.
-        turn = len(self.known if self.count == 1 else self.picked)
-        deviations = self.goal.deviations(self.doubt.variance(x)) * _TRUST[turn % len(_TRUST)]
+        deviations = self.goal.deviations(self.doubt.variance(x)) * self._trust
         worth = self.goal.log_chance(values, deviations)
         if self.to_beat < math.inf:
             worth += log_improvement(self.to_beat - values[:, 0], deviations[:, 0])
         return torch.asinh(-worth / 20) * 20
+
+    @property
+    def _trust(self) -> float:
+        """The turns go on from one call to the next, so that small batches explore too."""
+        turn = len(self.known) + len(self.picked)
+        if self.count == 1:
+            return _TRUST[turn % len(_TRUST)]
+        return _TRUST[1 + turn % (len(_TRUST) - 1) if len(self.picked) else 0]
 
     def _believe(self, row: Tensor) -> None:
         self.picked = torch.cat([self.picked, row])

@@ -27,7 +27,8 @@ class _Graph:
         """Add a node. An input is a tensor's name, or else a constant."""
         names = [given if isinstance(given, str) else self._constant(given) for given in inputs]
         output = f"t{len(self.nodes)}"
-        self.nodes.append(helper.make_node(operator, names, [output], **attributes))
+        # Older runtimes name a fused node after its parts, and refuse two of the same name.
+        self.nodes.append(helper.make_node(operator, names, [output], output, **attributes))
         return output
 
     def _constant(self, value: Any) -> str:
