@@ -88,3 +88,37 @@ def test_a_ripple_in_two_inputs_is_not_taken_for_noise():
     x = wave(600, 4)[0]
     y = np.sin(4 * x[:, 0]) * np.cos(6 * x[:, 3])
     assert nmse(TwoLayerRegressor().fit(x[:100], y[:100]), x[100:], y[100:]) < 0.05
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_eight_rows_of_four_inputs_do_not_claim_to_be_exact(seed):
+    def park(x):
+        return 2 / 3 * np.exp(x[:, 0] + x[:, 1]) - x[:, 3] * np.sin(x[:, 2]) + x[:, 2]
+
+    x, new = np.split(np.random.default_rng(seed).random((508, 4)), [8])
+    model = TwoLayerRegressor().fit(x, park(x))
+    assert model.validation_nmse_ > 0.02 * nmse(model, new, park(new))
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_rotation_does_not_line_up_spikes_by_luck(seed):
+    generator = np.random.default_rng(seed)
+    x = generator.uniform(-1, 1, (120, 16))
+    y = 0.1 * x[:, 0] + 0.02 * generator.normal(size=120) + (generator.random(120) < 0.05)
+    assert TwoLayerRegressor().fit(x, y).validation_nmse_ > 0.5
+
+
+def test_a_rotation_that_is_real_survives_noise():
+    x = np.random.default_rng(0).uniform(-1, 1, (650, 8))
+    y = x.sum(1) / 2 + np.sin(1.3 * x.sum(1))
+    model = TwoLayerRegressor().fit(x[:150], y[:150] + 0.15 * np.random.default_rng(1).normal(size=150))
+    assert nmse(model, x[150:], y[150:]) < 0.02
+
+
+def test_greedy_centers_do_not_flatter_the_rows_that_they_were_picked_for():
+    def kinks(x):
+        return np.abs(x[:, 0] + x[:, 1]) ** 0.5 + np.abs(x[:, 2])
+
+    x, new = wave(200)[0], wave(2000, seed=1)[0]
+    model = TwoLayerRegressor(max_centers=130).fit(x, kinks(x))
+    assert model.validation_nmse_ > 0.4 * nmse(model, new, kinks(new))

@@ -85,3 +85,12 @@ def test_columns_of_gradients_from_the_command_line(cli, tmp_path, on_values):
     data = [f"data.path={tmp_path}/runs.csv", "data.target=y", "data.gradients=d{target}/d{input}"]
     assert cli("train", "data=table", *data, "data.test_fraction=0", f"hydra.run.dir={tmp_path}").code == 0
     assert nmse(load(tmp_path), NEW, TRUTH) < 0.05 * on_values and "seconds/gradients" in metrics_in(tmp_path)
+
+
+def test_exact_gradients_along_two_directions_find_them():
+    def ridges(x):
+        return np.tanh(x.sum(1) / 2) + (x[:, ::2].sum(1) - x[:, 1]) ** 2 / 6
+
+    x, new = wave(25, 12)[0], wave(500, 12, seed=1)[0]
+    model = TwoLayerRegressor().fit(x, ridges(x), jacobian=finite_differences(ridges, x, 1e-6))
+    assert nmse(model, 0.7 * new, ridges(0.7 * new)) < 1e-3

@@ -91,6 +91,10 @@ class Likelihood:
         """Leave-one-out."""
         return self.coefficients / self.inverse.diagonal()[:, None]
 
+    @property
+    def unexplained(self) -> float:
+        return float(self.errors.square().mean() / (self.rows.y.var(0).mean() + NEGLIGIBLE))
+
     @cached_property
     def probes(self) -> Tensor:
         """c / σ of some targets."""
