@@ -29,15 +29,15 @@ JSON_VALUES = st.recursive(
 )
 
 
-def parts():
-    with safe_open(SAMPLE, "pt") as file:
-        return load_file(SAMPLE), json.loads(file.metadata()["vkoga2l"])
+def parts(path=SAMPLE):
+    with safe_open(path, "pt") as file:
+        return load_file(path), json.loads(file.metadata()["vkoga2l"])
 
 
-def works_or_is_refused(path):
+def works_or_is_refused(path, table=TABLE):
     try:
         model = load(path)
-        assert len(model.predict(TABLE, return_std=True)[1]) == len(TABLE)
+        assert len(model.predict(table, return_std=True)[1]) == len(table)
         model.inspect()
     except InputError as error:
         assert "\n" not in str(error)
@@ -116,7 +116,8 @@ def test_fuzzed_bytes(tmp_path_factory, changes):
 @settings(max_examples=300, deadline=None, derandomize=True)
 @given(st.data())
 def test_fuzzed_contents(tmp_path_factory, data):
-    (tensors, description), path = parts(), tmp_path_factory.getbasetemp() / "contents"
+    sample = data.draw(st.sampled_from([SAMPLE, *sorted(FIXTURES.glob("format-2/*.safetensors"))]))
+    (tensors, description), path = parts(sample), tmp_path_factory.getbasetemp() / "contents"
     key = data.draw(st.sampled_from([*description, *tensors]))
     if key in description:
         description[key] = data.draw(JSON_VALUES)
@@ -138,4 +139,4 @@ def test_fuzzed_contents(tmp_path_factory, data):
     else:
         del tensors[key]
     save_file(tensors, path, {"vkoga2l": json.dumps(description)})
-    works_or_is_refused(path)
+    works_or_is_refused(path, TABLE if sample == SAMPLE else np.eye(3))

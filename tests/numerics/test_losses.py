@@ -1,11 +1,9 @@
-import numpy as np
 import pytest
 import torch
 from helpers import KERNELS, dense, uniform
-from scipy.stats import multivariate_normal
 
 from vkoga2l.numerics.kernels import Kernel
-from vkoga2l.numerics.losses import fold_errors, likelihood_loss, rippa_loss
+from vkoga2l.numerics.losses import rippa_loss
 from vkoga2l.numerics.projection import projected_loss
 
 NOISE = torch.tensor(0.01, dtype=torch.float64)
@@ -26,7 +24,6 @@ def test_rippa_equals_refitting(folds, outputs):
     kernel, z, y = Kernel("matern", 1), uniform(2, 20, 3), uniform(2, 20, outputs, seed=1)
     matrices = torch.stack([dense(kernel, batch, batch) + NOISE * torch.eye(20) for batch in z.double()])
     expected = torch.stack([refitting_errors(*pair, folds) for pair in zip(matrices, y, strict=True)])
-    torch.testing.assert_close(fold_errors(matrices.inverse(), y, folds), expected)
     torch.testing.assert_close(rippa_loss(kernel, z, y, NOISE, folds).value, expected.square().mean())
 
 
@@ -50,20 +47,6 @@ def test_repeated_rows_without_regularization_are_retried():
     loss = rippa_loss(Kernel("matern"), z, uniform(12, 1), 0 * NOISE)
     assert loss.retried_with > 0
     assert torch.autograd.grad(loss.value, z)[0].isfinite().all()
-
-
-def test_likelihood_is_that_of_a_normal_distribution():
-    kernel, z, y = Kernel("matern", 2), uniform(15, 2), uniform(15, 2, seed=1)
-    covariance = (dense(kernel, z, z) + NOISE * torch.eye(15, dtype=z.dtype)).numpy()
-    expected = 0
-    for column in y.T.numpy():
-        amplitude = column @ np.linalg.solve(covariance, column) / 15
-        expected -= multivariate_normal(cov=amplitude * covariance).logpdf(column) + 7.5 * np.log(
-            2 * np.pi * np.e
-        )
-    assert float(likelihood_loss(kernel, z, y, NOISE).value) == pytest.approx(expected)
-    inputs = z.requires_grad_(), NOISE.clone().requires_grad_()
-    assert torch.autograd.gradcheck(lambda z, noise: likelihood_loss(kernel, z, y, noise).value, inputs)
 
 
 @pytest.mark.parametrize("outputs", [1, 2])

@@ -113,7 +113,7 @@ def _execute(job: Job) -> None:
     _announce(job, f"Reading {getattr(job.source, 'path', None) or job.config['data']['source']}")
     rows = job.read_ahead(has_ranks=job.trainer.devices != 1 or bool(given_place(use_slurm=False)))
     _announce(job, f"Starting on {rows}")
-    count = len(job._read[0][0].x) if job._read else None
+    count = job.rows_read
     with importing():
         from vkoga2l.engine.devices import process_count
         from vkoga2l.engine.ranks import launch

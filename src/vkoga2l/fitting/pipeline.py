@@ -82,7 +82,7 @@ class _Pipeline:
             blends.append(blend(offers, targets, judged, prepared.designs is not None))
         packed = pack(blends, prepared, settings.method, base)
         if base:
-            self._report_idle_base(blends)
+            self._report_idle_base(blends, base)
         validation = validation_of(blends, prepared.units, packed.between_levels)
         return Fit(packed.record, validation, self._stop(blends[0], validation), blends[0])
 
@@ -103,13 +103,14 @@ class _Pipeline:
         rho = factors(base, split, self.settings)
         return corrections(base, rho, split, scaling, partial(self._on_values, targets), others)
 
-    def _report_idle_base(self, blends: list[Blend]) -> None:
+    def _report_idle_base(self, blends: list[Blend], base: Record) -> None:
         names = self.prepared.schema.targets
         if idle := [
             names[target] for own in blends for target in own.targets[own.base_factors == 0].tolist()
         ]:
+            advice = "" if base.network.transform.is_linear else " Try a base with transform.target=none."
             self.runtime.monitor.notice(
-                f"The base model did not help with {listed(idle)}, and was left out there."
+                f"The base model did not help with {listed(idle)}, and was left out there.{advice}"
             )
 
     def _searched(self, targets: Tensor, split: Split) -> list[Offer]:

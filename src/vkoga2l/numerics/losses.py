@@ -1,11 +1,8 @@
-"""Losses for learning the first layer, on batches z (…, B, b) and y (…, B, q).
+"""The loss for learning the first layer, on batches z (…, B, b) and y (…, B, q).
 
-Each costs one factorization of K = φ(distances) + λI per batch, and finds ∂L/∂K in closed form.
+It costs one factorization of K = φ(distances) + λI per batch, and finds ∂L/∂K in closed form.
 """
 
-import math
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -34,17 +31,19 @@ def rippa_loss(
     weights: Tensor | None = None,
 ) -> Loss:
     """The mean squared k-fold cross-validation error. No `folds` means leave one out."""
-    return _batch_loss(partial(_rippa, folds=folds), kernel, z, y, regularization, weights)
-
-
-def likelihood_loss(kernel: Kernel, z: Tensor, y: Tensor, regularization: Tensor) -> Loss:
-    """The negative log marginal likelihood, up to a constant, at each output's best amplitude."""
-    return _batch_loss(_likelihood, kernel, z, y, regularization)
-
-
-def fold_errors(inverse: Tensor, y: Tensor, folds: int | None = None) -> Tensor:
-    """Target minus prediction for each row, when its fold is left out: G[V, V] e_V = (G y)[V]."""
-    return _Folds(inverse, folds).solve(inverse @ y)
+    with torch.no_grad():
+        matrix, slope = Translates(kernel, z).matrix_with_slope(z)
+        if weights is not None:
+            # A row's noise is then λ / weight, and its squared error counts by its weight.
+            roots = weights.sqrt()
+            y, matrix, slope = y * roots, matrix * roots * roots.mT, slope * roots * roots.mT
+        lower, retried_with = cholesky(matrix, regularization)
+        value, by_matrix = _rippa(lower, y, folds)
+        by_regularization = by_matrix.diagonal(dim1=-2, dim2=-1).sum()
+        slope.diagonal(dim1=-2, dim2=-1).zero_()
+        weighted = slope.mul_(by_matrix)
+        by_z = pull_back(weighted, z, z) + pull_back(weighted.mT, z, z)
+    return Loss(with_gradients(value, (z, by_z), (regularization, by_regularization)), retried_with)
 
 
 class _Folds:
@@ -78,35 +77,3 @@ def _rippa(lower: Tensor, y: Tensor, folds: int | None) -> tuple[Tensor, Tensor]
     errors = blocks.solve(c)
     u = blocks.solve(errors) * (2 / errors.numel())
     return errors.square().mean(), blocks.sandwich(u, errors).sub_((inverse @ u) @ c.mT)
-
-
-def _likelihood(lower: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-    inverse = torch.cholesky_inverse(lower).mT
-    rows, outputs = math.prod(y.shape[:-1]), y.shape[-1]
-    c = torch.cholesky_solve(y, lower)
-    amplitude = (c * y).reshape(rows, outputs).mean(0) + NEGLIGIBLE
-    value = rows / 2 * amplitude.log().sum() + outputs * lower.diagonal(dim1=-2, dim2=-1).log().sum()
-    return value, inverse.mul_(outputs / 2).sub_((c / (2 * amplitude)) @ c.mT)
-
-
-def _batch_loss(
-    objective: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]],
-    kernel: Kernel,
-    z: Tensor,
-    y: Tensor,
-    regularization: Tensor,
-    weights: Tensor | None = None,
-) -> Loss:
-    with torch.no_grad():
-        matrix, slope = Translates(kernel, z).matrix_with_slope(z)
-        if weights is not None:
-            # A row's noise is then λ / weight, and its squared error counts by its weight.
-            roots = weights.sqrt()
-            y, matrix, slope = y * roots, matrix * roots * roots.mT, slope * roots * roots.mT
-        lower, retried_with = cholesky(matrix, regularization)
-        value, by_matrix = objective(lower, y)
-        by_regularization = by_matrix.diagonal(dim1=-2, dim2=-1).sum()
-        slope.diagonal(dim1=-2, dim2=-1).zero_()
-        weighted = slope.mul_(by_matrix)
-        by_z = pull_back(weighted, z, z) + pull_back(weighted.mT, z, z)
-    return Loss(with_gradients(value, (z, by_z), (regularization, by_regularization)), retried_with)

@@ -52,6 +52,10 @@ class Job:
         self._read.append(self.take_inputs())
         return counted(len(self._read[0][0].x), "training row")
 
+    @property
+    def rows_read(self) -> int | None:
+        return len(self._read[0][0].x) if self._read else None
+
     def _shareable(self) -> ParquetFiles | None:
         return (
             shareable(self.source) if isinstance(self.source, TableSource) and not self.base_model else None
