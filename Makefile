@@ -35,6 +35,7 @@ bench-accuracy: .venv/with-bench
 bench-scale: .venv/with-base
 	$(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/ranks.py
+	$(BIN)/python benchmarks/shares.py
 
 bench-studies: .venv/with-bench
 	$(BIN)/python benchmarks/studies.py '$(SIMULATIONS)'

@@ -24,7 +24,7 @@ def test_ranks_agree_though_each_reads_only_its_share(tmp_path):
     (tmp_path / "parts").mkdir()
     for number, part in enumerate(table.iter_slices(70_000)):
         part.write_parquet(tmp_path / f"parts/{number}.parquet")
-    data = ["data=table", f"data.path={tmp_path}/parts", "data.target=y", "effort=low"]
+    data = ["data=table", f"data.path={tmp_path}/parts", "data.target=y", "effort=low", "logger=none"]
     done = run(train_command(*data, "trainer=ddp_cpu", f"hydra.run.dir={tmp_path}"))
     assert done.returncode == 0 and "Each of 2 ranks read its share" in done.stderr, done.stderr
     metrics, model = metrics_in(tmp_path), load(tmp_path)

@@ -48,7 +48,7 @@ def read_hdf5(path: Path, origin: str, options: ReadOptions) -> Table:
         import h5py
     except ImportError as error:
         raise InputError(
-            f"{origin} is an HDF5 or MATLAB 7.3 file; install vkoga2l[hdf5], or in MATLAB save it with -v7"
+            f"{origin} is an HDF5 or MATLAB 7.3 file; install the hdf5 extra, or in MATLAB save it with -v7"
         ) from error
     found: dict[str, Any] = {}
     with h5py.File(path, "r") as file:
