@@ -2,6 +2,8 @@ import os
 
 # The tests are small and run side by side, so more threads would only compete.
 os.environ["OMP_NUM_THREADS"] = "1"
+# Dozens of them start the program, which would compile it anew each time.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 from types import SimpleNamespace
 

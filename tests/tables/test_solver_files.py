@@ -133,5 +133,5 @@ def test_hdf5_files(load, tmp_path, monkeypatch):
         file["study/X"], file["study/y"] = X, X[:, 0]
     assert load(path).x.tolist() == X.tolist()
     monkeypatch.setitem(sys.modules, "h5py", None)
-    with pytest.raises(InputError, match=r"HDF5.*vkoga2l\[hdf5\]"):
+    with pytest.raises(InputError, match=r"HDF5.*hdf5 extra"):
         load(path)
