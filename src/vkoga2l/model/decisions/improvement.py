@@ -19,6 +19,8 @@ from vkoga2l.numerics.pairwise import Translates
 # Error bars from few rows may be far too wide or too narrow, so the picks scale them in turn.
 # The first of a batch all but ignores them, and so confirms the predicted optimum.
 _TRUST = (0.001, 0.03, 0.2, 1.0)
+# Without a margin, a pick on a limit would miss it half of the time.
+_LEAST_FOR_LIMITS = 0.2
 _STARTS = 3
 # Shares of an input's range: a row this near a known one is a repeat, and picks keep farther apart.
 _REPEAT, _APART = 1e-5, 0.01
@@ -82,10 +84,10 @@ class Batch:
     def _cost(self, x: Tensor) -> Tensor:
         """−log(improvement · chance), compressed where it is hopeless. Until a design is feasible, chance."""
         values = self.goal.values(x)
-        deviations = self.goal.deviations(self.doubt.variance(x)) * self._trust
-        worth = self.goal.log_chance(values, deviations)
+        deviations = self.goal.deviations(self.doubt.variance(x))
+        worth = self.goal.log_chance(values, deviations * max(self._trust, _LEAST_FOR_LIMITS))
         if self.to_beat < math.inf:
-            worth += log_improvement(self.to_beat - values[:, 0], deviations[:, 0])
+            worth += log_improvement(self.to_beat - values[:, 0], deviations[:, 0] * self._trust)
         return torch.asinh(-worth / 20) * 20
 
     @property
