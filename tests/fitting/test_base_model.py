@@ -74,3 +74,14 @@ def test_from_the_command_line(coarse, cli, tmp_path):
 def test_other_columns_are_refused(coarse):
     with pytest.raises(InputError, match="expects 2"):
         TwoLayerRegressor(base_model=coarse).fit(*wave(10, 3))
+
+
+def test_an_unrelated_base_does_not_win_by_luck_on_eight_runs():
+    def expensive(x):
+        return np.exp(-0.5 / (x[:, 1] + 0.01)) * np.sin(4 * x[:, 0])
+
+    cheap = np.random.default_rng(0).random((40, 2))
+    base = TwoLayerRegressor().fit(cheap, np.sin(9 * cheap.sum(1)))
+    runs = np.random.default_rng(1).random((6, 8, 2))
+    models = [TwoLayerRegressor(base_model=base).fit(x, expensive(x)) for x in runs]
+    assert sum(model.n_centers_ > 8 for model in models) <= 1

@@ -27,9 +27,10 @@ from vkoga2l.settings.fit import Settings
 # With fewer rows, ρ is one and δ a constant.
 _LEAST_ROWS = 4
 _SAMPLE_ROWS = 200
-# A base must cut the held-out MSE to this share, and further with few rows, or an unrelated one would
-# often win by luck.
+# A base must cut the held-out MSE to this share, or an unrelated one would often win by luck.
 _WORTHWHILE = 0.7
+# With fewer rows than this it still would, so it must also plainly explain the target.
+_ROWS_TO_JUDGE, _LEFT_BY_BASE = 16, 0.5
 
 
 @torch.no_grad()
@@ -62,14 +63,23 @@ def _best_factor(rows: Rows, cheap: Tensor, search: Search) -> float:
         return score, rho, float(((pulled * y).sum() + signal) / ((pulled * cheap).sum() + signal))
 
     starts = [1.0, float((cheap * y).sum() / (cheap.square().sum() + NEGLIGIBLE))]
-    if rows.total > rows.x.shape[1] + 2:
-        plane = torch.linalg.qr(rows.x - rows.x.mean(0)).Q
-        curved = cheap - plane @ (plane.T @ cheap)
+    if _outnumber_plane(rows.x):
+        curved = _curved(cheap, rows.x)
         starts.append(float((curved * y).sum() / (curved.square().sum() + NEGLIGIBLE)))
     found = [judged(rho) for rho in starts]
     for _ in range(2):
         found.append(judged(min(found)[2]))
     return min(found)[1]
+
+
+def _outnumber_plane(x: Tensor) -> bool:
+    return len(x) > x.shape[1] + 2
+
+
+def _curved(values: Tensor, x: Tensor) -> Tensor:
+    """What a plane leaves of them, or the mean if a plane would leave next to nothing."""
+    values, plane = values - values.mean(0), torch.linalg.qr(x - x.mean(0)).Q
+    return values - plane @ (plane.T @ values) if _outnumber_plane(x) else values
 
 
 def corrections(
@@ -94,9 +104,12 @@ def corrections(
         else [_constant(own.parts[0].gathered(_LEAST_ROWS), scaling)]
     )
     to_beat = torch.full_like(rho, torch.inf)
-    worthwhile = _WORTHWHILE * split.total / (split.total + _LEAST_ROWS)
     for offer in without_base if split.total >= _LEAST_ROWS else ():
-        to_beat[offer.targets] = to_beat[offer.targets].minimum(worthwhile * offer.mse)
+        to_beat[offer.targets] = to_beat[offer.targets].minimum(_WORTHWHILE * offer.mse)
+    if _LEAST_ROWS <= split.total < _ROWS_TO_JUDGE:
+        rows = split.fitting.gathered(_ROWS_TO_JUDGE)
+        before, after = (_curved(y, rows.x).square().sum(0) for y in (rows.y, rows.y - rho * _at(base, rows)))
+        to_beat = to_beat.where(after < _LEFT_BY_BASE * before, 0)
     return [_in_full(offer, rho, shift, scale, to_beat) for offer in offers]
 
 
