@@ -141,11 +141,12 @@ def grow_(
     capacity = max(known, min(budget, known + free))
     newton = NewtonSteps(selection.kernel, selection.regularization, rows, taken, capacity)
     newton.begin(selection.centers, selection.lower, selection.weights)
-    labels, picks = numbers.double(), []
+    # One tensor: a small one kept from each step would pin that step's large ones in the allocator's heap.
+    labels, picks = numbers.double(), numbers.new_empty(capacity + 1)
     ahead, unread = 0 if rows.x.is_cpu else _STEPS_AHEAD, []
     for size in range(known, capacity + 1):
         index, bids = _bids(newton, labels, rule)
-        picks.append(index)
+        picks[size : size + 1] = index
         unread.append(bids)
         if len(unread) > ahead or size == capacity:
             for ranks in torch.stack(unread).tolist() if ahead else [bids.tolist()]:
@@ -155,7 +156,7 @@ def grow_(
                 if selection.finished(rule, budget, residual**0.5, best_score, free - done + known):
                     selection.centers, selection.weights = newton.centers[:done], newton.weights[:done]
                     selection.lower = newton.lower[:done, :done]
-                    return torch.cat(picks)[: done - known]
+                    return picks[known:done]
                 selection.ids.append(int(max(ranks, key=lambda bid: bid[0])[3]))
                 progress(done + 1)
             unread.clear()
