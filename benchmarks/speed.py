@@ -187,10 +187,11 @@ def busy_core() -> list[list]:
             model = vkoga2l.TwoLayerRegressor(max_centers=centers, options={"trainer.threads": threads})
             return seconds(lambda: model.fit(x, y))
 
-        idle = fit(None)
+        idle = np.median([fit(None) for _ in range(3)])
         with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as other:
             try:
-                busy, single = fit(None), fit(1)
+                # Single fits differ by a fifth, so the two take turns.
+                busy, single = np.median([(fit(None), fit(1)) for _ in range(7)], axis=0)
             finally:
                 other.kill()
         rows += [

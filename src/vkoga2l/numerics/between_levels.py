@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from vkoga2l.numerics.kernels import Kernel
-from vkoga2l.numerics.linalg import cholesky
+from vkoga2l.numerics.linalg import cholesky, inverse_from
 from vkoga2l.numerics.losses import NEGLIGIBLE
 
 # Each with the inverse length scales to try, for levels that span a unit range.
@@ -34,7 +34,7 @@ def error_between(levels: Tensor, places: Tensor, known: Tensor, claimed: Tensor
         for rate in rates:
             matrix, cross = (kernel((rate * (t[:, None] - levels)).square()) for t in (levels, places))
             lower = cholesky(matrix, _JITTER * count).lower
-            inverse = torch.cholesky_inverse(lower)
+            inverse = inverse_from(lower)
             # The curve's mean is unknown, as in ordinary kriging.
             sums = inverse.sum(1)
             precision = inverse - sums[:, None] * sums / sums.sum()

@@ -1,12 +1,15 @@
 """Factorizations that survive rounding, and products that skip a triangle."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 _PANEL = 128
+# Up to this size more threads gain LAPACK little, and beside a busy program they spin waiting for each other.
+_ONE_THREAD_ROWS = 600
 
 
 class FactorizationError(ArithmeticError):
@@ -24,13 +27,20 @@ def cholesky(matrix: Tensor, regularization: float | Tensor = 0.0) -> Cholesky:
     diagonal = shifted.diagonal(dim1=-2, dim2=-1).add_(regularization)
     added = 0.0
     for attempt in range(18):
-        lower, failed = torch.linalg.cholesky_ex(shifted)
+        with _threads_for(shifted):
+            lower, failed = torch.linalg.cholesky_ex(shifted)
         if not failed.any():
             return Cholesky(lower, added)
         step = float(diagonal.abs().max()) * torch.finfo(matrix.dtype).eps * 10 ** (attempt + 1)
         diagonal.add_(step)
         added += step
     raise FactorizationError("a kernel matrix holds numbers that are not finite")
+
+
+def inverse_from(lower: Tensor) -> Tensor:
+    """The inverse of the matrix that has this Cholesky factor."""
+    with _threads_for(lower):
+        return torch.cholesky_inverse(lower)
 
 
 def invert_lower(lower: Tensor) -> Tensor:
@@ -67,3 +77,13 @@ def mirror(gram: Tensor) -> Tensor:
 
 def _panels(size: int) -> Iterator[tuple[int, int]]:
     return ((start, min(start + _PANEL, size)) for start in range(0, size, _PANEL))
+
+
+@contextmanager
+def _threads_for(matrix: Tensor) -> Iterator[None]:
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1 if matrix.shape[-1] <= _ONE_THREAD_ROWS else threads)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from vkoga2l.numerics.closed_form import with_gradients
 from vkoga2l.numerics.kernels import Kernel
-from vkoga2l.numerics.linalg import cholesky
+from vkoga2l.numerics.linalg import cholesky, inverse_from
 from vkoga2l.numerics.pairwise import Translates, pull_back
 
 # Keeps the logarithm of a loss finite for a constant target.
@@ -71,7 +71,7 @@ class _Folds:
 
 
 def _rippa(lower: Tensor, y: Tensor, folds: int | None) -> tuple[Tensor, Tensor]:
-    inverse = torch.cholesky_inverse(lower).mT
+    inverse = inverse_from(lower).mT
     blocks = _Folds(inverse, folds)
     c = inverse @ y
     errors = blocks.solve(c)

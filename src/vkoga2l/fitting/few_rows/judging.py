@@ -12,7 +12,7 @@ from vkoga2l.fitting.few_rows.newton import Trial
 from vkoga2l.fitting.few_rows.optimism import fold_errors, optimism
 from vkoga2l.numerics.expansion import members_of, model_variance
 from vkoga2l.numerics.least_squares import NewtonBasis
-from vkoga2l.numerics.linalg import cholesky
+from vkoga2l.numerics.linalg import cholesky, inverse_from
 from vkoga2l.numerics.losses import NEGLIGIBLE
 from vkoga2l.numerics.rows import Rows
 
@@ -66,7 +66,7 @@ class Judged:
         if rows.designs is None:
             return 1.0
         folds = members_of(rows.designs)
-        blocks = (torch.cholesky_inverse(cholesky(likelihood.inverse[fold][:, fold]).lower) for fold in folds)
+        blocks = (inverse_from(cholesky(likelihood.inverse[fold][:, fold]).lower) for fold in folds)
         held_out = torch.cat([block.diagonal() for block in blocks]).mean()
         # Each input from another row gives designs that were not run.
         new = torch.stack([column.roll(7 * number) for number, column in enumerate(rows.x.T)], 1)

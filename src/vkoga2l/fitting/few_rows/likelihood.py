@@ -14,7 +14,7 @@ from torch import Tensor
 from vkoga2l.fitting.few_rows.shape import Shape
 from vkoga2l.numerics.covariance import as_sum
 from vkoga2l.numerics.least_squares import LEAST_REGULARIZATION
-from vkoga2l.numerics.linalg import cholesky
+from vkoga2l.numerics.linalg import cholesky, inverse_from
 from vkoga2l.numerics.losses import NEGLIGIBLE
 from vkoga2l.numerics.pairwise import Translates
 from vkoga2l.numerics.rows import Rows
@@ -66,7 +66,7 @@ class Likelihood:
 
     @cached_property
     def inverse(self) -> Tensor:
-        return torch.cholesky_inverse(self._lower).mT
+        return inverse_from(self._lower).mT
 
     @cached_property
     def coefficients(self) -> Tensor:

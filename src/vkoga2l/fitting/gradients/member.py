@@ -14,7 +14,7 @@ from vkoga2l.numerics.expansion import HeldOut, members_of, model_variance
 from vkoga2l.numerics.hermite import Hermite, listed, lowered, tabled
 from vkoga2l.numerics.hermite_solver import solve
 from vkoga2l.numerics.least_squares import NewtonBasis
-from vkoga2l.numerics.linalg import cholesky
+from vkoga2l.numerics.linalg import cholesky, inverse_from
 from vkoga2l.numerics.rows import Rows
 from vkoga2l.numerics.scaling import Scaling
 
@@ -69,7 +69,7 @@ def gradient_member(shape: GradientShape, centers: Observed, judged: Rows, scali
 
 def _factorized(system: Hermite, table: Tensor, known: Tensor, folds: Tensor) -> list[Tensor]:
     """The coefficients with everything, and then without each fold, by Rippa's formula."""
-    inverse = torch.cholesky_inverse(lower := cholesky(system.matrix(known)).lower)
+    inverse = inverse_from(lower := cholesky(system.matrix(known)).lower)
     c = torch.cholesky_solve(listed(table, known)[:, None], lower)
     solutions = [c]
     for gone in members_of(listed(folds[:, None].expand_as(known), known)):

@@ -12,7 +12,7 @@ from vkoga2l.numerics.closed_form import with_gradients
 from vkoga2l.numerics.embedding import Embedding
 from vkoga2l.numerics.hermite import Hermite, Radial, listed
 from vkoga2l.numerics.kernels import Kernel
-from vkoga2l.numerics.linalg import FactorizationError, cholesky
+from vkoga2l.numerics.linalg import FactorizationError, cholesky, inverse_from
 from vkoga2l.numerics.losses import NEGLIGIBLE
 from vkoga2l.numerics.rows import Rows
 from vkoga2l.numerics.warp import Warp
@@ -135,7 +135,7 @@ def _misfit(shape: GradientShape, observed: Observed, known: Tensor) -> Tensor:
         c = torch.cholesky_solve(y[:, None], lower)[:, 0]
         signal = c @ y / len(y) + NEGLIGIBLE
         value = len(y) / 2 * signal.log() + lower.diagonal().log().sum()
-        by_matrix = (torch.cholesky_inverse(lower) - torch.outer(c, c) / signal) / 2
+        by_matrix = (inverse_from(lower) - torch.outer(c, c) / signal) / 2
     misfit = with_gradients(value, (matrix, by_matrix), (y, c / signal))
     # Dividing the gradients by the warp's slope changes their density.
     return misfit + warp.derivative(observed.rows.x)[known[:, 1:]].log().sum() if warp else misfit

@@ -1,0 +1,34 @@
+import pytest
+import torch
+
+from vkoga2l.numerics.linalg import cholesky, inverse_from
+
+
+@pytest.fixture
+def two_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(before)
+
+
+@pytest.mark.parametrize(("size", "threads"), [(50, 1), (700, 2)])
+def test_only_small_factorizations_take_one_thread(size, threads, two_threads, monkeypatch):
+    seen = []
+
+    def watched(function):
+        return lambda matrix: seen.append(torch.get_num_threads()) or function(matrix)
+
+    monkeypatch.setattr(torch, "cholesky_inverse", watched(torch.cholesky_inverse))
+    monkeypatch.setattr(torch.linalg, "cholesky_ex", watched(torch.linalg.cholesky_ex))
+    factor = torch.randn(size, 2 * size, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    matrix = factor @ factor.T
+    torch.testing.assert_close(inverse_from(cholesky(matrix).lower), torch.linalg.inv(matrix))
+    assert seen == [threads, threads]
+    assert torch.get_num_threads() == 2
+
+
+def test_the_threads_come_back_after_an_error(two_threads):
+    with pytest.raises(RuntimeError, match="square"):
+        inverse_from(torch.ones(2, 3))
+    assert torch.get_num_threads() == 2
