@@ -15,7 +15,7 @@ from common import real_data, show
 from peers import PEERS
 from timed_fit import Figures, judged, ours, released, warm_up
 
-from vkoga2l.reporting.style import drawing, panels, render
+from vkoga2l.reporting.style import drawing, panels, png
 
 SETS = ["fried", "diamonds", "sgemm", "kin40k", "pol", "protein"]
 OURS: dict[str, dict[str, Any]] = {
@@ -82,7 +82,7 @@ def plot(results: Results, key: str, path: Path) -> None:
                     legend[label] = ax.plot(x, y, **style)[0]
             ax.set(title=name, xscale="log", yscale="log", xlabel=key, ylabel="test MSE / variance")
         figure.legend(legend.values(), legend, loc="outside upper center", ncols=min(5, 2 * len(results)))
-        path.write_bytes(render(figure, "png"))
+        path.write_bytes(png(figure))
 
 
 def main(arguments: argparse.Namespace) -> None:

@@ -66,8 +66,8 @@ def file_bytes(model: Any) -> int:
 
 
 def show(title: str, header: list[str], rows: list[list[Any]]) -> None:
-    from vkoga2l.reporting.report import significant
     from vkoga2l.reporting.sweep import markdown_table
+    from vkoga2l.wording import significant
 
     cells = [[significant(cell) if isinstance(cell, float) else cell for cell in row] for row in rows]
     print(f"\n{title}\n\n{markdown_table(header, cells)}", flush=True)

@@ -143,12 +143,14 @@ class _Pipeline:
 
     def _saved_branch(self, targets: Tensor) -> Branch | None:
         """The saved model's branch for these targets, if it is one expansion that more centers can extend."""
-        branch = self.saved.network.leading(int(targets[0])) if self.saved else None
-        if branch is None or len(branch.parts) > 1 or not torch.isin(targets, branch.targets).all():
+        if self.saved is None:
+            return None
+        branch = self.saved.network.leading(int(targets[0]))
+        if len(branch.parts) > 1 or not torch.isin(targets, branch.targets).all():
             return None
         if self.prepared.plan.searches and len(branch.leading.centers) > self.settings.greedy.max_centers:
             return None
-        kept = branch.weighted(torch.zeros_like(self.prepared.units.spread).index_fill_(0, targets, 1))
+        kept = branch.weighted(self.saved.network.flags(targets))
         return kept and replace(kept, targets=torch.arange(len(targets), device="cpu"))
 
     def _stop(self, leading: Blend, validation: Validation) -> str:

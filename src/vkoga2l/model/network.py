@@ -28,6 +28,11 @@ class Network:
             return self.branches[0]
         return min((own for own in self.branches if target in own.targets), key=lambda own: len(own.targets))
 
+    def flags(self, targets: Tensor | list[int]) -> Tensor:
+        """(q,): the factors with which `weighted` keeps only these targets."""
+        places = torch.as_tensor(targets, dtype=torch.long, device=self.noise.device)
+        return torch.zeros_like(self.noise).index_fill_(0, places, 1)
+
     def standardized(self, x: Tensor) -> Tensor:
         """(rows, q): the sum of the parts."""
         if len(self.branches) == 1:

@@ -141,7 +141,7 @@ def _jacobian(network: Network, x: Tensor, targets: list[int]) -> np.ndarray:
     slopes = network.transform.slope(network.standardized(x))
     found = x.new_zeros(len(targets), *x.shape)
     for total, target in zip(found, targets, strict=True):
-        flags = torch.zeros_like(network.noise).index_fill_(0, torch.tensor(target), 1)
+        flags = network.flags([target])
         for branch in network.branches:
             if own := branch.weighted(flags):
                 total += own.gradients(x)[:, 0] * slopes[:, target, None]

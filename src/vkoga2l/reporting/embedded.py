@@ -53,8 +53,8 @@ def embedded_model(network: Network, wanted: Sequence[int], room: int) -> dict[s
     targets = [own for own in wanted if own == first or means.take(own, most)]
     banded = [target for target in targets if bands.take(target, room - means.used)]
 
-    branches = (branch.weighted(_flags(network, targets)) for branch in network.branches)
-    kept = (term.weighted(_flags(network, banded)) for term in terms)
+    branches = (branch.weighted(network.flags(targets)) for branch in network.branches)
+    kept = (term.weighted(network.flags(banded)) for term in terms)
     return {
         "targets": targets,
         "banded": banded,
@@ -100,10 +100,6 @@ class _Packing:
 
 def _bytes(tensor: Tensor | None) -> int:
     return 0 if tensor is None else tensor.numel() * 32 // 3 + 1
-
-
-def _flags(network: Network, targets: list[int]) -> Tensor:
-    return torch.zeros_like(network.noise).index_fill_(0, torch.tensor(targets, dtype=torch.long), 1)
 
 
 def _inputs(scaling: Scaling, warp: Warp | None) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from vkoga2l.files import write_atomically
 from vkoga2l.model.storage.file import read_model
 from vkoga2l.numerics.spectrum import Spectrum, largest_principal_angle
 from vkoga2l.reporting.figures import draw_cumulative_power
-from vkoga2l.reporting.style import drawing, panels, render
+from vkoga2l.reporting.style import drawing, panels, png
 from vkoga2l.reporting.sweep import SweepJob, markdown_table
 
 # The paper's ten log-spaced model sizes.
@@ -34,7 +34,7 @@ def write_experiment(name: str, jobs: list[SweepJob], sweep: Path) -> str:
     with drawing():
         figures, table = EXPERIMENTS[name](by_data)
         for part, figure in figures.items():
-            write_atomically(sweep / f"{name}_{part}.png", render(figure, "png"))
+            write_atomically(sweep / f"{name}_{part}.png", png(figure))
     write_atomically(sweep / f"{name}.md", table)
     return table
 

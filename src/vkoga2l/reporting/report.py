@@ -8,7 +8,7 @@ from vkoga2l.reporting.embedded import embedded_model, to_json
 from vkoga2l.reporting.findings import Findings
 from vkoga2l.reporting.page_data import page_data, targets_by_interest
 from vkoga2l.reporting.verdict import accuracy_lines, warning_lines
-from vkoga2l.reporting.verdict import significant as significant
+from vkoga2l.wording import significant
 
 MOST_BYTES = 4_900_000
 _TEXT_BYTES = 60_000

@@ -17,8 +17,6 @@ _STYLE: Any = {
     "axes.titlesize": 10,
     "legend.frameon": False,
     "figure.constrained_layout.use": True,
-    # Names stay text in an SVG, in whatever script the reader's browser has fonts for.
-    "svg.fonttype": "none",
 }
 _LONGEST_LABEL = 36
 
@@ -46,10 +44,9 @@ def label(name: str, longest: int = _LONGEST_LABEL) -> str:
     return shown.replace("$", r"\$")
 
 
-def render(figure: Figure, kind: str, dpi: int = 110) -> bytes:
+def png(figure: Figure) -> bytes:
     content = io.BytesIO()
-    unsigned = {"Creator": None, "Date": None, "Format": None, "Type": None} if kind == "svg" else None
-    figure.savefig(content, format=kind, dpi=dpi, metadata=unsigned)
+    figure.savefig(content, format="png", dpi=110)
     return content.getvalue()
 
 

@@ -10,7 +10,7 @@ import yaml
 from matplotlib.figure import Figure
 
 from vkoga2l.files import JOB_FILE, write_atomically
-from vkoga2l.reporting.style import drawing, label, panels, render
+from vkoga2l.reporting.style import drawing, label, panels, png
 from vkoga2l.tables.writing import write_csv
 
 _COLUMNS = ("centers", "val/nmse", "test/nmse", "test/mse", "seconds/fit")
@@ -55,7 +55,7 @@ def write_summary(jobs: list[SweepJob], sweep: Path) -> str:
     numbers = {column: np.array([own.get(column, np.nan) for own in metrics], float) for column in _COLUMNS}
     write_csv([{"job": names, "status": status, **numbers}], sweep / "summary.csv")
     with drawing():
-        write_atomically(sweep / "summary.png", render(_summary_figure(names, numbers), "png"))
+        write_atomically(sweep / "summary.png", png(_summary_figure(names, numbers)))
     cells = [["" if np.isnan(value) else f"{value:.4g}" for value in column] for column in numbers.values()]
     return markdown_table(["job", *_COLUMNS, "status"], list(zip(names, *cells, status, strict=True)))
 

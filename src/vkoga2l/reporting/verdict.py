@@ -3,7 +3,7 @@
 import numpy as np
 
 from vkoga2l.reporting.findings import Findings
-from vkoga2l.wording import counted
+from vkoga2l.wording import counted, significant
 
 _NAMED_TARGETS = 3
 _MOST_WARNINGS = 4
@@ -20,11 +20,6 @@ _ROUTINE = (
     "Drew ",
     "Each of ",
 )
-
-
-def significant(value: float) -> str:
-    """Three digits, without an exponent for everyday sizes."""
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.3g}"
 
 
 def typical_errors(findings: Findings) -> np.ndarray:

@@ -3,8 +3,7 @@
 from pathlib import Path
 
 from vkoga2l.reporting.findings import Findings
-from vkoga2l.reporting.report import significant
-from vkoga2l.wording import counted
+from vkoga2l.wording import counted, significant
 
 
 def closing_summary(findings: Findings, folder: Path) -> str:

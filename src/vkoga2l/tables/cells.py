@@ -136,7 +136,7 @@ class Table:
         if cells.dtype == pl.String:
             text = present_values(cells)
             mark = self.conventions.decimal_mark(column, text)
-            if mark is None or text.str.contains(f"{CODE}|(?i:true|false)").any():
+            if mark is None or must_stay_text(text):
                 return cells.str.strip_chars().to_list()
             values = numbers.parse_numbers(text, mark)
             if values.count() == 0 or _first_failure(text, values) is not None:
@@ -149,6 +149,11 @@ class Table:
         floats = cells.cast(pl.Float64).to_numpy()
         is_whole = (np.abs(floats) < 2**53) & (floats == np.round(floats))
         return floats.astype(np.int64) if is_whole.all() else floats
+
+
+def must_stay_text(text: pl.Series) -> bool:
+    """Codes and truth values can be read as numbers, but would not be written back as they were."""
+    return text.str.contains(f"{CODE}|(?i:true|false)").any()
 
 
 def is_flat(cells: pl.Series) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 import polars as pl
 
 from vkoga2l.errors import InputError
-from vkoga2l.tables.cells import CODE, Jacobian, Table
+from vkoga2l.tables.cells import Jacobian, Table, must_stay_text
 from vkoga2l.tables.names import distinct_names, match_names, no_such_column
 from vkoga2l.tables.options import ReadOptions
 from vkoga2l.tables.parsing.categories import level_key
@@ -113,9 +113,9 @@ def joined(table: Table, other: Table, key: str | None, options: ReadOptions) ->
 
 
 def matching_files(path: Path) -> list[Path]:
+    """A name that exists is no pattern. Numbers in names are sorted by their value."""
     if path.is_dir() and (parts := sorted(path.glob("*.parquet"))):
         return parts
-    """A name that exists is no pattern. Numbers in names are sorted by their value."""
     if os.path.exists(path) or not re.search(r"[*?\[]", str(path)):
         return [path]
     # Folders that exist are taken as they are, even with brackets in their names.
@@ -144,7 +144,7 @@ def _stacked(parts: list[tuple[Table, int]], options: ReadOptions) -> pl.Series:
     pieces = []
     for table, column in parts:
         cells = table.columns[column]
-        if cells.dtype == pl.String and not cells.str.contains(f"{CODE}|(?i:true|false)").any():
+        if cells.dtype == pl.String and not must_stay_text(cells):
             with suppress(InputError):
                 cells = pl.Series(table.numbers(column)).fill_nan(None)
         pieces.append(cells)

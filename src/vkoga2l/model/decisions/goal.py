@@ -135,7 +135,7 @@ def _parse(schema: Schema, text: str) -> Iterator[Limit]:
 
 
 def _only(network: Network, targets: Tensor) -> Network:
-    kept = torch.zeros_like(network.noise).index_fill_(0, targets, 1)
+    kept = network.flags(targets)
     branches = filter(None, (branch.weighted(kept) for branch in network.branches))
     terms = filter(None, (term.weighted(kept) for term in network.error_terms))
     return replace(
