@@ -25,7 +25,7 @@ def test_columns_follow_their_rows_through_skips_copies_and_splits(load, save, o
     split = {"test_path": save(study().iloc[:, ::-1].to_csv(), "t.csv")} if own_file else {}
     data = load(
         frame.to_csv(index=False),
-        rules=RowRules(drop_copies=True),
+        rules=RowRules(copies="once"),
         **{"target": ["z", "y"], "gradients": PATTERN, "test_fraction": 0.3, "drop": "run"} | split,
     )
     assert data.schema.feature_names == ["wall=flat", "wall=round", "a", "b [m]"]

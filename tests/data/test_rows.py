@@ -12,7 +12,7 @@ from vkoga2l.data.inputs import encode
 from vkoga2l.data.schema import Schema
 from vkoga2l.errors import InputError
 
-AUTO = RowRules(drop_copies=True, partial_targets=True)
+AUTO = RowRules(copies="once", partial_targets=True)
 
 
 def csv(**columns):
@@ -48,7 +48,7 @@ def test_without_the_rule_copies_stay_and_the_split_ignores_them(load):
     data = load(csv(a=[1, 2, 3, 4, 5] * 2, y=[5, 6, 7, 8, 9] * 2), test_fraction=0.3)
     train, test = split_rows(10, 0.3, 0)
     assert (data.row_numbers.tolist(), data.test_row_numbers.tolist()) == ([*train + 2], [*test + 2])
-    assert said(data, "rows.copies=once")
+    assert said(data, "rows.copies=count")
 
 
 def test_only_inputs_and_targets_make_a_copy(load):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from vkoga2l.data.copies import copied_from
-from vkoga2l.data.counting import array_weights, column_weights, rows_that_count
+from vkoga2l.data.counting import CopiesRule, Tally, array_weights, column_weights, tally_rows
 from vkoga2l.data.examples import Examples, too_few_rows
 from vkoga2l.data.gradients import Gradients, array_gradients, no_gradients, table_gradients
 from vkoga2l.data.groups import design_numbers, run_number_notices
@@ -20,7 +20,7 @@ from vkoga2l.data.selection import (
     locate_targets,
 )
 from vkoga2l.data.source import TableSource
-from vkoga2l.data.splitting import split_designs, split_rows, thin_designs
+from vkoga2l.data.splitting import split_by_inputs, split_designs, split_rows, thin_designs
 from vkoga2l.data.wild_values import wild_value_notices
 from vkoga2l.errors import InputError
 from vkoga2l.settings.fit import Settings
@@ -42,7 +42,7 @@ class Dataset:
     x_test: np.ndarray
     y_test: np.ndarray
     notices: list[str]
-    weights: np.ndarray | None = None  # Of the training rows; all positive.
+    weights: np.ndarray | None = None  # Of the training rows, or of one copy of each; all positive.
     groups: np.ndarray | None = None  # A whole number for each training row's design, if the user named them.
     # Each row's number in its file.
     row_numbers: np.ndarray | None = None
@@ -54,18 +54,21 @@ class Dataset:
     jacobian_test: np.ndarray | None = None
     is_share: bool = False  # Whether other ranks hold the other rows.
     gradient_names: dict[tuple[int, int], str] = field(default_factory=dict)  # By target and encoded input.
+    # How many rows of the file each row stands for. None if no copy was counted, and for data.test_path.
+    counts: np.ndarray | None = None
+    test_counts: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
 class RowRules:
     """What the method can make of imperfect rows."""
 
-    drop_copies: bool = False
+    copies: CopiesRule = "keep"
     partial_targets: bool = False  # Keep a row that lacks only some targets, with NaN for them.
 
     @classmethod
     def of(cls, settings: Settings) -> "RowRules":
-        return cls(settings.rows.copies == "once", settings.targets.sharing == "auto")
+        return cls(settings.rows.copies, settings.targets.sharing == "auto")
 
 
 AS_GIVEN = RowRules()
@@ -87,20 +90,14 @@ def load_table(
         raise too_few_rows(table, len(table), Counter())
     reader, group, weight, gradients = table_reader(table, source, schema)
     weights = column_weights(table, weight[0]) if weight else None
-    rows, weights, originals, notices = rows_that_count(
-        table, reader.targets, reader.inputs, weights, rules.drop_copies
-    )
+    tally, notices = tally_rows(table, reader.targets, reader.inputs, weights, rules.copies)
+    rows = tally.rows
     table.notices += notices
     designs = design_numbers(table, group, rows) if group else None
-    train, test = split_designs(rows, designs, 0 if source.test_path else source.test_fraction, seed)
-    if designs is not None:
-        table.notices.append(_designs_notice([table.names[c] for c in group], designs[rows], designs[test]))
-    if source.max_train_rows is not None and len(train) > source.max_train_rows:
-        train, notice = thin_designs(train, designs, source.max_train_rows, seed)
-        table.notices.append(notice)
+    train, test = _split(table, source, reader, tally, designs, group, seed)
 
     examples = held_out = reader.examples(train, rules.partial_targets)
-    test_gradients = gradients
+    test_gradients, test_tally = gradients, tally
     if isinstance(source.gradients, str) and not gradients.names(examples):
         raise no_gradients(examples, source.gradients)
     table.notices += wild_value_notices(examples, rows)
@@ -114,6 +111,7 @@ def load_table(
             other = joined(other, read_tables(source.join, source.read), source.join_on, source.read)
         targets, test = locate_targets(examples.schema, other), np.arange(len(other))
         test_gradients = table_gradients(other, source.gradients, targets, (), source.missing_values)
+        test_tally = Tally(test, None)
         besides = targets + test_gradients.columns
         follower = SchemaFollower(examples.schema, other, source.missing_values, other, targets, besides)
         held_out = follower.examples(test, rules.partial_targets)
@@ -121,14 +119,13 @@ def load_table(
         if source.missing == "refuse":
             held_out.refuse_gaps(test, "data.missing")
 
-    dataset = _training_set(examples, train, weights, designs, rules, gradients, originals)
+    dataset = _training_set(examples, train, tally, designs, rules, gradients)
     test = held_out.usable(test, "test", rules.partial_targets)
     dataset.x_test, dataset.y_test = held_out.matrices(test)
     dataset.test_row_numbers = held_out.table.row_numbers[test]
+    dataset.test_counts = test_tally.counts_of(test)
     if dataset.jacobian is not None:
-        dataset.jacobian_test = test_gradients.jacobian(
-            held_out, test, None if source.test_path else originals
-        )
+        dataset.jacobian_test = test_gradients.jacobian(held_out, test, test_tally)
     if source.test_path:
         _check_test_file(dataset, held_out.table)
     dataset.notices = list(dict.fromkeys(table.notices + held_out.table.notices))
@@ -167,9 +164,8 @@ def from_arrays(
     else:
         reader = SchemaFollower(schema, table, markers, outputs, in_model_order(schema, outputs, targets), ())
     weights = None if weights is None else array_weights(table, weights)
-    rows, weights, originals, notices = rows_that_count(
-        table, reader.targets, reader.inputs, weights, rules.drop_copies
-    )
+    tally, notices = tally_rows(table, reader.targets, reader.inputs, weights, rules.copies)
+    rows = tally.rows
     designs = None if names is None else design_numbers(names, range(len(names.names)), rows)
     examples = reader.examples(rows, rules.partial_targets)
     if missing == "refuse":
@@ -178,7 +174,7 @@ def from_arrays(
         notices += run_number_notices(examples, rows, "pass {} to fit as groups, and not in X")
 
     gradients = Gradients() if jacobian is None else array_gradients(jacobian, table, outputs)
-    dataset = _training_set(examples, rows, weights, designs, rules, gradients, originals)
+    dataset = _training_set(examples, rows, tally, designs, rules, gradients)
     read, wild = table.notices + outputs.notices, wild_value_notices(examples, rows)
     is_whole = (len(dataset.x), len(dataset.schema.inputs)) == (len(rows), len(table.names))
     dataset.warnings = wild if is_whole and not np.isnan(dataset.y).any() else read + wild
@@ -186,14 +182,45 @@ def from_arrays(
     return dataset
 
 
+def _split(
+    table: Table,
+    source: TableSource,
+    reader: Reader,
+    tally: Tally,
+    designs: np.ndarray | None,
+    group: Sequence[int],
+    seed: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The training and the test rows. Says in `table.notices` which rows were kept together."""
+    rows, fraction = tally.rows, 0 if source.test_path else source.test_fraction
+    # Unequal counts are frequencies, which hold only among all the results at the same inputs.
+    if designs is None and tally.is_uneven and (fraction or source.max_train_rows):
+        train, test, designs = split_by_inputs(rows, list(reader.inputs(rows)), fraction, seed)
+        if designs is not None and fraction:
+            table.notices.append(_designs_notice("their inputs", designs[rows], designs[test], fraction))
+    else:
+        train, test = split_designs(rows, designs, fraction, seed)
+        if designs is not None:
+            names = listed(table.names[column] for column in group)
+            table.notices.append(_designs_notice(names, designs[rows], designs[test], fraction))
+            if tally.is_uneven and (designs[tally.originals] != designs).any():
+                table.notices.append(
+                    "Some copies lie in different designs, and were counted in the first of them. If they "
+                    "are separate results that happen to agree, set rows.copies=keep."
+                )
+    if source.max_train_rows is not None and len(train) > source.max_train_rows:
+        train, notice = thin_designs(train, designs, source.max_train_rows, seed)
+        table.notices.append(notice)
+    return train, test
+
+
 def _training_set(
     examples: Examples,
     rows: np.ndarray,
-    weights: np.ndarray | None,
+    tally: Tally,
     designs: np.ndarray | None,
     rules: RowRules,
     gradients: Gradients,
-    originals: np.ndarray,
 ) -> Dataset:
     rows = examples.usable(rows, "training", rules.partial_targets, at_least=2)
     x, y = examples.matrices(rows)
@@ -206,14 +233,16 @@ def _training_set(
         x[:0].copy(),
         y[:0].copy(),
         [],
-        weights=None if weights is None else weights[rows],
+        weights=None if tally.weights is None else tally.weights[rows],
         # A single design leaves none to hold out.
         groups=groups if groups is not None and groups.any() else None,
         row_numbers=numbers,
         test_row_numbers=numbers[:0],
+        counts=tally.counts_of(rows),
+        test_counts=tally.counts_of(rows[:0]),
     )
     if names := gradients.names(examples):
-        jacobian = gradients.jacobian(examples, rows, originals)
+        jacobian = gradients.jacobian(examples, rows, tally)
         if np.isnan(jacobian).all():
             examples.table.notices.append("Found no gradient in any training row.")
         else:
@@ -222,10 +251,10 @@ def _training_set(
     return dataset
 
 
-def _designs_notice(names: Sequence[str], designs: np.ndarray, tested: np.ndarray) -> str:
+def _designs_notice(by: str, designs: np.ndarray, tested: np.ndarray, fraction: float) -> str:
     count, held = len(np.unique(designs)), len(np.unique(tested))
-    found = f"Found {counted(count, 'design')} by {listed(names)}"
-    if count < 3:
+    found = f"Found {counted(count, 'design')} by {by}"
+    if count < 3 or (fraction and not held):
         return f"{found}: too few to set one aside for a test."
     return f"{found}, and set {held:,} aside whole for the test." if held else f"{found}."
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from vkoga2l.data.counting import Tally
 from vkoga2l.data.examples import Examples
 from vkoga2l.data.markers import without_markers
 from vkoga2l.data.schema import Markers
@@ -30,10 +31,8 @@ class Gradients:
     def names(self, examples: Examples) -> dict[Pair, str]:
         return {place: name for place, name, _ in self._placed(examples)}
 
-    def jacobian(
-        self, examples: Examples, rows: np.ndarray, originals: np.ndarray | None = None
-    ) -> np.ndarray:
-        """(rows, targets, encoded inputs). A copy that was dropped fills the gaps of its original."""
+    def jacobian(self, examples: Examples, rows: np.ndarray, tally: Tally) -> np.ndarray:
+        """(rows, targets, encoded inputs), with the derivatives of copies merged as their rows were."""
         shape = len(rows), len(examples.targets), examples.schema.width
         check_memory(
             8 * shape[0] * shape[1] * shape[2],
@@ -42,11 +41,7 @@ class Gradients:
         )
         jacobian = np.full(shape, np.nan)
         for (target, feature), _, values in self._placed(examples):
-            known = np.isfinite(values)
-            values = np.where(known, values, np.nan)
-            if originals is not None and (spare := known & ~known[originals]).any():
-                values[originals[spare]] = values[spare]
-            jacobian[:, target, feature] = values[rows]
+            jacobian[:, target, feature] = tally.merged(np.where(np.isfinite(values), values, np.nan))[rows]
         return jacobian
 
     def _placed(self, examples: Examples) -> Iterator[tuple[Pair, str, np.ndarray]]:

@@ -1,7 +1,10 @@
 """Setting rows aside at random."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from vkoga2l.data.copies import originals
 from vkoga2l.wording import counted
 
 _FEWEST_WHOLE_DESIGNS = 3
@@ -30,6 +33,25 @@ def split_designs(
     names, members = np.unique(designs[rows], return_inverse=True)
     is_test = np.isin(members, split_rows(len(names), test_fraction, seed)[1])
     return rows[~is_test], rows[is_test]
+
+
+def split_by_inputs(
+    rows: np.ndarray, inputs: Sequence[np.ndarray], test_fraction: float, seed: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """Training rows, test rows and designs, where rows with equal inputs are a design; None if no two are.
+
+    A design is not set aside if training would then lack one of its categories.
+    """
+    designs = np.arange(rows[-1] + 1)
+    designs[rows] = originals(inputs, (), rows)
+    if not inputs or (designs[rows] == rows).all():
+        return *split_designs(rows, None, test_fraction, seed), None
+    train, test = split_designs(rows, designs, test_fraction, seed)
+    is_known = np.ones(len(test), dtype=bool)
+    for values in inputs:
+        if values.dtype.kind == "i":
+            is_known &= np.isin(values[test], values[train])
+    return np.sort(np.concatenate([train, test[~is_known]])), test[is_known], designs
 
 
 def thin_designs(

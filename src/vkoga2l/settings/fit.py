@@ -15,7 +15,7 @@ class ScalingSettings(Section):
 
 
 class RowSettings(Section):
-    copies: Literal["once", "keep"]
+    copies: Literal["count", "once", "keep"]
 
 
 class TransformSettings(Section):
