@@ -56,7 +56,7 @@ def test_format_1_opens_whole(method, tmp_path):
     )
     kept = load_file(tmp_path / "again.safetensors").values()
     for name, tensor in load_file(folder / "model.safetensors").items():
-        assert any(torch.equal(tensor.flatten(), own.flatten().to(tensor.dtype)) for own in kept), name
+        assert any(torch.equal(tensor.flatten(), new.flatten().to(tensor.dtype)) for new in kept), name
 
 
 def test_foreign_files_are_refused_by_name(tmp_path):
@@ -74,6 +74,30 @@ def test_foreign_files_are_refused_by_name(tmp_path):
     for name, cause in {**causes, "absent": "No such file"}.items():
         with pytest.raises(InputError, match=f"{name}.*{cause}"):
             load(tmp_path / name)
+
+
+def test_a_flipped_bit_is_refused_or_harmless(tmp_path):
+    path = tmp_path / "model.safetensors"
+    write_model(read_model(SAMPLE), path)
+    whole = path.read_bytes()
+    keys = [whole.index(key) + at for key in (b"checksum", b"vkoga2l", b"format_version") for at in range(20)]
+    header = 8 + int.from_bytes(whole[:8], "little")
+    generator = np.random.default_rng(0)
+    bits = [8 * byte + bit for byte in keys for bit in range(8)]
+    for bit in [
+        *bits,
+        *generator.integers(8 * header, size=400),
+        *generator.integers(8 * len(whole), size=300),
+    ]:
+        content = bytearray(whole)
+        content[bit // 8] ^= 1 << bit % 8
+        path.write_bytes(content)
+        try:
+            write_model(read_model(path), path)
+        except InputError as error:
+            assert "damaged" in str(error)
+        else:
+            assert path.read_bytes() == whole
 
 
 def test_a_pickle_is_not_run(tmp_path):

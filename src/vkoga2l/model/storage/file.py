@@ -1,12 +1,15 @@
 """Writing and reading the file: tensors in safetensors format, described by one JSON entry."""
 
+import hashlib
 import json
 import os
 from pathlib import Path
+from typing import Any
 
 from pydantic import ValidationError
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
+from torch import Tensor
 
 from vkoga2l.errors import InputError
 from vkoga2l.files import write_atomically
@@ -19,7 +22,9 @@ _KEY = "vkoga2l"
 
 
 def write_model(record: Record, path: str | os.PathLike[str]) -> None:
+    """Save a model with its checksum, replacing `path` only once the file is whole."""
     description, tensors = flatten(vars(record))
+    description["checksum"] = _checksum(description, tensors)
     write_atomically(path, save(tensors, {_KEY: json.dumps(description)}))
 
 
@@ -29,22 +34,27 @@ def model_file(path: str | os.PathLike[str]) -> Path:
 
 
 def read_model(path: str | os.PathLike[str]) -> Record:
+    """The model in a file or a run's folder. A foreign, newer or damaged file is an InputError."""
     path = model_file(path)
     try:
         with path.open("rb"), safe_open(path, "pt") as file:
             stored = json.loads((file.metadata() or {}).get(_KEY, "null"))
             version = stored.get("format_version") if isinstance(stored, dict) else None
             if type(version) is not int:
-                raise InputError(f"{path} is a safetensors file, but not a vkoga2l model")
-            if version > FORMAT_VERSION:
-                raise InputError(f"{path} has model format {version}, not {FORMAT_VERSION}; upgrade vkoga2l")
+                raise InputError(f"{path} is a safetensors file, but not a vkoga2l model, or it is damaged")
             # Copies, so that the model outlives changes to the file.
             tensors = {name: file.get_tensor(name).clone() for name in list(file.keys())}
+        # This comes before the test of the version, which may itself be what is damaged.
+        checksum = stored.pop("checksum", None)
+        if checksum is not None and checksum != _checksum(stored, tensors):
+            raise InputError(f"{path} is damaged: its checksum does not match; restore it from a copy")
+        if version > FORMAT_VERSION:
+            raise InputError(f"{path} has model format {version}, not {FORMAT_VERSION}; upgrade vkoga2l")
     except InputError:
         raise
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}") from error
-    except (SafetensorError, ValueError, RuntimeError) as error:
+    except (SafetensorError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"{path} is not a vkoga2l model, or it is truncated or damaged") from error
     try:
         return Record(**unflatten(*upgraded(stored, tensors)))
@@ -52,3 +62,13 @@ def read_model(path: str | os.PathLike[str]) -> Record:
         raise InputError(f"{path} is damaged: bad {error.errors()[0]['loc'][-1]!r}") from error
     except ValueError as error:
         raise InputError(f"{path} is damaged: {' '.join(str(error).split())[:200]}") from error
+
+
+def _checksum(description: dict[str, Any], tensors: dict[str, Tensor]) -> str:
+    """SHA-256 of the content, whatever its order in the file. Every format must compute it alike."""
+    arrays = {name: tensors[name].numpy() for name in sorted(tensors)}
+    shapes = {name: [array.dtype.name, array.shape] for name, array in arrays.items()}
+    digest = hashlib.sha256(json.dumps([description, shapes], sort_keys=True).encode())
+    for array in arrays.values():
+        digest.update(array.tobytes())
+    return digest.hexdigest()
