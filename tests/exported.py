@@ -13,10 +13,10 @@ def onnx_session(model, folder):
     return lambda **inputs: session.run(["y"], inputs)[0]
 
 
-def c_function(model, folder, outputs):
+def c_function(model, folder, outputs, *extra_flags):
     model.export(folder / "model.c")
     flags = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-O2", "-shared", "-fPIC"]
-    subprocess.run(["cc", *flags, "model.c", "-o", "model.so", "-lm"], cwd=folder, check=True)
+    subprocess.run(["cc", *flags, *extra_flags, "model.c", "-o", "model.so", "-lm"], cwd=folder, check=True)
     function = ctypes.CDLL(folder / "model.so").vkoga2l_predict
     function.argtypes = [np.ctypeslib.ndpointer(np.float64, flags="C")] * 3
 

@@ -1,9 +1,24 @@
+import platform
+import re
+import subprocess
+from dataclasses import replace
+
 import numpy as np
 import pytest
+import torch
 from exported import c_function, onnx_session
-from helpers import quick, wave
+from helpers import quick, uniform, wave
 
 from vkoga2l import InputError
+from vkoga2l.data.schema import Schema
+from vkoga2l.model.branch import Branch
+from vkoga2l.model.network import Network
+from vkoga2l.model.parts import KernelPart, Trend
+from vkoga2l.model.record import Record
+from vkoga2l.model.surrogate import Surrogate
+from vkoga2l.numerics.kernels import Kernel
+from vkoga2l.numerics.scaling import Scaling
+from vkoga2l.numerics.target_transform import TargetTransform
 
 NUMBERS = ["speed", "roughness", "angle"]
 
@@ -67,6 +82,52 @@ def test_names_cannot_become_c_code(tmp_path):
     model = quick(10, method="paper").fit(dict(zip(names, x.T, strict=True)), y)
     np.testing.assert_allclose(c_function(model, tmp_path, 1)(x)[0][:, 0], model.predict(x), atol=1e-9)
     assert names[0] in (tmp_path / "model.c").read_text()
+
+
+def random_model(inputs, targets, rank, *more_parts):
+    x, ones = uniform(5, inputs), torch.ones(targets, dtype=torch.float64)
+    plain = KernelPart(uniform(rank, inputs), Kernel("matern", 1), uniform(9, rank), uniform(9, targets))
+    parts = plain, replace(plain, tilts=uniform(9, rank, targets)), Trend(ones, uniform(inputs, targets))
+    branch = Branch(Scaling.fit(x, "tanh"), None, torch.arange(targets), parts + more_parts, "rectangular", 0)
+    network = Network((branch,), TargetTransform(ones, ones, ones), (), ones)
+    record = Record(Schema.numeric(inputs, targets), network, "auto", 5, 9, *x.aminmax(dim=0), x[:1])
+    return Surrogate(record), x.numpy()
+
+
+@pytest.mark.parametrize("sizes", [(40, 150, 12), (3000, 3, 2)])
+def test_c_stays_within_the_stack_that_it_states(sizes, tmp_path):
+    model, x = random_model(*sizes)
+    y, gradient, _ = c_function(model, tmp_path, sizes[1], "-O0", "-fstack-usage")(x)
+    np.testing.assert_allclose(y, model.predict(x), atol=1e-10)
+    np.testing.assert_allclose(gradient, model.jacobian(x), atol=1e-10)
+    (usage,) = tmp_path.glob("*.su")
+    frames = [int(line.split("\t")[1]) for line in usage.read_text().splitlines()]
+    stated = int(re.search(r"less than (\d+) KB of stack", (tmp_path / "model.c").read_text())[1])
+    assert sum(frames) < 1024 * stated <= 1024 * 24
+
+
+@pytest.mark.parametrize("flag", ["-ffast-math", "-ffinite-math-only", "-D_M_FP_FAST"])
+def test_c_does_not_compile_with_flags_that_drop_nan(flag, tmp_path, capfd):
+    with pytest.raises(subprocess.CalledProcessError):
+        c_function(random_model(3, 1, 2)[0], tmp_path, 1, flag)
+    assert "without -ffast-math" in capfd.readouterr().err
+
+
+@pytest.mark.parametrize("flag", ["-fassociative-math", "-mfpmath=387"])
+def test_c_is_right_with_reordered_sums_or_excess_precision(flag, tmp_path):
+    if flag == "-mfpmath=387" and (platform.system(), platform.machine()) != ("Linux", "x86_64"):
+        pytest.skip("needs gcc on x86")
+    model, x = random_model(3, 1, 2)
+    call = c_function(model, tmp_path, 1, flag, "-std=gnu99", "-fno-signed-zeros", "-fno-trapping-math")
+    np.testing.assert_allclose(call(x)[0][:, 0], model.predict(x), atol=1e-12)
+
+
+def test_c_refuses_a_part_that_it_has_no_code_for(tmp_path):
+    class Wave(Trend):
+        pass
+
+    with pytest.raises(NotImplementedError, match="Wave"):
+        random_model(3, 1, 2, Wave(uniform(1), uniform(3, 1)))[0].export(tmp_path / "model.c")
 
 
 def test_an_unknown_format_is_refused(wing_model, tmp_path):

@@ -1,4 +1,4 @@
-"""The model and its gradient as one C99 file that needs only math.h."""
+"""The model and its gradient as one C99 file that needs only the standard library."""
 
 import json
 import math
@@ -19,9 +19,31 @@ from vkoga2l.numerics.target_transform import LARGEST_EXPONENT
 _BLOCK = 64
 # Of the polynomial for 2^−r on |r| ≤ 1/2: enough for float64.
 _TERMS = 12
+# In doubles: the largest work space on the stack, and the part of it that a group's gradients may fill.
+_MOST_ON_STACK, _GROUP_SPACE = 2048, 512
+# Each group of outputs evaluates the kernels anew, so smaller groups would be slow.
+_SMALLEST_GROUP = 4
+# What the blocks, the calls and the C library add to the work space, with a margin.
+_FRAMES_KB = 8
+# What the templates implement.
+_PARTS = (KernelPart, Trend)
+_FAMILIES = ("gaussian", "inverse_multiquadric", "matern", "wendland")
+_SQUASHINGS = {"none": "PLAIN", "standard": "PLAIN", "tanh": "TANH", "robust": "ROBUST"}
 
 
 def c_source(record: Record) -> str:
+    """The text of the C file."""
+    network = record.network
+    parts = [part for branch in network.branches for part in branch.parts]
+    expansions = [part for part in parts if isinstance(part, KernelPart)]
+    unknown = [type(part).__name__ for part in parts if type(part) not in _PARTS]
+    unknown += [part.kernel.family for part in expansions if part.kernel.family not in _FAMILIES]
+    if unknown:
+        raise NotImplementedError(f"the C export has no code for {unknown[0]}")
+    rank = max(len(part.matrix) for part in expansions)
+    group = min(len(record.schema.targets), max(_SMALLEST_GROUP, _GROUP_SPACE // rank))
+    work_space = 3 * record.schema.width + (1 + group) * rank
+    on_heap = work_space > _MOST_ON_STACK
     environment = Environment(
         loader=PackageLoader("vkoga2l.model.export", ""),
         undefined=StrictUndefined,
@@ -30,14 +52,16 @@ def c_source(record: Record) -> str:
     )
     environment.filters.update(array=_array, blocked=_blocked, text=_text, horner=_horner, fill=_fill)
     environment.tests["trend"] = lambda part: isinstance(part, Trend)
-    network = record.network
-    expansions = [part for own in network.branches for part in own.parts if isinstance(part, KernelPart)]
     return environment.get_template("model.c.j2").render(
         record=record,
         schema=record.schema,
         network=network,
         used_kernels=list(dict.fromkeys(part.kernel for part in expansions)),
-        rank=max(len(part.matrix) for part in expansions),
+        rank=rank,
+        group=group,
+        on_heap=on_heap,
+        stack_kb=_FRAMES_KB + (0 if on_heap else math.ceil(work_space * 8 / 1024)),
+        squashings=_SQUASHINGS,
         block=_BLOCK,
         taylor=_halving_polynomial(),
         kernels=kernels,
