@@ -6,6 +6,8 @@ import pandas as pd
 import pytest
 from helpers import run
 
+from vkoga2l.model.network import Network
+
 
 @pytest.fixture
 def files(wing_model, wing, tmp_path):
@@ -46,6 +48,24 @@ def test_inspect_names_the_columns(files, wing_model, cli):
     found, text = wing_model.inspect(), cli("inspect", files[0]).out
     assert f"{found.singular_values[0]:.4g}" in text and f"{found.effective_dimension:.2f}" in text
     assert [line.split()[-1] for line in text.splitlines()[-4:]] == list(found.ranking)
+
+
+def test_sobol_of_one_target_computes_only_that(files, cli, monkeypatch):
+    everything, widths, mean = cli("inspect", files[0], "--sobol").out, set(), Network.mean
+    monkeypatch.setattr(Network, "mean", lambda self, x: widths.add(len(self.noise)) or mean(self, x))
+    alone = cli("inspect", files[0], "--sobol", "--target", "drag").out
+    assert widths == {1}
+    assert alone.split("\n\n")[1:] == everything.split("\n\n")[2:]
+
+
+@pytest.mark.parametrize("wing_model", ["paper"], indirect=True)
+def test_suggest_shows_progress_only_on_a_terminal(files, cli, monkeypatch):
+    command = "suggest", *files, "-n", 3, "--minimize", "drag"
+    piped = cli(*command)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    shown = cli(*command)
+    assert "3/3" in shown.err and "3/3" not in piped.err
+    assert shown.out == piped.out
 
 
 def test_suggest_writes_the_picked_rows(files, wing_model, wing, cli, tmp_path):

@@ -25,7 +25,7 @@ def design(arguments: Namespace) -> None:
 
 
 def _rows(table: Table, ranges: list[Range]) -> np.ndarray:
-    schema = Schema(tuple(Column(own.name, own.kind, own.labels) for own in ranges), ())
+    schema = Schema(tuple(Column(bound.name, bound.kind, bound.labels) for bound in ranges), ())
     parsed = parse_inputs(schema, table, locate_inputs(schema, table))
     screen = Screen(schema.inputs, parsed, np.arange(len(table)))
     tell("note", table.notices)

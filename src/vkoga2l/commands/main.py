@@ -51,8 +51,10 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
     if not arguments or arguments[0] not in commands:
         return parser.parse_args(arguments)
     # Only a command's own parser lets flags stand between words that may be left out or repeated.
-    own, named = commands[arguments[0]], argparse.Namespace(command=arguments[0])
-    return (own.parse_args if "--" in arguments else own.parse_intermixed_args)(arguments[1:], named)
+    subparser, named = commands[arguments[0]], argparse.Namespace(command=arguments[0])
+    return (subparser.parse_args if "--" in arguments else subparser.parse_intermixed_args)(
+        arguments[1:], named
+    )
 
 
 def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
@@ -74,9 +76,11 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     _add_files(design)
 
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
-        own = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
-        own.add_argument("model", metavar="MODEL", help="model.safetensors, or the run folder that holds it")
-        return own
+        subparser = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        subparser.add_argument(
+            "model", metavar="MODEL", help="model.safetensors, or the run folder that holds it"
+        )
+        return subparser
 
     predict = command("predict", "write a CSV row of predictions for each row of a table")
     predict.add_argument("--std", action="store_true", help="add a <target>_std column for each target")

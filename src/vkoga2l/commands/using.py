@@ -25,6 +25,7 @@ from vkoga2l.model.surrogate import (
     load,
     outside_range,
 )
+from vkoga2l.runs.progress import progress_bar
 from vkoga2l.tables.names import distinct_names
 from vkoga2l.tables.table import iter_table, read_table
 from vkoga2l.tables.writing import write_csv
@@ -104,15 +105,15 @@ def inspect(arguments: Namespace) -> None:
 
 
 def _show_sobol(record: Record, target: int | None, arguments: Namespace) -> None:
-    found, names = (
-        Surrogate(record).sobol(by_name(arguments.bound), seed=arguments.seed),
-        record.schema.targets,
-    )
+    # Imported here, since predicting should not wait for scipy.
+    from vkoga2l.model.decisions.sobol import sobol
+
+    found, names = sobol(record, by_name(arguments.bound), arguments.seed, target), record.schema.targets
     print("Sobol indices ± their sampling error, for independent inputs, uniform within their bounds")
-    for own in range(len(names)) if target is None else [target]:
-        print(f"\n{names[own]}\n    first order            total  input")
-        for column in np.argsort(-found.total[own], kind="stable"):
-            at = own, column
+    for row, name in enumerate(names if target is None else [names[target]]):
+        print(f"\n{name}\n    first order            total  input")
+        for column in np.argsort(-found.total[row], kind="stable"):
+            at = row, column
             print(
                 f"{found.first[at]:.4f} ± {found.first_error[at]:.4f}  "
                 f"{found.total[at]:.4f} ± {found.total_error[at]:.4f}  {record.schema.inputs[column].name}"
@@ -140,9 +141,14 @@ def suggest(arguments: Namespace) -> None:
     model, options = load(arguments.model), read_options(arguments)
     table = None if arguments.table is None else read_table(arguments.table, options)
     known = read_table(arguments.known, options) if arguments.known else None
-    with warnings.catch_warnings(record=True) as caught:
+    with (
+        warnings.catch_warnings(record=True) as caught,
+        progress_bar("Suggesting runs", arguments.n, sys.stderr.isatty()) as advance,
+    ):
         warnings.simplefilter("always", UserWarning)
+        model._suggest_progress = advance
         picks = model.suggest(table, arguments.n, known, **_goal(arguments))
+        advance(len(picks[model.input_names[0]] if table is None else picks))
     write_csv([picks if table is None else table.take(picks)], arguments.output)
     tell("note", [] if table is None else table.notices)
     if known is None and (arguments.minimize or arguments.maximize):
@@ -157,5 +163,5 @@ def export(arguments: Namespace) -> None:
 
 
 def _goal(arguments: Namespace) -> dict[str, Any]:
-    own = {key: getattr(arguments, key) for key in ("minimize", "maximize", "subject_to", "seed")}
-    return own | {"bounds": by_name(arguments.bound)}
+    goal = {key: getattr(arguments, key) for key in ("minimize", "maximize", "subject_to", "seed")}
+    return goal | {"bounds": by_name(arguments.bound)}

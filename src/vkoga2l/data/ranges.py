@@ -104,19 +104,19 @@ class Range:
 
 
 def values_at(ranges: Sequence[Range], places: np.ndarray, rounded: bool = True) -> np.ndarray:
-    return np.column_stack([own.values(p, rounded) for own, p in zip(ranges, places.T, strict=True)])
+    return np.column_stack([bound.values(p, rounded) for bound, p in zip(ranges, places.T, strict=True)])
 
 
 def places_of(ranges: Sequence[Range], values: np.ndarray) -> np.ndarray:
-    return np.column_stack([own.places(column) for own, column in zip(ranges, values.T, strict=True)])
+    return np.column_stack([bound.places(column) for bound, column in zip(ranges, values.T, strict=True)])
 
 
 def shortened(ranges: Sequence[Range], values: np.ndarray) -> np.ndarray:
-    return np.column_stack([own.shortened(column) for own, column in zip(ranges, values.T, strict=True)])
+    return np.column_stack([bound.shortened(column) for bound, column in zip(ranges, values.T, strict=True)])
 
 
 def as_columns(ranges: Sequence[Range], values: np.ndarray) -> dict[str, np.ndarray]:
-    return {own.name: own.cells(column) for own, column in zip(ranges, values.T, strict=True)}
+    return {bound.name: bound.cells(column) for bound, column in zip(ranges, values.T, strict=True)}
 
 
 def by_name(words: Sequence[str]) -> dict[str, str]:

@@ -20,6 +20,7 @@ from vkoga2l.model.inspection import Inspection, inspect
 from vkoga2l.model.module import SurrogateModule
 from vkoga2l.model.record import Record
 from vkoga2l.model.storage.file import read_model, write_model
+from vkoga2l.numerics.greedy import Progress
 from vkoga2l.wording import counted
 
 # Decisions are imported on first use: predicting should not wait for scipy.
@@ -36,6 +37,9 @@ class ModelMethods:
     `X` is an array or tensor with the inputs in order, or a data frame or dict with the inputs by name.
     A row with a missing value or an unseen category gives NaN, with a warning.
     """
+
+    # The command line sets this to draw a bar.
+    _suggest_progress: Progress | None = None
 
     def _fitted(self) -> Record:
         raise NotImplementedError
@@ -140,7 +144,9 @@ class ModelMethods:
         if known is not None:
             encoded = self._encode_warning(known, "could not be considered")
             run = encoded.values[encoded.usable]
-        wanted = Suggestions(record, n, run, minimize, maximize, subject_to, bounds, seed)
+        wanted = Suggestions(
+            record, n, run, minimize, maximize, subject_to, bounds, seed, self._suggest_progress
+        )
         if candidates is None:
             columns = wanted.anywhere()
             if (found := len(next(iter(columns.values())))) < n:

@@ -52,7 +52,9 @@ def write_summary(jobs: list[SweepJob], sweep: Path) -> str:
         [job.folder.name for job in jobs],
         [f"failed: {job.error}" if job.error else "ok" for job in jobs],
     )
-    numbers = {column: np.array([own.get(column, np.nan) for own in metrics], float) for column in _COLUMNS}
+    numbers = {
+        column: np.array([found.get(column, np.nan) for found in metrics], float) for column in _COLUMNS
+    }
     write_csv([{"job": names, "status": status, **numbers}], sweep / "summary.csv")
     with drawing():
         write_atomically(sweep / "summary.png", png(_summary_figure(names, numbers)))

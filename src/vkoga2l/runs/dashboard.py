@@ -5,13 +5,11 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 from lightning.pytorch.loggers import Logger
-from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, TextColumn, TimeElapsedColumn
-from rich.progress import Progress as Bars
 
 from vkoga2l.engine.monitor import Monitor
 from vkoga2l.numerics.greedy import Progress
 from vkoga2l.runs.loggers import Loggers
+from vkoga2l.runs.progress import progress_bar
 
 
 class Dashboard(Monitor):
@@ -29,16 +27,5 @@ class Dashboard(Monitor):
 
     @contextmanager
     def _progress(self, title: str, total: int) -> Iterator[Progress]:
-        columns = (
-            TextColumn("{task.description:<24}"),
-            BarColumn(24),
-            MofNCompleteColumn(),
-            TimeElapsedColumn(),
-        )
-        with Bars(
-            *columns, console=Console(stderr=True), disable=not self.progress, refresh_per_second=4
-        ) as bars:
-            task = bars.add_task(title, total=total)
-            yield lambda done: bars.update(task, completed=done)
-            # A stage may end early.
-            bars.update(task, total=bars.tasks[0].completed)
+        with progress_bar(title, total, self.progress) as advance:
+            yield advance

@@ -37,13 +37,17 @@ class Loggers:
                 status = "success"
             finally:
                 # TensorBoard's own finalize would add an empty hparams.yaml.
-                self._each(lambda own: own.experiment.close() if _is_board(own) else own.finalize(status))
+                self._each(
+                    lambda logger: logger.experiment.close() if _is_board(logger) else logger.finalize(status)
+                )
 
     def scalars(self, values: Mapping[str, float], step: int) -> None:
         self._folders.update(tag.rpartition("/")[0] for tag in values)
         # MLflow's file store makes a path of each tag, so `centers` cannot stand beside `centers/test_mse`.
         as_paths = {f"{tag}/all" if tag in self._folders else tag: value for tag, value in values.items()}
-        self._each(lambda own: own.log_metrics(as_paths if _is_file_store(own) else dict(values), step))
+        self._each(
+            lambda logger: logger.log_metrics(as_paths if _is_file_store(logger) else dict(values), step)
+        )
 
     def figures(self, figures: Mapping[str, Figure]) -> None:
         for name, figure in figures.items() if any(map(_is_board, self._working)) else ():
@@ -62,7 +66,10 @@ class Loggers:
 
     def _event_files(self, folder: Path) -> list[Path]:
         """Only within the run's folder: one elsewhere may hold other runs."""
-        homes = {folder, *(Path(own.log_dir) for own in self._working if isinstance(own, TensorBoardLogger))}
+        homes = {
+            folder,
+            *(Path(logger.log_dir) for logger in self._working if isinstance(logger, TensorBoardLogger)),
+        }
         inside = {home.resolve() for home in homes if home.resolve().is_relative_to(folder.resolve())}
         return [path for home in inside for path in home.glob("events.out.tfevents.*")]
 

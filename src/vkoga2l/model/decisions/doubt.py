@@ -24,8 +24,10 @@ class Doubt:
     def variance(self, x: Tensor) -> Tensor:
         """(rows, q), standardized."""
         total = x.new_zeros(len(x), self._targets)
-        for own in self._terms:
-            total.index_add_(1, own.term.targets, own.shape(x)[:, None] * own.term.signal)
+        for conditioned in self._terms:
+            total.index_add_(
+                1, conditioned.term.targets, conditioned.shape(x)[:, None] * conditioned.term.signal
+            )
         return total
 
 

@@ -66,7 +66,7 @@ class Goal:
             )
         )
         involved, columns = targets.unique(return_inverse=True)
-        network, transform = _only(record.network, involved), record.network.transform.of(targets)
+        network, transform = only_targets(record.network, involved), record.network.transform.of(targets)
         spread, middle = torch.std_mean(network.standardized(sample)[:, columns], 0)
         # Where the bounds leave a target no room to vary, any unit does.
         factors = signs / torch.where(spread > 1e-12 * middle.abs(), spread, 1)
@@ -94,8 +94,10 @@ class Goal:
         """(rows,): of meeting every limit, with the targets' errors taken as independent."""
         room, total = -values[:, 1:] / deviations[:, 1:], values.new_zeros(len(values))
         for target in {limit.target for limit in self.limits}:
-            own = [[n for n, at in enumerate(self.limits) if at[:2] == (target, sign)] for sign in (1, -1)]
-            sides = torch.stack([room[:, side].amin(1) for side in own if side])
+            by_sign = [
+                [n for n, at in enumerate(self.limits) if at[:2] == (target, sign)] for sign in (1, -1)
+            ]
+            sides = torch.stack([room[:, side].amin(1) for side in by_sign if side])
             chance = torch.special.log_ndtr(sides.amin(0))
             if len(sides) == 2:
                 # Two limits on one target are not independent: Φ(a) − Φ(−b).
@@ -134,14 +136,17 @@ def _parse(schema: Schema, text: str) -> Iterator[Limit]:
             yield Limit(target, side if sign[0] in "<≤" else -side, float(number))
 
 
-def _only(network: Network, targets: Tensor) -> Network:
+def only_targets(network: Network, targets: Tensor) -> Network:
+    """The network that computes these targets, which must ascend, and no others."""
     kept = network.flags(targets)
     branches = filter(None, (branch.weighted(kept) for branch in network.branches))
     terms = filter(None, (term.weighted(kept) for term in network.error_terms))
     return replace(
         network,
-        branches=tuple(replace(own, targets=torch.searchsorted(targets, own.targets)) for own in branches),
-        error_terms=tuple(replace(own, targets=torch.searchsorted(targets, own.targets)) for own in terms),
+        branches=tuple(
+            replace(branch, targets=torch.searchsorted(targets, branch.targets)) for branch in branches
+        ),
+        error_terms=tuple(replace(term, targets=torch.searchsorted(targets, term.targets)) for term in terms),
         transform=network.transform.of(targets),
         noise=network.noise[targets],
     )

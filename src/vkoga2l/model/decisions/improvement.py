@@ -14,6 +14,7 @@ from vkoga2l.model.decisions.doubt import Doubt
 from vkoga2l.model.decisions.goal import Goal, excess
 from vkoga2l.model.decisions.search import POOL, Search
 from vkoga2l.model.decisions.space import Space
+from vkoga2l.numerics.greedy import Progress
 from vkoga2l.numerics.pairwise import Translates
 
 # Error bars from few rows may be far too wide or too narrow, so the picks scale them in turn.
@@ -31,8 +32,17 @@ _SHORTLIST = 4096
 class Batch:
     """Each pick is believed to turn out as predicted, which takes the doubt from around it."""
 
-    def __init__(self, space: Space, goal: Goal, known: np.ndarray, count: int, seed: int) -> None:
+    def __init__(
+        self,
+        space: Space,
+        goal: Goal,
+        known: np.ndarray,
+        count: int,
+        seed: int,
+        progress: Progress | None = None,
+    ) -> None:
         self.space, self.goal, self.known, self.count, self.seed = space, goal, known, count, seed
+        self.progress = progress
         x = torch.from_numpy(known)
         values = goal.values(x) if len(x) else x.new_zeros(0, len(goal.columns))
         allowed = torch.from_numpy(space.allows(known))
@@ -102,6 +112,8 @@ class Batch:
         self.picked = torch.cat([self.picked, row])
         self.doubt.add(row)
         self._lower_bar(self.goal.values(row))
+        if self.progress:
+            self.progress(len(self.picked))
 
     def _lower_bar(self, values: Tensor) -> None:
         self.to_beat = min([self.to_beat, *values[excess(values) == 0, 0].tolist()])
@@ -137,7 +149,7 @@ class Batch:
         """To the nearest of `others`, by the input that differs most."""
         if not len(others):
             return np.full(len(x), np.inf)
-        chosen = [number for number, own in enumerate(self.space.ranges) if own.choices]
+        chosen = [number for number, bound in enumerate(self.space.ranges) if bound.choices]
 
         def coordinates(rows: Tensor) -> np.ndarray:
             # A value that is none of the choices would take the place of the nearest one.

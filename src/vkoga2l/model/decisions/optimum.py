@@ -66,8 +66,8 @@ class _WithinLimits(Search):
         space, goal = self.space, self.goal
 
         @lru_cache(1)
-        def at(*own: float) -> tuple[np.ndarray, np.ndarray]:
-            values = values_at(space.ranges, moved(start, free, np.array(own))[None], rounded=False)
+        def at(*free_places: float) -> tuple[np.ndarray, np.ndarray]:
+            values = values_at(space.ranges, moved(start, free, np.array(free_places))[None], rounded=False)
             x, slopes = (
                 space.encoded(values),
                 np.concatenate([space.ranges[n].slope(values[:, n]) for n in free]),
@@ -75,8 +75,8 @@ class _WithinLimits(Search):
             gradients = goal.gradients(x)[0].numpy()[:, space.firsts][:, free] * slopes
             return goal.values(x)[0].numpy() + _MARGIN, gradients
 
-        def missed(own: np.ndarray) -> tuple[float, np.ndarray]:
-            values, gradients = at(*own)
+        def missed(free_places: np.ndarray) -> tuple[float, np.ndarray]:
+            values, gradients = at(*free_places)
             over = values[1:].clip(0)
             return over @ over, 2 * over @ gradients[1:]
 
@@ -86,7 +86,7 @@ class _WithinLimits(Search):
         if missed(ends[-1])[0] < 1e-6:
             limits = {"type": "ineq", "fun": lambda u: -at(*u)[0][1:], "jac": lambda u: -at(*u)[1][1:]}
             found = minimize(
-                lambda own: (at(*own)[0][0], at(*own)[1][0].copy()),
+                lambda free_places: (at(*free_places)[0][0], at(*free_places)[1][0].copy()),
                 ends[-1],
                 jac=True,
                 method="SLSQP",
@@ -109,13 +109,15 @@ def _described(record: Record, space: Space, goal: Goal, place: np.ndarray) -> O
         if sign * (mean[target] - value) > 0
     ]
     on_bound = [
-        own.name
-        for own, value, at in zip(space.ranges, values[0], place[0], strict=True)
-        if own.count > 1 and not own.choices and (value in (own.low, own.high) or min(at, 1 - at) < _ON_BOUND)
+        bound.name
+        for bound, value, at in zip(space.ranges, values[0], place[0], strict=True)
+        if bound.count > 1
+        and not bound.choices
+        and (value in (bound.low, bound.high) or min(at, 1 - at) < _ON_BOUND)
     ]
     beyond = ((x < record.low) | (x > record.high))[0]
     outside = [
-        own.name for own, span in zip(space.ranges, space.schema.spans, strict=True) if beyond[span].any()
+        bound.name for bound, span in zip(space.ranges, space.schema.spans, strict=True) if beyond[span].any()
     ]
     far = bool(outside) or any(_is_far(term, x) for term in goal.network.error_terms if term.role == "fit")
 

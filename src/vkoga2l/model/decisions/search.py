@@ -43,8 +43,8 @@ class Search:
         moves = _STEP * np.eye(len(start))[free]
         moves = np.vstack([0 * start, moves, -moves])
 
-        def with_gradient(own: np.ndarray) -> tuple[float, np.ndarray]:
-            places = (moved(start, free, own) + moves).clip(0, 1)
+        def with_gradient(free_places: np.ndarray) -> tuple[float, np.ndarray]:
+            places = (moved(start, free, free_places) + moves).clip(0, 1)
             costs, (above, below) = self.costs(places, False), np.split(places[1:], 2)
             return costs[0], np.subtract(*np.split(costs[1:], 2)) / (above - below).sum(1)
 
@@ -54,8 +54,8 @@ class Search:
 
     def _improved(self, place: np.ndarray) -> np.ndarray:
         ranges = self.space.ranges
-        numbers = [n for n, own in enumerate(ranges) if own.count == math.inf]
-        discrete = [n for n, own in enumerate(ranges) if 1 < own.count < math.inf]
+        numbers = [n for n, bound in enumerate(ranges) if bound.count == math.inf]
+        discrete = [n for n, bound in enumerate(ranges) if 1 < bound.count < math.inf]
         # Whole numbers first move freely, since steps in one at a time cannot follow a valley.
         if wholes := [n for n in discrete if ranges[n].whole]:
             place = self._descended(place, numbers + wholes)
@@ -71,24 +71,24 @@ class Search:
         if not inputs:
             return place
         place, free = place.copy(), np.array(inputs)
-        for number, own in enumerate(self.space.ranges):
-            if own.whole:
-                place[number] = own.places(own.values(place[number, None]))[0]
+        for number, bound in enumerate(self.space.ranges):
+            if bound.whole:
+                place[number] = bound.places(bound.values(place[number, None]))[0]
         return moved(place, free, self.descend(place, free).clip(0, 1))
 
     def _switched(self, place: np.ndarray, number: int) -> np.ndarray:
-        own = self.space.ranges[number]
-        tried = int(own.count if own.choices else min(own.count, _MOST_TRIED))
+        bound = self.space.ranges[number]
+        tried = int(bound.count if bound.choices else min(bound.count, _MOST_TRIED))
         others = (np.arange(tried) + 0.5) / tried
-        if own.whole:
-            others = np.append(others, own.places(own.values(place[number, None]) + np.array([-1, 1])))
+        if bound.whole:
+            others = np.append(others, bound.places(bound.values(place[number, None]) + np.array([-1, 1])))
         trials = np.tile(place, (len(others) + 1, 1))
         trials[1:, number] = others.clip(0, 1)
         costs = self.costs(trials)
         return trials[costs.argmin()] if costs.min() < costs[0] - 1e-12 else place
 
 
-def moved(place: np.ndarray, free: np.ndarray, own: np.ndarray) -> np.ndarray:
+def moved(place: np.ndarray, free: np.ndarray, free_places: np.ndarray) -> np.ndarray:
     place = place.copy()
-    place[free] = own
+    place[free] = free_places
     return place

@@ -1,12 +1,13 @@
 """Sobol's indices of a model, for independent inputs that are uniform within their bounds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from vkoga2l.data.designs import check_whole, spread_places
+from vkoga2l.model.decisions.goal import only_targets
 from vkoga2l.model.decisions.space import Bounds, Space
 from vkoga2l.model.record import Record
 
@@ -24,9 +25,12 @@ class SobolIndices:
     total_error: np.ndarray
 
 
-def sobol(record: Record, bounds: Bounds, seed: int) -> SobolIndices:
+def sobol(record: Record, bounds: Bounds, seed: int, target: int | None = None) -> SobolIndices:
+    """The indices of every target, or of `target` alone."""
     check_whole("the seed", seed, 0)
     space = Space.of(record, bounds)
+    if target is not None:
+        record = replace(record, network=only_targets(record.network, torch.tensor([target], device="cpu")))
     estimates = torch.stack([_estimate(record, space, [seed, number]) for number in range(_REPEATS)])
     spread, mean = torch.std_mean(estimates, 0)
     return SobolIndices(*mean.clamp(0, 1).numpy(), *(spread / _REPEATS**0.5).numpy())

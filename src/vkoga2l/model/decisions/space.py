@@ -48,7 +48,7 @@ class Space:
         if knees is None:
             return space
         pairs = zip(space.ranges, knees[space.firsts].tolist(), strict=True)
-        return replace(space, ranges=tuple(replace(own, knee=own.knee or knee) for own, knee in pairs))
+        return replace(space, ranges=tuple(replace(bound, knee=bound.knee or knee) for bound, knee in pairs))
 
     @property
     def firsts(self) -> list[int]:
@@ -59,14 +59,14 @@ class Space:
 
     def encoded(self, values: np.ndarray) -> Tensor:
         columns = [
-            column[:, None] == np.arange(len(own.labels)) if own.labels else column[:, None]
-            for own, column in zip(self.ranges, values.T, strict=True)
+            column[:, None] == np.arange(len(bound.labels)) if bound.labels else column[:, None]
+            for bound, column in zip(self.ranges, values.T, strict=True)
         ]
         return torch.from_numpy(np.concatenate(columns, axis=1, dtype=np.float64))
 
     def decoded(self, x: np.ndarray) -> np.ndarray:
         pairs = zip(self.ranges, self.schema.spans, strict=True)
-        columns = [x[:, span].argmax(1) if own.labels else x[:, span.start] for own, span in pairs]
+        columns = [x[:, span].argmax(1) if bound.labels else x[:, span.start] for bound, span in pairs]
         return np.column_stack(columns).astype(np.float64)
 
     def allows(self, x: np.ndarray) -> np.ndarray:

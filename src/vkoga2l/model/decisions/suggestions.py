@@ -13,6 +13,7 @@ from vkoga2l.model.decisions.search import POOL
 from vkoga2l.model.decisions.space import Bounds, Space
 from vkoga2l.model.record import Record
 from vkoga2l.model.sampling import next_samples
+from vkoga2l.numerics.greedy import Progress
 
 _MOST_WITHOUT_CANDIDATES = 10_000
 
@@ -29,6 +30,7 @@ class Suggestions:
     subject_to: Limits
     bounds: Bounds
     seed: int
+    progress: Progress | None = None  # Is told the number of picks towards a goal so far.
 
     def __post_init__(self) -> None:
         check_whole("n", self.count, 1)
@@ -65,4 +67,4 @@ class Suggestions:
             return None
         sample = self._space.encoded(spread_values(self._space.ranges, 256, self.seed))
         goal = Goal.of(self.record, self.minimize, self.maximize, self.subject_to, sample)
-        return Batch(self._space, goal, self.known, self.count, self.seed)
+        return Batch(self._space, goal, self.known, self.count, self.seed, self.progress)
