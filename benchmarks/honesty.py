@@ -54,16 +54,22 @@ FAMILIES = {
 }
 
 
-def study(family: str, function: str, seed: int) -> list[float]:
-    """Coverage, the bars over the true errors, and the reported nmse over the true one."""
+def drawn(family: str, function: str, seed: int) -> tuple[np.ndarray, ...]:
+    """The runs and their values, and new points inside their range with theirs."""
     generator = np.random.default_rng(seed)
     coefficients, (x, noise) = generator.uniform(0.7, 1.4, 3), FAMILIES[family](generator)
     new = generator.uniform(x.min(0), x.max(0), (NEW_ROWS, x.shape[1]))
     y, truth = (
-        FUNCTIONS[function](own, coefficients) + noise * generator.normal(size=len(own)) for own in (x, new)
+        FUNCTIONS[function](rows, coefficients) + noise * generator.normal(size=len(rows)) for rows in (x, new)
     )
     if family == "copies":
         y[len(y) // 2 :] = y[: len(y) // 2]
+    return x, y, new, truth
+
+
+def study(family: str, function: str, seed: int) -> list[float]:
+    """Coverage, the bars over the true errors, and the reported nmse over the true one."""
+    x, y, new, truth = drawn(family, function, seed)
     model = TwoLayerRegressor(random_state=seed).fit(x, y)
     mean, std = model.predict(new, return_std=True)
     mse = np.mean((mean - truth) ** 2)
