@@ -60,7 +60,8 @@ def drawn(family: str, function: str, seed: int) -> tuple[np.ndarray, ...]:
     coefficients, (x, noise) = generator.uniform(0.7, 1.4, 3), FAMILIES[family](generator)
     new = generator.uniform(x.min(0), x.max(0), (NEW_ROWS, x.shape[1]))
     y, truth = (
-        FUNCTIONS[function](rows, coefficients) + noise * generator.normal(size=len(rows)) for rows in (x, new)
+        FUNCTIONS[function](rows, coefficients) + noise * generator.normal(size=len(rows))
+        for rows in (x, new)
     )
     if family == "copies":
         y[len(y) // 2 :] = y[: len(y) // 2]

@@ -107,7 +107,11 @@ def small(folders: Folders, seed: int) -> Iterator[Problem]:
 
 def medium(folders: Folders, seed: int) -> Iterator[Problem]:
     """More rows than centers, but few enough for the marginal likelihood."""
-    for name, rows, centers in (("bwr_core", 700, 500), ("circuit_lna", 1500, 100), ("genie_climate", 600, 100)):
+    for name, rows, centers in (
+        ("bwr_core", 700, 500),
+        ("circuit_lna", 1500, 100),
+        ("genie_climate", 600, 100),
+    ):
         x, y, x_new, y_new, _ = studies.study(folders.simulations, name, rows, seed)
         yield Problem(name, x, y[:, 0], x_new, y_new[:, 0], {"max_centers": centers})
     for name, rows in (("airfoil", 1200), ("energy", 600)):
@@ -170,12 +174,25 @@ def with_base(folders: Folders, seed: int) -> Iterator[Problem]:
             qmc.LatinHypercube(inputs, rng=3 * seed + k).random(n) for k, n in enumerate((few, many, 1000))
         )
         for kind, y_cheap in (("related", cheap(x_cheap)), ("unrelated", np.sin(9 * x_cheap.sum(1) + seed))):
-            yield Problem(f"{name}/{kind}", x, expensive(x), x_new, expensive(x_new), {}, {}, (x_cheap, y_cheap))
+            yield Problem(
+                f"{name}/{kind}", x, expensive(x), x_new, expensive(x_new), {}, {}, (x_cheap, y_cheap)
+            )
 
 
 FAMILIES: dict[str, Callable[[Folders, int], Iterator[Problem]]] = {
     family.__name__: family
-    for family in (smooth, several_targets, rough, small, medium, large, grids, groups, with_gradients, with_base)
+    for family in (
+        smooth,
+        several_targets,
+        rough,
+        small,
+        medium,
+        large,
+        grids,
+        groups,
+        with_gradients,
+        with_base,
+    )
 }
 
 

@@ -47,7 +47,9 @@ def show_changes(results: Results, earlier: Results) -> None:
     for family in FAMILIES:
         if keys := [key for key in results if key.startswith(f"{family}/") and key in earlier]:
             rows.append([family, *compared([results[key] for key in keys], [earlier[key] for key in keys])])
-    header = "family, same predictions, nmse, worst, CRPS, time, coverage, least, bars / error, report within 10×"
+    header = (
+        "family, same predictions, nmse, worst, CRPS, time, coverage, least, bars / error, report within 10×"
+    )
     show("Over the earlier record", header.split(", "), rows)
 
 

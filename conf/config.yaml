@@ -60,6 +60,7 @@ rippa:
   epochs: 10
   steps_per_epoch: 20
   patience: 8
+  tolerance: 1.0e-5
   keep: last
 
 few_rows:

@@ -1,4 +1,4 @@
 source: borehole
 protocol: dataset
-rows: 2000
+rows: 12500
 test_fraction: 0.2

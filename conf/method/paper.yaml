@@ -30,6 +30,7 @@ rippa:
   epochs: ${published.${data.protocol}.epochs}
   steps_per_epoch: null
   patience: 3
+  tolerance: 0.0
   keep: ${published.${data.protocol}.keep}
 
 greedy:

@@ -94,7 +94,9 @@ class Runtime:
         epochs: int,
         patience: int,
         callbacks: Sequence[Callback],
+        tolerance: float = 0.0,
     ) -> None:
+        """Run one Lightning stage. It stops early without progress, or with a loss below `tolerance`."""
         # A stage with nothing to learn only runs its hooks, whatever the user's arguments.
         arguments = {"max_epochs": epochs} | (self.arguments if epochs else {})
         epochs = arguments["max_epochs"]
@@ -109,7 +111,9 @@ class Runtime:
         self.trained += [name] * bool(epochs)
         with quiet_lightning, plain_interrupts():
             theirs = self.make_callbacks() if takes_part else []
-            stopping = EarlyStopping(WATCHED, patience=patience, check_on_train_epoch_end=True)
+            stopping = EarlyStopping(
+                WATCHED, patience=patience, stopping_threshold=tolerance, check_on_train_epoch_end=True
+            )
             replaced = any(callback.state_key == stopping.state_key for callback in theirs)
             saving = EpochCheckpoint(path) if path and takes_part else None
             every = list(filter(None, [None if replaced else stopping, limit, *callbacks, *theirs, saving]))

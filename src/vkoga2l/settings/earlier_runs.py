@@ -8,6 +8,7 @@ _AS_BEFORE: dict[str, Any] = {
     "transform": {"target": "none", "inputs": "none"},
     "targets": {"sharing": "all"},
     "effort": "normal",
+    "rippa": {"tolerance": 0.0},
     "refine": {"widths": False, "passes": 1.0},
 }
 

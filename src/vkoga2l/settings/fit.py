@@ -81,6 +81,7 @@ class RippaSettings(Schedule):
     decay: bool
     keep: Literal["last", "best"]
     steps_per_epoch: Count | None
+    tolerance: Amount
 
     @model_validator(mode="after")
     def _check(self) -> Self:

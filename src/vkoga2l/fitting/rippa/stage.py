@@ -22,4 +22,4 @@ def learn_first_layer(
     free = start.structure != "fixed" or start.embedding.warp or settings.rippa.learn_regularization
     epochs = settings.rippa.epochs if free and not learned else 0
     callbacks = [StepProgress(monitor, "rippa"), greedy]
-    runtime.train("rippa", module, data, epochs, settings.rippa.patience, callbacks)
+    runtime.train("rippa", module, data, epochs, settings.rippa.patience, callbacks, settings.rippa.tolerance)
