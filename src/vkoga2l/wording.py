@@ -1,6 +1,11 @@
 """Pieces of the sentences that errors and notices are made of."""
 
+import re
+import shlex
 from collections.abc import Iterable
+
+# What Hydra reads as text without quotes.
+_BARE = re.compile(r"(?!(?i:null|true|false|inf|nan)\Z)[A-Za-z_][A-Za-z0-9_]*")
 
 
 def shown(value: object) -> str:
@@ -22,6 +27,28 @@ def counted(count: int, noun: str) -> str:
 def setting(key: str, value: object) -> str:
     """A reading option as it is typed for training, and for the other commands."""
     return f"set data.{key}={value} (or --{key.replace('_', '-')} {value})"
+
+
+def override(key: str, value: str | float | list[str] | list[str | float]) -> str:
+    """`key=value`, quoted so that it passes unchanged through a POSIX shell, Hydra and OmegaConf."""
+    text = f"[{','.join(map(_for_hydra, value))}]" if isinstance(value, list) else _for_hydra(value)
+    return shlex.quote(f"{key}={text}")
+
+
+def _for_hydra(value: str | float) -> str:
+    if not isinstance(value, str):
+        return number_text(value)
+    if _BARE.fullmatch(value):
+        return value
+    # Backslashes are doubled only before an interpolation, a quote or the end.
+    text = re.sub(r"(\\*)\$\{", r"\1\1\\${", value)
+    text = re.sub(r'(\\+)(?="|\Z)', r"\1\1", text).replace('"', '\\"')
+    return f'"{text}"'
+
+
+def number_text(value: float) -> str:
+    """Every digit of a number, and no more."""
+    return repr(value).removesuffix(".0").replace("e+", "e")
 
 
 def first_line(error: BaseException) -> str:

@@ -17,12 +17,12 @@ def study():
     return pd.DataFrame(inputs | {"y": a * b, "z": a * a, "dy/da": b, "dY/db": a, "dz/da": 2 * a})
 
 
-@pytest.mark.parametrize("own_file", [False, True])
-def test_columns_follow_their_rows_through_skips_copies_and_splits(load, save, own_file):
+@pytest.mark.parametrize("has_test_file", [False, True])
+def test_columns_follow_their_rows_through_skips_copies_and_splits(load, save, has_test_file):
     frame = study()
     frame.loc[3, "a"] = NAN
     frame = pd.concat([frame.assign(**{"dz/da": NAN}), frame])
-    split = {"test_path": save(study().iloc[:, ::-1].to_csv(), "t.csv")} if own_file else {}
+    split = {"test_path": save(study().iloc[:, ::-1].to_csv(), "t.csv")} if has_test_file else {}
     data = load(
         frame.to_csv(index=False),
         rules=RowRules(copies="once"),

@@ -11,6 +11,7 @@ from vkoga2l.data.dataset import RowRules, TableSource, from_arrays, split_rows
 from vkoga2l.data.inputs import encode
 from vkoga2l.data.schema import Schema
 from vkoga2l.errors import InputError
+from vkoga2l.wording import override
 
 AUTO = RowRules(copies="once", partial_targets=True)
 
@@ -95,12 +96,13 @@ def test_groups_and_weights_follow_the_rows_of_arrays():
     [("Specimen No.", range(100, 200, 10)), ("k", range(10)), ("part", [f"P{n}" for n in range(10)])],
 )
 def test_a_run_number_is_pointed_out(load, name, labels):
-    assert said(load(curves(name, labels)), f"data.group={name}")
+    assert said(load(curves(name, labels)), override("data.group", name))
 
 
 def test_the_levels_of_a_grid_are_no_run_numbers(load):
     a, b, c = np.indices((10, 10, 3)).reshape(3, -1)
-    assert load(csv(blades=a, run_time=b, case=c, y=a + b * c)).notices == []
+    data = load(csv(blades=a, run_time=b, case=c, y=a + b * c))
+    assert data.notices == ["Used 3 inputs: 'blades', 'run_time', 'case'."]
 
 
 @pytest.mark.parametrize(
@@ -157,7 +159,7 @@ def test_undeclared_markers_and_wild_targets_get_one_notice(value, rows, text):
     data = from_arrays(x, y)
     (notice,) = data.notices
     assert f" {', '.join(str(row + 1) for row in rows)} of X" in notice
-    assert f"data.missing_values=[{text}]" in notice
+    assert f'options={{"data.missing_values": [{text}]}}' in notice
     np.testing.assert_array_equal(data.y, y)
 
 

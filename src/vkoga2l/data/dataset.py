@@ -1,18 +1,21 @@
 """From a file or from arrays to the matrices that training uses."""
 
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from vkoga2l.data.advice import Advice, CommandAdvice, EstimatorAdvice
 from vkoga2l.data.copies import copied_from
 from vkoga2l.data.counting import CopiesRule, Tally, array_weights, column_weights, tally_rows
 from vkoga2l.data.examples import Examples, too_few_rows
 from vkoga2l.data.gradients import Gradients, array_gradients, no_gradients, table_gradients
 from vkoga2l.data.groups import design_numbers, run_number_notices
+from vkoga2l.data.holdout import hold_out
+from vkoga2l.data.other_results import other_result_notices
 from vkoga2l.data.readers import Reader, SchemaFinder, SchemaFollower, table_reader
+from vkoga2l.data.row_counters import row_counter_notices
 from vkoga2l.data.schema import Markers, Schema
 from vkoga2l.data.selection import (
     default_inputs,
@@ -20,7 +23,7 @@ from vkoga2l.data.selection import (
     locate_targets,
 )
 from vkoga2l.data.source import TableSource
-from vkoga2l.data.splitting import split_by_inputs, split_designs, split_rows, thin_designs
+from vkoga2l.data.splitting import split_rows
 from vkoga2l.data.wild_values import wild_value_notices
 from vkoga2l.errors import InputError
 from vkoga2l.settings.fit import Settings
@@ -30,6 +33,8 @@ from vkoga2l.tables.table import Table
 from vkoga2l.wording import counted, listed
 
 __all__ = ["Dataset", "TableSource", "from_arrays", "load_table", "split_rows"]
+
+_MOST_LISTED = 20
 
 
 @dataclass
@@ -88,21 +93,23 @@ def load_table(
         table = joined(table, read_tables(source.join, source.read), source.join_on, source.read)
     if len(table) < 2:
         raise too_few_rows(table, len(table), Counter())
+    on_the_file = list(table.notices)
     reader, group, weight, gradients = table_reader(table, source, schema)
     weights = column_weights(table, weight[0]) if weight else None
     tally, notices = tally_rows(table, reader.targets, reader.inputs, weights, rules.copies)
     rows = tally.rows
     table.notices += notices
     designs = design_numbers(table, group, rows) if group else None
-    train, test = _split(table, source, reader, tally, designs, group, seed)
+    train, test = hold_out(table, source, reader, tally, designs, group, seed)
 
     examples = held_out = reader.examples(train, rules.partial_targets)
     test_gradients, test_tally = gradients, tally
     if isinstance(source.gradients, str) and not gradients.names(examples):
         raise no_gradients(examples, source.gradients)
-    table.notices += wild_value_notices(examples, rows)
+    advice = CommandAdvice(table, source)
+    table.notices += wild_value_notices(examples, rows, advice)
     if designs is None:
-        table.notices += run_number_notices(examples, rows, "set data.group={}")
+        table.notices += run_number_notices(examples, rows, advice)
     if source.missing == "refuse":
         examples.refuse_gaps(rows, "data.missing")
     if source.test_path:
@@ -115,7 +122,7 @@ def load_table(
         besides = targets + test_gradients.columns
         follower = SchemaFollower(examples.schema, other, source.missing_values, other, targets, besides)
         held_out = follower.examples(test, rules.partial_targets)
-        other.notices += wild_value_notices(held_out, test)
+        other.notices += wild_value_notices(held_out, test, advice)
         if source.missing == "refuse":
             held_out.refuse_gaps(test, "data.missing")
 
@@ -128,7 +135,12 @@ def load_table(
         dataset.jacobian_test = test_gradients.jacobian(held_out, test, test_tally)
     if source.test_path:
         _check_test_file(dataset, held_out.table)
-    dataset.notices = list(dict.fromkeys(table.notices + held_out.table.notices))
+    if schema is None and source.inputs is None:
+        dataset.warnings = _doubtful_inputs(examples, train, dataset, advice)
+    names = [column.name for column in dataset.schema.inputs]
+    used = f"Used {counted(len(names), 'input')}: {listed(names, most=_MOST_LISTED)}."
+    notices = [*on_the_file, used, *table.notices, *held_out.table.notices, *dataset.warnings]
+    dataset.notices = list(dict.fromkeys(notices))
     return dataset
 
 
@@ -170,48 +182,19 @@ def from_arrays(
     examples = reader.examples(rows, rules.partial_targets)
     if missing == "refuse":
         examples.refuse_gaps(rows, "missing")
+    advice = EstimatorAdvice(markers)
     if designs is None:
-        notices += run_number_notices(examples, rows, "pass {} to fit as groups, and not in X")
+        notices += run_number_notices(examples, rows, advice)
 
     gradients = Gradients() if jacobian is None else array_gradients(jacobian, table, outputs)
     dataset = _training_set(examples, rows, tally, designs, rules, gradients)
-    read, wild = table.notices + outputs.notices, wild_value_notices(examples, rows)
+    read, doubts = table.notices + outputs.notices, wild_value_notices(examples, rows, advice)
+    if schema is None:
+        doubts += _doubtful_inputs(examples, rows, dataset, advice)
     is_whole = (len(dataset.x), len(dataset.schema.inputs)) == (len(rows), len(table.names))
-    dataset.warnings = wild if is_whole and not np.isnan(dataset.y).any() else read + wild
-    dataset.notices = notices + read + wild
+    dataset.warnings = doubts if is_whole and not np.isnan(dataset.y).any() else read + doubts
+    dataset.notices = notices + read + doubts
     return dataset
-
-
-def _split(
-    table: Table,
-    source: TableSource,
-    reader: Reader,
-    tally: Tally,
-    designs: np.ndarray | None,
-    group: Sequence[int],
-    seed: int,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The training and the test rows. Says in `table.notices` which rows were kept together."""
-    rows, fraction = tally.rows, 0 if source.test_path else source.test_fraction
-    # Unequal counts are frequencies, which hold only among all the results at the same inputs.
-    if designs is None and tally.is_uneven and (fraction or source.max_train_rows):
-        train, test, designs = split_by_inputs(rows, list(reader.inputs(rows)), fraction, seed)
-        if designs is not None and fraction:
-            table.notices.append(_designs_notice("their inputs", designs[rows], designs[test], fraction))
-    else:
-        train, test = split_designs(rows, designs, fraction, seed)
-        if designs is not None:
-            names = listed(table.names[column] for column in group)
-            table.notices.append(_designs_notice(names, designs[rows], designs[test], fraction))
-            if tally.is_uneven and (designs[tally.originals] != designs).any():
-                table.notices.append(
-                    "Some copies lie in different designs, and were counted in the first of them. If they "
-                    "are separate results that happen to agree, set rows.copies=keep."
-                )
-    if source.max_train_rows is not None and len(train) > source.max_train_rows:
-        train, notice = thin_designs(train, designs, source.max_train_rows, seed)
-        table.notices.append(notice)
-    return train, test
 
 
 def _training_set(
@@ -251,12 +234,11 @@ def _training_set(
     return dataset
 
 
-def _designs_notice(by: str, designs: np.ndarray, tested: np.ndarray, fraction: float) -> str:
-    count, held = len(np.unique(designs)), len(np.unique(tested))
-    found = f"Found {counted(count, 'design')} by {by}"
-    if count < 3 or (fraction and not held):
-        return f"{found}: too few to set one aside for a test."
-    return f"{found}, and set {held:,} aside whole for the test." if held else f"{found}."
+def _doubtful_inputs(examples: Examples, rows: np.ndarray, dataset: Dataset, advice: Advice) -> list[str]:
+    """Notices on inputs that are likely no parameters of the runs. Test rows' results play no part."""
+    return row_counter_notices(examples, rows, advice) + other_result_notices(
+        dataset.schema, dataset.x, dataset.y, advice
+    )
 
 
 def _check_test_file(dataset: Dataset, table: Table) -> None:

@@ -114,21 +114,28 @@ class Screen:
         self.usable = np.ones(len(rows), dtype=bool)
         self.problems: Counter[str] = Counter()
         self.filled: Counter[str] = Counter()
-        for column, values in zip(columns, parsed, strict=True):
-            for fault, mask in faults(values):
-                cause = f"{fault} in {shown(column.name)}"
-                hit = mask[rows]
-                if column.fill is not None:
-                    self.filled += Counter({cause: int(hit.sum())})
-                else:
-                    self.problems += Counter({cause: int((hit & self.usable).sum())})
-                    self.usable &= ~hit
+        # Gaps go first: a category is unseen if every training row that has it was skipped for a gap.
+        for find in (gaps, _unseen):
+            for column, values in zip(columns, parsed, strict=True):
+                for fault, mask in find(values):
+                    cause = f"{fault} in {shown(column.name)}"
+                    hit = mask[rows]
+                    if column.fill is not None:
+                        self.filled += Counter({cause: int(hit.sum())})
+                    else:
+                        self.problems += Counter({cause: int((hit & self.usable).sum())})
+                        self.usable &= ~hit
 
 
-def faults(values: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+def _unseen(values: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+    if values.dtype.kind == "i":
+        yield "an unseen category", values == UNSEEN
+
+
+def gaps(values: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+    """Each way in which a parsed column lacks values, and the rows where it does."""
     if values.dtype.kind == "i":
         yield "a missing value", values == MISSING
-        yield "an unseen category", values == UNSEEN
     elif not np.isfinite(values).all():
         yield "a missing value", np.isnan(values)
         yield "an infinite value", np.isinf(values)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vkoga2l.data.encoding import Screen, assemble, faults
+from vkoga2l.data.encoding import Screen, assemble, gaps
 from vkoga2l.data.markers import without_markers
 from vkoga2l.data.schema import Column, Markers, Schema
 from vkoga2l.errors import InputError
@@ -30,8 +30,8 @@ class Examples:
     def refuse_gaps(self, rows: np.ndarray, key: str) -> None:
         names = [column.name for column in self.schema.inputs] + list(self.schema.targets)
         for name, values in zip(names, self.inputs + self.targets, strict=True):
-            for fault, mask in faults(values):
-                if mask[rows].any() and "unseen" not in fault:
+            for fault, mask in gaps(values):
+                if mask[rows].any():
                     row = rows[mask[rows]][0]
                     raise InputError(
                         f"{self.table.origin_of(row)}, row {self.table.row_numbers[row]}: {fault} in "

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
+from vkoga2l.data.advice import Advice
 from vkoga2l.data.copies import originals
 from vkoga2l.data.examples import Examples
 from vkoga2l.errors import InputError
@@ -14,8 +15,8 @@ from vkoga2l.tables.parsing.categories import MISSING
 from vkoga2l.wording import shown
 
 _RUN_NAME = re.compile(
-    r"(?:run|specimen|design|case|sample|trial|subject|coupon|sim|simulation|experiment|exp|test|shot|curve|"
-    r"job|group)[\W_]*(?:id|no|nr|num|number|index|idx|name|label)?\W*|id",
+    r"[\W_]*(?:(?:run|specimen|design|case|sample|trial|subject|coupon|sim|simulation|experiment|exp|"
+    r"test|shot|curve|job|group)[\W_]*(?:id|no|nr|num|number|index|idx|name|label)?|id)[\W_]*",
     re.IGNORECASE,
 )
 _FEWEST_RUNS = 4
@@ -44,12 +45,17 @@ def _codes(table: Table, column: int) -> np.ndarray:
     return (cells.rank("dense").cast(pl.Int64) - 1).fill_null(MISSING).to_numpy()
 
 
-def run_number_notices(examples: Examples, rows: np.ndarray, advice: str) -> list[str]:
+def is_named_as_run(name: str) -> bool:
+    """Whether the name is one for a run's number, whatever brackets or marks surround it."""
+    return bool(_RUN_NAME.fullmatch(name))
+
+
+def run_number_notices(examples: Examples, rows: np.ndarray, advice: Advice) -> list[str]:
     """On the first column that seems to number runs: one that many rows repeat, or one that hides copies."""
     table = examples.table
     inputs = dict(zip((column.name for column in examples.schema.inputs), examples.inputs, strict=True))
     for column, name in enumerate(table.names):
-        is_named = bool(_RUN_NAME.fullmatch(name))
+        is_named = is_named_as_run(name)
         if name in examples.schema.targets or not (is_named or name in inputs):
             continue
         if (codes := _labels(table, column, inputs.get(name), rows, is_named)) is None:
@@ -60,12 +66,12 @@ def run_number_notices(examples: Examples, rows: np.ndarray, advice: str) -> lis
             if is_named and name in inputs and others and _has_copies(examples.targets, others, rows):
                 return [
                     f"Some rows differ only in {shown(name)}, which looks like a run number but is used as "
-                    "an input. Leave it out (data.drop), and they are seen to be copies."
+                    f"an input. To have them seen as copies, {advice.drop([name])}."
                 ]
         elif runs >= _FEWEST_RUNS if is_named else _numbers_designs(codes, runs, others, rows):
             return [
                 f"{shown(name)} looks like a run or specimen number, with {runs:,} values in "
-                f"{len(rows):,} rows. If so, {advice.format(name)}, so that errors are "
+                f"{len(rows):,} rows. If so, {advice.group(name)} so that errors are "
                 "measured on whole runs that the fit has not seen."
             ]
     return []

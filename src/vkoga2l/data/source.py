@@ -45,7 +45,7 @@ class TableSource:
     def from_mapping(cls, settings: Mapping[str, Any]) -> "TableSource":
         """Build from the flat keys of table.yaml."""
         read_keys = [option.name for option in fields(ReadOptions)]
-        keys = [own.name for own in fields(cls) if own.name not in ("paths", "read")]
+        keys = [field.name for field in fields(cls) if field.name not in ("paths", "read")]
         keys = ["path", *keys, *read_keys]
         for key in settings:
             if key not in (*keys, "source", "protocol"):

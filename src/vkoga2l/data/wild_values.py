@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
+from vkoga2l.data.advice import Advice
 from vkoga2l.data.examples import Examples
-from vkoga2l.wording import listed
+from vkoga2l.wording import listed, number_text
 
 _NINES = re.compile(r"-99(?:\.9+)?|-?9{3,}(?:\.9+|\.25)?|-?9\.9{2,}e\+\d+")
 _HUGE = 1e15
@@ -16,17 +18,22 @@ _TAIL = 20
 _FALSE_ALARMS = 1e-3
 # How many times further from the median than all other values a wild one lies.
 _FAR_ALONE, _FAR_REPEATED = 10, 5
+# A penalty fills this many times the rows of a typical value, and lies this many ranges from the others.
+_PENALTY_REPEATS, _PENALTY_GAP = 3, 3
 
 
-def wild_value_notices(examples: Examples, rows: np.ndarray) -> list[str]:
+def wild_value_notices(examples: Examples, rows: np.ndarray, advice: Advice) -> list[str]:
     """One notice for all columns, or none."""
     schema, table = examples.schema, examples.table
     found: list[tuple[str, np.ndarray, list[float]]] = []
     for name, values in zip(schema.targets, examples.targets, strict=True):
         distinct, counts = _distinct(values[rows])
-        marks = _markers(distinct, counts)
-        rest = ~np.isin(distinct, marks)
-        found.append((name, values, marks + _far_off(distinct[rest], counts[rest], len(schema.targets))))
+        marks: list[float] = []
+        for find in (_markers, _penalties, partial(_far_off, columns=len(schema.targets))):
+            if more := find(distinct, counts):
+                rest = ~np.isin(distinct, more)
+                marks, distinct, counts = marks + more, distinct[rest], counts[rest]
+        found.append((name, values, marks))
     for column, values in zip(schema.inputs, examples.inputs, strict=True):
         ends = (np.fmin.reduce(values, initial=0), np.fmax.reduce(values, initial=0))
         if column.kind == "number" and any(map(_looks_like_marker, ends)):
@@ -34,13 +41,14 @@ def wild_value_notices(examples: Examples, rows: np.ndarray) -> list[str]:
     if not (found := [entry for entry in found if entry[2]]):
         return []
     hit = np.logical_or.reduce([np.isin(values[rows], wild) for _, values, wild in found])
-    texts = [_text(value) for value in dict.fromkeys(value for *_, wild in found for value in wild)]
+    marks = list(dict.fromkeys(value for *_, wild in found for value in wild))
+    texts = [number_text(value) for value in marks]
     one = len(texts) == 1
     return [
         f"The value{'' if one else 's'} {_some(texts)} in {listed([name for name, *_ in found], most=3)} "
         f"{'lies' if one else 'lie'} far from all others, in row{'s' if hit.sum() > 1 else ''} "
         f"{_some(table.row_numbers[rows[hit]].tolist())} of {table.origin}, and {'was' if one else 'were'} "
-        f"kept. If such a value marks a failed run, set data.missing_values=[{','.join(texts[:_MOST_WILD])}]."
+        f"kept. If such a value marks a failed run, {advice.mark_missing(marks[:_MOST_WILD])} to skip it."
     ]
 
 
@@ -80,6 +88,19 @@ def _markers(distinct: np.ndarray, counts: np.ndarray) -> list[float]:
     return marks
 
 
+def _penalties(distinct: np.ndarray, counts: np.ndarray) -> list[float]:
+    """The values at either end that fill many rows, and lie far from every other value."""
+    if len(distinct) <= _FEWEST_OTHERS or counts[[0, -1]].max() < _PENALTY_REPEATS:
+        return []
+    ordinary = np.flatnonzero(counts < _PENALTY_REPEATS * np.median(counts))
+    low, high = min(ordinary[0], _MOST_WILD), max(ordinary[-1], len(distinct) - 1 - _MOST_WILD)
+    if high - low + 1 < _FEWEST_OTHERS:
+        return []
+    halves = distinct / 2
+    steps = np.diff(halves, prepend=-np.inf, append=np.inf)
+    return distinct[np.minimum(steps[:-1], steps[1:]) / _PENALTY_GAP > halves[high] - halves[low]].tolist()
+
+
 def _far_off(distinct: np.ndarray, counts: np.ndarray, columns: int) -> list[float]:
     """The few values beyond a gap that even the column's own tail does not explain.
 
@@ -94,6 +115,9 @@ def _far_off(distinct: np.ndarray, counts: np.ndarray, columns: int) -> list[flo
     furthest = furthest[np.argsort(-distances[furthest])]
     steps = -np.diff(np.log(np.maximum(distances[furthest], np.finfo(float).tiny)))
     for wild in range(min(_MOST_WILD, len(distinct) // _FEWEST_OTHERS), 0, -1):
+        # Several values in many rows are a second regime, unless each of them is a penalty.
+        if wild > 1 and counts[furthest[:wild]].sum() > 2 * _MOST_WILD:
+            continue
         far = _FAR_REPEATED if counts[furthest[:wild]].min() > 1 else _FAR_ALONE
         if steps[wild - 1] > np.log(far):
             tail = steps[wild:][:_TAIL]
@@ -101,10 +125,6 @@ def _far_off(distinct: np.ndarray, counts: np.ndarray, columns: int) -> list[flo
             if steps[wild - 1] > spread * ((columns / _FALSE_ALARMS) ** (1 / len(tail)) - 1):
                 return distinct[furthest[:wild]].tolist()
     return []
-
-
-def _text(value: float) -> str:
-    return repr(value).removesuffix(".0").replace("e+", "e")
 
 
 def _some(items: Sequence[object], most: int = 8) -> str:
