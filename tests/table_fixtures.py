@@ -7,8 +7,16 @@ from omegaconf import OmegaConf
 
 from vkoga2l.data.dataset import AS_GIVEN, TableSource, load_table
 from vkoga2l.tables.reading import decoding, delimited, plain_text
+from vkoga2l.tables.table import ReadOptions, read_table
 
 DEFAULTS = OmegaConf.to_container(OmegaConf.load(Path(__file__).parents[1] / "conf/data/table.yaml"))
+
+
+def cells(path, wanted=()):
+    """A file's columns by name, with None for a missing number."""
+    table = read_table(path, ReadOptions(), wanted)
+    columns = table.take(range(len(table)))
+    return {name: [value if value == value else None for value in values] for name, values in columns.items()}
 
 
 @pytest.fixture(scope="session")

@@ -4,6 +4,9 @@ import pytest
 from helpers import metrics_in, run, train_command, wave
 
 from vkoga2l import load
+from vkoga2l.data.dataset import AS_GIVEN, load_table
+from vkoga2l.data.shares import load_share
+from vkoga2l.data.source import TableSource
 from vkoga2l.tables.parquet_runs import ParquetFiles
 
 
@@ -14,6 +17,20 @@ def test_a_run_of_rows_crosses_groups_and_files(tmp_path, start, stop):
             tmp_path / f"{part}.parquet", row_group_size=4
         )
     assert ParquetFiles.at([tmp_path]).rows(start, stop)["n"].to_list() == list(range(start, stop))
+
+
+def test_a_share_has_the_columns_and_row_numbers_of_the_whole(tmp_path, defaults):
+    for mach in range(3):
+        (tmp_path / f"mach={mach}").mkdir()
+        pl.DataFrame({"t": range(4), "y": range(mach, mach + 4)}).write_parquet(
+            tmp_path / f"mach={mach}/0.parquet"
+        )
+    settings = {"path": tmp_path, "target": "y", "inputs": ["t", "mach", "file"], "test_fraction": 0}
+    source, files = TableSource.from_mapping(defaults | settings), ParquetFiles.at([tmp_path])
+    whole = load_table(source, 0)
+    assert load_share(source, files, 0, None, AS_GIVEN, 0, 1, lambda sent: [sent]).schema == whole.schema
+    second = load_share(source, files, 0, whole.schema, AS_GIVEN, 1, 2, lambda sent: [sent])
+    assert (second.x.tolist(), second.row_numbers.tolist()) == (whole.x[6:].tolist(), [3, 4, 1, 2, 3, 4])
 
 
 def test_ranks_agree_though_each_reads_only_its_share(tmp_path):

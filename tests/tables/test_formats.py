@@ -55,6 +55,78 @@ def test_choosing_a_sheet(load, tmp_path):
         load(path, sheet="Third")
 
 
+def test_other_sheets_and_stray_cells_are_named(tmp_path):
+    rows = [["a", "y"], *[[n, n] for n in range(510)], [1, 2, None, "late"]]
+    book = openpyxl.load_workbook(workbook(tmp_path / "b.xlsx", cover=[["Read me"]], runs=rows, old=[[1]]))
+    book["old"].sheet_state = "hidden"
+    book.save(tmp_path / "b.xlsx")
+    sheets, stray = read_table(tmp_path / "b.xlsx", ReadOptions()).notices
+    assert "for 'cover', 'old'" in sheets and "right of the table" in stray and "row 512" in stray
+
+
+def merged(tmp_path, rows, *ranges):
+    book = openpyxl.load_workbook(workbook(tmp_path / "b.xlsx", runs=rows))
+    for cells in ranges:
+        book.active.merge_cells(cells)
+    book.save(tmp_path / "b.xlsx")
+    return tmp_path / "b.xlsx"
+
+
+def test_a_merged_value_holds_for_all_its_rows(load, tmp_path):
+    rows = [["Polar"], ["speed", "wall", "y"], [10, "p", 1], [None, None, 2], [20, None, 3], [None, "q", 4]]
+    data = load(merged(tmp_path, rows, "A1:C1", "A3:A4", "A5:A6", "B3:B5"))
+    assert data.x.tolist() == [[10, 1, 0], [10, 1, 0], [20, 1, 0], [20, 0, 1]]
+
+
+TITLES = ["speed", "Lift", None, "Drag", None]
+
+
+@pytest.mark.parametrize(
+    ("below", "tall", "names"),
+    [
+        ([None, "mean", "peak", "mean", "peak"], ["A1:A2"], "speed,Lift mean,Lift peak,Drag mean,Drag peak"),
+        ([None, "min", "max", "min", "max"], [], "speed,Lift min,Lift max,Drag min,Drag max"),
+        ([None, 10, 20, 10, 20], ["A1:A2"], "speed,Lift 10,Lift 20,Drag 10,Drag 20"),
+        ([None, "cl", "cm", "cd", "cf"], ["A1:A2"], "speed,cl,cm,cd,cf"),
+    ],
+)
+def test_titles_over_groups_of_columns(tmp_path, below, tall, names):
+    rows = [TITLES, below, *[[n + 0.5, 1, 2, 3, 4] for n in range(4)]]
+    table = read_table(merged(tmp_path, rows, "B1:C1", "D1:E1", *tall), ReadOptions())
+    assert (",".join(table.names), table.row_numbers.tolist()) == (names, [3, 4, 5, 6])
+
+
+RUNS = [["run", "heat", "time", "y"], *[[f"R{n}", n + 0.5, n % 3, 2 * n] for n in range(12)]]
+
+
+@pytest.mark.parametrize("as_sheet", [True, False])
+@pytest.mark.parametrize(
+    ("below", "kept"),
+    [
+        ([["factor", "low", "high"], ["heat", 20, 80]], 12),
+        ([["factor", "low", "high", "step"], ["heat", 20, 80, 5]], 12),
+        ([["Measured in March"]], 12),
+        ([["R12", 1, 2, "failed"]], 13),
+        ([["R12", "failed", "failed", "failed"], ["R13", 1, 2, 3]], 14),
+    ],
+)
+def test_a_block_below_the_table_is_named_and_a_failed_run_is_none(save, tmp_path, as_sheet, below, kept):
+    rows = [*RUNS, [], [], *below]
+    text = "".join(",".join(map(str, row)) + "\n" for row in rows)
+    table = read_table(workbook(tmp_path / "b.xlsx", runs=rows) if as_sheet else save(text), ReadOptions())
+    assert len(table) == kept
+    assert any("block below" in notice and " 16 " in notice for notice in table.notices) == (kept == 12)
+
+
+def test_a_header_that_comes_again_in_a_sheet(load, tmp_path):
+    assert len(load(workbook(tmp_path / "b.xlsx", runs=[*RUNS, [], *RUNS]), drop="run").x) == 24
+
+
+def test_lists_of_one_number_in_parquet(load, tmp_path):
+    pl.DataFrame({"a": [[0.5], [1.5], []], "y": [[1], [2], [3]]}).write_parquet(tmp_path / "t.parquet")
+    assert load(tmp_path / "t.parquet").x.tolist() == [[0.5], [1.5]]
+
+
 def test_a_cell_in_a_far_corner_is_refused(load, tmp_path):
     book = openpyxl.Workbook()
     book.active["A1"], book.active["XFD1048576"] = 1, 2
@@ -69,7 +141,7 @@ def test_parquet_from_pandas(load, tmp_path):
             "kind": pd.Categorical(["p", "q", "p"]),
             "time": pd.to_datetime(["1970-01-02 01:00+01:00"] * 3),
             "count": pd.array([1, 2, 3], dtype="Int8"),
-            "nested": [[1], [2], [3]],
+            "nested": [[1], [2, 4], [3]],
             "y": [1.0, 2.0, 3.0],
         },
         index=[7, 3, 4],
@@ -88,12 +160,14 @@ def test_parquet_without_rows_keeps_its_names(tmp_path):
 def test_a_folder_and_an_archive_of_arrays(load, tmp_path):
     np.save(tmp_path / "X.npy", X)
     np.save(tmp_path / "y.npy", Y)
+    np.save(tmp_path / "weights.npy", np.ones(7))
     (tmp_path / "data_info.pkl").write_bytes(b"never opened")
     np.savez_compressed(tmp_path / "t.npz", y=Y[:, 0], X=X, weights=np.ones(7))
     for path in (tmp_path, tmp_path / "t.npz"):
         data = load(path, target=None)
         assert (data.x.tolist(), data.y.tolist()) == (X.tolist(), Y.tolist())
         assert data.schema == data.schema.numeric(2, 1)
+        assert any("Ignored 'weights" in notice for notice in data.notices)
         narrow = load(path, target=None, drop=1, test_path=path)
         assert narrow.x_test.tolist() == X[:, 1:].tolist()
 

@@ -85,6 +85,8 @@ FORMS = {
     "notes after a long preamble": "Rate\t1\t1\t\nKind\tp\tq\tr\n" * 6
     + "***\na\tb\ty\tComment\n0.5\t10\t1\tOK\n1.5\t20\t2\tLOST IT\n2.5\t30\t3\tLATE\n",
     "double spacing": ("one\ntwo\nthree\nfour\na,b,y\nm,s,N\n" + BODY).replace("\n", "\n\n"),
+    "arrays of one number": "a,b,y\n[0.5],[10.],[[1]]\n[1.5],[ 20.],[[2]]\n[2.5e+00],[30],[[3]]\n",
+    "units of one": "a,b,y\n[1],[1],[1]\n" + BODY,
     "fortran": "a b y\n5.0D-01 1.0D+01 1.\n1.5d0 .2E+02 2.\n2.5D+00 3.0D1 3.\n",
 }
 

@@ -1,22 +1,13 @@
 """What solvers and instruments write besides a header and rows."""
 
-import sys
-
 import numpy as np
 import pytest
-from scipy.io import savemat
+from table_fixtures import cells
 
 from vkoga2l.data.inputs import encode
 from vkoga2l.data.schema import Column, Schema
 from vkoga2l.errors import InputError
 from vkoga2l.tables.table import ReadOptions, iter_table, read_table
-
-X = np.arange(12.0).reshape(4, 3)
-
-
-def cells(path):
-    table = read_table(path, ReadOptions())
-    return {name: list(values) for name, values in table.take(range(len(table))).items()}
 
 
 def steps(*settings, rows=1):
@@ -34,6 +25,47 @@ def test_stepped_parameters(save):
 )
 def test_settings_above_each_block(save, text):
     assert cells(save(text)) == {"v": [5, 7], "y": [6, 8], "M": [1, 2]}
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "row", "values"),
+    [
+        ("0,5", "0,8", "0,1;0,2", [0.5, 0.8]),
+        ("0,5", "0,8", "1;0,2", [0.5, 0.8]),
+        ("300K", "350K", "1;2", [300, 350]),
+        ("2m", "3.5m", "1;2", [2, 3.5]),
+        ("1,5m/s", "2e1m/s", "1;2", [1.5, 20]),
+        ("1e3", "2e3", "1;2", [1000, 2000]),
+        ("5mm", "1m", "1;2", ["5mm", "1m"]),
+    ],
+)
+def test_a_letter_after_a_value_is_a_unit_outside_spice(save, first, second, row, values):
+    assert cells(save(f"x;y\nT={first}\n{row}\nT={second}\n{row}\n"))["T"] == values
+
+
+def test_a_value_with_a_doubtful_comma_needs_the_setting(load):
+    text = "x;y\nT=1,500\n1;2\nT=2,500\n3;4\n"
+    with pytest.raises(InputError, match=r"'1,500' of 'T'.*data.decimal"):
+        load(text)
+    assert load(text, decimal="comma").x[:, 1].tolist() == [1.5, 2.5]
+
+
+def test_a_model_that_knows_values_with_units_as_categories(save):
+    schema = Schema((Column("gap", "category", ("5mm", "8mm")),), ("y",))
+    table = read_table(save("x,y\ngap=8mm\n1,2\ngap=5mm\n3,4\n"), ReadOptions())
+    assert encode(schema, table).values.tolist() == [[0, 1], [1, 0]]
+
+
+def test_a_model_that_knows_numbers_in_brackets_as_categories(save):
+    schema = Schema((Column("n", "category", ("[1]", "[2]")),), ("y",))
+    table = read_table(save("n,y\n[2],5\n[1],6\n"), ReadOptions())
+    assert encode(schema, table).values.tolist() == [[0, 1], [1, 0]]
+
+
+def test_mesh_elements_and_a_lone_label_are_named(save):
+    text = 'VARIABLES = a y\nZONE T="w", N=2, E=1, F=FEPOINT\n1 2\n3 4\n1 2 2\n'
+    notices = " ".join(read_table(save(text), ReadOptions()).notices)
+    assert "1 line of mesh elements" in notices and "no column of 'zone'" in notices
 
 
 def test_a_single_section_gives_its_label_only_to_a_model_that_needs_it(save):
@@ -100,38 +132,3 @@ def test_a_units_row_gets_no_prediction(save, rows):
 def test_refusals(load, text, message):
     with pytest.raises(InputError, match=message):
         load(text)
-
-
-def test_matlab_files(load, tmp_path):
-    path = tmp_path / "runs.mat"
-    savemat(path, {"X": X, "y": X[:, 0], "dY": 2 * X, "note": "made up"})
-    data = load(path, target=None)
-    assert (data.x.tolist(), data.jacobian[:, 0].tolist()) == (X.tolist(), (2 * X).tolist())
-    walls = np.array(["p", "q", "p", "q"], dtype=object)
-    savemat(path, {"runs": {"a": X[:, 0], "wall": walls, "y": X[:, 1:2]}, "n": 4, "limits": [0, 1]})
-    assert cells(path) == {"a": [0, 3, 6, 9], "wall": list(walls), "y": [1, 4, 7, 10]}
-
-
-@pytest.mark.parametrize(("position", "byte"), [(176, 99), (176, 14), (145, 8)])
-def test_a_damaged_matlab_file_is_refused_before_it_can_crash_the_library(load, save, position, byte):
-    savemat(path := save(b"", "runs.mat"), {"X": X, "y": X[:, 0]})
-    content = bytearray(path.read_bytes())
-    content[position] = byte
-    with pytest.raises(InputError, match="as MATLAB: it is truncated or damaged"):
-        load(bytes(content))
-
-
-def test_hdf5_files(load, tmp_path, monkeypatch):
-    h5py, path = pytest.importorskip("h5py"), tmp_path / "runs.mat"
-    with h5py.File(path, "w", userblock_size=512) as file:
-        for name, array in {"X": X, "y": X[:, :1]}.items():
-            file.create_dataset(name, data=array.T).attrs["MATLAB_class"] = np.bytes_("double")
-    with path.open("r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
-    assert load(path).x.tolist() == X.tolist()
-    with h5py.File(path, "w") as file:
-        file["study/X"], file["study/y"] = X, X[:, 0]
-    assert load(path).x.tolist() == X.tolist()
-    monkeypatch.setitem(sys.modules, "h5py", None)
-    with pytest.raises(InputError, match=r"HDF5.*hdf5 extra"):
-        load(path)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from vkoga2l.data.dataset import AS_GIVEN, Dataset, RowRules, load_table
@@ -11,7 +12,6 @@ from vkoga2l.data.schema import Schema
 from vkoga2l.data.source import TableSource
 from vkoga2l.tables.limits import MAX_CATEGORY_LEVELS
 from vkoga2l.tables.parquet_runs import ParquetFiles
-from vkoga2l.tables.reading.frames import as_table
 
 # A smaller table costs a rank little, and read whole it gives the model of a single process.
 LEAST_SHARED_ROWS = 200_000
@@ -37,30 +37,34 @@ def load_share(
     from_every_rank: Callable[[Any], list[Any]],
 ) -> Dataset:
     """The columns and categories come from a panel of rows that all ranks put together."""
-    start, stop = (sum(files.counts) * own // size for own in (rank, rank + 1))
-    frame, origin, notices = files.rows(start, stop), str(source.paths[0]), []
+    start, stop = (sum(files.counts) * share // size for share in (rank, rank + 1))
+    frame, notices = files.rows(start, stop), []
     if schema is None:
-        panel = as_table(pl.concat(from_every_rank(_panel(frame))), origin, source.read)
+        picked = _panel_rows(frame, files.starts - start)
+        frames, positions = zip(*from_every_rank((frame[picked], picked + start)), strict=True)
+        panel = files.table(pl.concat(frames), np.concatenate(positions), source.read)
         whole = replace(source, test_path=(), test_fraction=0.0)
         found = load_table(whole, seed, None, replace(AS_GIVEN, partial_targets=rules.partial_targets), panel)
         schema, notices = found.schema, [notice for notice in found.notices if notice.startswith("Left out")]
-    table = as_table(frame, origin, source.read)
-    table.row_numbers += start
+    table = files.table(frame, np.arange(start, stop), source.read)
     dataset = load_table(source, seed + rank, schema, rules, table)
     if source.test_path:
         dataset.x_test, dataset.y_test = dataset.x_test[rank::size].copy(), dataset.y_test[rank::size].copy()
         if dataset.test_row_numbers is not None:
             dataset.test_row_numbers = dataset.test_row_numbers[rank::size]
-    said = (f"Rank {n}: {notice}" for n, own in enumerate(from_every_rank(dataset.notices)) for notice in own)
+    said = (
+        f"Rank {n}: {notice}" for n, told in enumerate(from_every_rank(dataset.notices)) for notice in told
+    )
     dataset.notices = [f"Each of {size} ranks read its share of {sum(files.counts):,} rows.", *notices, *said]
     dataset.is_share = True
     return dataset
 
 
-def _panel(frame: pl.DataFrame) -> pl.DataFrame:
-    """Evenly spaced rows, and the first with each value of a column that could be a category."""
-    rows = [pl.int_range(0, len(frame), len(frame) // _PANEL_ROWS + 1, dtype=pl.UInt32, eager=True)]
+def _panel_rows(frame: pl.DataFrame, file_starts: np.ndarray) -> np.ndarray:
+    """Evenly spaced rows, the first of each file, and the first with each value of a possible category."""
+    spaced = np.arange(0, len(frame), len(frame) // _PANEL_ROWS + 1)
+    rows = [spaced, file_starts[(file_starts >= 0) & (file_starts < len(frame))]]
     for cells in frame:
-        if not cells.dtype.is_nested() and cells.gather(rows[0]).n_unique() <= MAX_CATEGORY_LEVELS:
-            rows.append(cells.arg_unique().head(MAX_CATEGORY_LEVELS + 1).cast(pl.UInt32))
-    return frame[pl.concat(rows).unique().sort()]
+        if not cells.dtype.is_nested() and cells.gather(spaced).n_unique() <= MAX_CATEGORY_LEVELS:
+            rows.append(cells.arg_unique().head(MAX_CATEGORY_LEVELS + 1).cast(pl.Int64).to_numpy())
+    return np.unique(np.concatenate(rows))

@@ -43,8 +43,10 @@ class Table:
     categorical: frozenset[int] = frozenset()  # declared so by the file
     keys: frozenset[int] = frozenset()  # the file's name and the key of a join, which are no inputs
     files: pl.Series | None = None  # each row's origin, if there are several
-    # The labels of a file's only section. They tell no rows apart, but a model may ask for them.
+    # The labels of a file's only section, and its `name=value` folders. A model may ask for them.
     implied: dict[str, pl.Series] = field(default_factory=dict)
+    # Numbers of separator lines as they were written, such as 5mm, for use as categories.
+    with_units: dict[str, pl.Series] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.row_numbers)
@@ -109,7 +111,7 @@ class Table:
         return values.to_numpy()
 
     def categories(self, column: int) -> Categories:
-        cells = self.flat(column)
+        cells = self.with_units.get(self.names[column], self.flat(column))
         return parse_categories(pl.Series(self.numbers(column)) if cells.dtype == pl.Duration else cells)
 
     def flat(self, column: int) -> pl.Series:

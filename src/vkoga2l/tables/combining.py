@@ -1,8 +1,6 @@
 """One table from several files: stacked, or joined by a key."""
 
-import glob
 import os
-import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -17,49 +15,74 @@ from vkoga2l.tables.names import distinct_names, match_names, no_such_column
 from vkoga2l.tables.options import ReadOptions
 from vkoga2l.tables.parsing.categories import level_key
 from vkoga2l.tables.parsing.conventions import Conventions
+from vkoga2l.tables.paths import all_files, matching_files, partition_values, short_names
 from vkoga2l.tables.reading.frames import number_text
 from vkoga2l.tables.table import read_table
 from vkoga2l.wording import counted, listed, shown
 
+__all__ = ["joined", "matching_files", "read_tables", "with_file_columns"]
 
-def read_tables(paths: Sequence[Path], options: ReadOptions) -> Table:
-    """The rows of all files. A list or a pattern gives a further column, `file`."""
-    files = list(dict.fromkeys(file for path in paths for file in matching_files(path)))
-    tables = [read_table(file, options) for file in files]
+
+def read_tables(paths: Sequence[Path], options: ReadOptions, wanted: Sequence[str] = ()) -> Table:
+    """The rows of all files. A list, a pattern or a Parquet folder gives further columns, such as `file`."""
+    files = all_files(paths)
+    tables = [read_table(file, options, wanted) for file in files]
     if len(paths) == 1 and files == list(paths):
         return tables[0]
-    first, origin = tables[0], str(paths[0]) + f" and {len(paths) - 1} more" * (len(paths) > 1)
-    orders = [_same_columns(first, table) for table in tables]
+    orders = [_same_columns(tables[0], table) for table in tables]
     columns = [
         _stacked(list(zip(tables, found, strict=True)), options) for found in zip(*orders, strict=True)
     ]
-    parts = np.repeat(np.arange(len(tables)), [len(table) for table in tables])
-    folder = os.path.commonpath([os.path.dirname(os.path.abspath(file)) for file in files])
-    columns.append(
-        pl.Series([Path(os.path.relpath(file, folder)).as_posix() for file in files]).gather(parts)
-    )
     # Files that are written alike give the same notices.
     notices = {notice.replace(t.origin, ""): notice for t in reversed(tables) for notice in t.notices}
-    return replace(
-        first,
-        names=distinct_names([*first.names, "file"]),
+    stacked = replace(
+        tables[0],
         columns=columns,
         row_numbers=np.concatenate([table.row_numbers for table in tables]),
+        notices=list(notices.values()),
+        jacobian=_stacked_jacobian(tables),
+        implied=_stacked_by_name([table.implied for table in tables]),
+        with_units=_stacked_by_name([table.with_units for table in tables]),
+    )
+    file_of_row = np.repeat(np.arange(len(tables)), [len(table) for table in tables])
+    return with_file_columns(stacked, paths, files, file_of_row, options)
+
+
+def with_file_columns(
+    table: Table, paths: Sequence[Path], files: Sequence[Path], file_of_row: np.ndarray, options: ReadOptions
+) -> Table:
+    """Add the column `file`, and one for each `name=value` folder in which the files differ."""
+    origin = str(paths[0]) + f" and {len(paths) - 1} more" * (len(paths) > 1)
+    partitions = {
+        name: values
+        for name, values in partition_values(files).items()
+        if values.n_unique() > 1 and match_names([name], table.names) == [None]
+    }
+    added = [pl.Series(short_names(files)), *partitions.values()]
+    columns = table.columns + [values.gather(file_of_row) for values in added]
+    notices = [f"Read {counted(len(files), 'file')} for {origin}."]
+    if partitions:
+        notices.append(f"Took {listed(partitions)} from the names of their folders.")
+    return replace(
+        table,
+        names=distinct_names([*table.names, "file", *partitions]),
+        columns=columns,
         origin=origin,
         conventions=Conventions(options, lambda: [columns]),
-        notices=[f"Read {counted(len(files), 'file')} for {origin}.", *notices.values()],
-        jacobian=_stacked_jacobian(tables),
-        implied={},
-        keys=frozenset({len(first.names)}),
-        files=pl.Series([table.origin for table in tables]).gather(parts),
+        notices=notices + table.notices,
+        keys=frozenset({len(table.names)}),
+        files=pl.Series([str(file) for file in files]).gather(file_of_row),
     )
 
 
 def joined(table: Table, other: Table, key: str | None, options: ReadOptions) -> Table:
     """The rows of both that share a key. On one side, a key may repeat."""
-    own, theirs = _key_columns(table, other, key)
-    left, right = _keys(table, own), _keys(other, theirs)
-    for keys, side, column, partners in ((left, table, own, set(right)), (right, other, theirs, set(left))):
+    key_column, other_key_column = _key_columns(table, other, key)
+    left, right = _keys(table, key_column), _keys(other, other_key_column)
+    for keys, side, column, partners in (
+        (left, table, key_column, set(right)),
+        (right, other, other_key_column, set(left)),
+    ):
         if column in side.keys:
             # A run's file may go by its name without the extension, or by its folder.
             forms = {k: (k, os.path.splitext(k)[0], os.path.dirname(k)) for k in set(keys) if k}
@@ -73,10 +96,15 @@ def joined(table: Table, other: Table, key: str | None, options: ReadOptions) ->
         )
     pairs = sides[0].join(sides[1], on="key").sort("index", "index_right")
     if pairs.is_empty():
-        raise InputError(f"data.join: no {shown(table.names[own])} of {table.origin} is in {other.origin}")
+        raise InputError(
+            f"data.join: no {shown(table.names[key_column])} of {table.origin} is in {other.origin}"
+        )
     rows, partners_rows = pairs["index"].to_numpy(), pairs["index_right"].to_numpy()
     notices = table.notices + other.notices
-    for side, column, used, partner in ((table, own, rows, other), (other, theirs, partners_rows, table)):
+    for side, column, used, partner in (
+        (table, key_column, rows, other),
+        (other, other_key_column, partners_rows, table),
+    ):
         if len(lone := np.setdiff1d(np.arange(len(side)), used)):
             labels = side.columns[column].gather(lone).cast(pl.String).str.strip_suffix(".0").fill_null("")
             lacking = listed(labels.unique(maintain_order=True), most=40)
@@ -84,12 +112,12 @@ def joined(table: Table, other: Table, key: str | None, options: ReadOptions) ->
                 f"Left out {counted(len(lone), 'row')} of {side.origin} without a partner in "
                 f"{partner.origin}: {shown(side.names[column])} is {lacking}."
             )
-    added = [column for column in range(len(other.names)) if column != theirs]
+    added = [column for column in range(len(other.names)) if column != other_key_column]
     columns = [cells.gather(rows) for cells in table.columns]
     columns += [_stacked([(other, column)], options).gather(partners_rows) for column in added]
     names = distinct_names([*table.names, *(other.names[column] for column in added)])
     if twins := [names[n] for n, c in enumerate(added, len(table.names)) if names[n] != other.names[c]]:
-        notices.append(f"{other.origin} repeats column names; its own are called {listed(twins)}.")
+        notices.append(f"{other.origin} repeats column names; the later ones are called {listed(twins)}.")
 
     def moved(chosen: frozenset[int]) -> frozenset[int]:
         return frozenset(n for n, column in enumerate(added, len(table.names)) if column in chosen)
@@ -105,27 +133,12 @@ def joined(table: Table, other: Table, key: str | None, options: ReadOptions) ->
         notices=notices,
         jacobian=table.jacobian and table.jacobian._replace(values=table.jacobian.values[rows]),
         implied={},
+        with_units={name: text.gather(rows) for name, text in table.with_units.items()},
         spare=table.spare | moved(other.spare),
         categorical=table.categorical | moved(other.categorical),
-        keys=table.keys | {own} | moved(other.keys),
+        keys=table.keys | {key_column} | moved(other.keys),
         files=None if table.files is None else table.files.gather(rows),
     )
-
-
-def matching_files(path: Path) -> list[Path]:
-    """A name that exists is no pattern. Numbers in names are sorted by their value."""
-    if path.is_dir() and (parts := sorted(path.glob("*.parquet"))):
-        return parts
-    if os.path.exists(path) or not re.search(r"[*?\[]", str(path)):
-        return [path]
-    # Folders that exist are taken as they are, even with brackets in their names.
-    root = next(parent for parent in path.parents if os.path.isdir(parent) or parent == parent.parent)
-    if not (found := glob.glob(str(path.relative_to(root)), root_dir=root, recursive=True)):
-        raise InputError(f"cannot read {path}: no file matches")
-    return [
-        root / name
-        for name in sorted(found, key=lambda name: (re.sub(r"\d+", lambda n: n[0].zfill(20), name), name))
-    ]
 
 
 def _same_columns(first: Table, table: Table) -> list[int]:
@@ -140,7 +153,7 @@ def _same_columns(first: Table, table: Table) -> list[int]:
 
 
 def _stacked(parts: list[tuple[Table, int]], options: ReadOptions) -> pl.Series:
-    """Each file's numbers are read by its own decimal mark."""
+    """Each file's numbers are read by that file's decimal mark. Whole numbers keep every digit."""
     pieces = []
     for table, column in parts:
         cells = table.columns[column]
@@ -148,7 +161,9 @@ def _stacked(parts: list[tuple[Table, int]], options: ReadOptions) -> pl.Series:
             with suppress(InputError):
                 cells = pl.Series(table.numbers(column)).fill_nan(None)
         pieces.append(cells)
-    if all(cells.dtype.is_numeric() for cells in pieces):
+    if all(cells.dtype.is_integer() for cells in pieces):
+        return pl.concat([cells.to_frame("cells") for cells in pieces], how="vertical_relaxed").to_series()
+    if all(_fits_floats(cells) for cells in pieces):
         return pl.concat([cells.cast(pl.Float64) for cells in pieces])
     if len({cells.dtype for cells in pieces}) == 1:
         return pl.concat(pieces)
@@ -163,6 +178,21 @@ def _stacked(parts: list[tuple[Table, int]], options: ReadOptions) -> pl.Series:
         for cells, (table, column) in zip(pieces, parts, strict=True)
     ]
     return pl.concat(texts)
+
+
+def _fits_floats(cells: pl.Series) -> bool:
+    return cells.dtype.is_float() or (
+        cells.dtype.is_numeric() and (cells.cast(pl.Float64).abs() < 2**53).all()
+    )
+
+
+def _stacked_by_name(parts: list[dict[str, pl.Series]]) -> dict[str, pl.Series]:
+    """The columns that all parts have."""
+    shared = [name for name in parts[0] if all(name in part for part in parts)]
+    return {
+        name: pl.concat([part[name].to_frame("cells") for part in parts], how="vertical_relaxed").to_series()
+        for name in shared
+    }
 
 
 def _stacked_jacobian(tables: list[Table]) -> Jacobian | None:

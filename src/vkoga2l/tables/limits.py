@@ -10,6 +10,7 @@ MAX_LINE_BYTES = 8 << 20
 MAX_UNPACKED_BYTES = 8 << 30
 MAX_WORKBOOK_BYTES = 2 << 30
 MAX_SHEET_CELLS = 50_000_000
+MAX_SPARSE_CELLS = 20_000_000
 # Tables of numbers pack about 3 to 50 times; gzip and zip cannot exceed about 1,000.
 MAX_PACKING_RATIO = 500
 ALWAYS_UNPACKED_BYTES = 256 << 20

@@ -62,8 +62,8 @@ def match_names(wanted: Sequence[str], names: Sequence[str]) -> list[int | None]
     taken = set(found)
     bare = {_unmarked(name): position for position, name in enumerate(names) if position not in taken}
     return [
-        bare.pop(_unmarked(name), None) if own is None else own
-        for name, own in zip(wanted, found, strict=True)
+        bare.pop(_unmarked(name), None) if position is None else position
+        for name, position in zip(wanted, found, strict=True)
     ]
 
 

@@ -5,17 +5,24 @@ import shutil
 import sys
 import tempfile
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
+
+import numpy as np
 
 from vkoga2l.errors import InputError
 from vkoga2l.tables import limits
 from vkoga2l.tables.cells import Table
 from vkoga2l.tables.options import ReadOptions
-from vkoga2l.tables.reading.arrays import read_folder, read_npy, read_npz
+from vkoga2l.tables.paths import partition_values
+from vkoga2l.tables.reading.arrays import table_of_arrays
+from vkoga2l.tables.reading.decoding import TextFile
 from vkoga2l.tables.reading.delimited import DelimitedFile
-from vkoga2l.tables.reading.matlab import read_hdf5, read_matlab
+from vkoga2l.tables.reading.hdf5 import hdf5_arrays
+from vkoga2l.tables.reading.json_files import is_json, read_json
+from vkoga2l.tables.reading.matlab import matlab_arrays
+from vkoga2l.tables.reading.numpy_files import folder_arrays, open_npz, read_npy
 from vkoga2l.tables.reading.workbook import read_workbook
 from vkoga2l.wording import first_line
 
@@ -29,48 +36,60 @@ _SIGNATURES = {
     b"PK\x03\x04": "zip",
 }
 _MATLAB_VERSIONS = {b"\0\1IM": "MATLAB", b"\1\0MI": "MATLAB", b"\0\2IM": "HDF5"}
-_WHOLE_READERS = {
-    "array folder": read_folder,
-    "npy": read_npy,
-    "npz": read_npz,
-    "Excel": read_workbook,
-    "MATLAB": read_matlab,
-    "HDF5": read_hdf5,
-}
+_WHOLE_READERS = {"npy": read_npy, "Excel": read_workbook}
+_ARRAY_READERS = {"array folder": folder_arrays, "MATLAB": matlab_arrays, "HDF5": hdf5_arrays}
 
 
-def read_table(path: str | os.PathLike[str], options: ReadOptions) -> Table:
-    (table,) = _tables(os.fspath(path), options, in_chunks=False)
+def read_table(path: str | os.PathLike[str], options: ReadOptions, wanted: Sequence[str] = ()) -> Table:
+    """All rows of a file. Among arrays of several lengths, the columns `wanted` show which are the table."""
+    (table,) = _tables(os.fspath(path), options, wanted, in_chunks=False)
     return table
 
 
-def iter_table(path: str | os.PathLike[str], options: ReadOptions) -> Iterator[Table]:
-    """At least one chunk. Text and Parquet files are streamed; other formats come whole."""
-    return _tables(os.fspath(path), options, in_chunks=True)
+def iter_table(
+    path: str | os.PathLike[str], options: ReadOptions, wanted: Sequence[str] = ()
+) -> Iterator[Table]:
+    """At least one chunk. Delimited text and Parquet files are streamed; other formats come whole."""
+    return _tables(os.fspath(path), options, wanted, in_chunks=True)
 
 
-def _tables(origin: str, options: ReadOptions, in_chunks: bool) -> Iterator[Table]:
+def _tables(origin: str, options: ReadOptions, wanted: Sequence[str], in_chunks: bool) -> Iterator[Table]:
     try:
         with _rereadable(origin) as path:
-            kind = _format(path, origin)
-            if kind == "text":
-                file = DelimitedFile(path, origin, options)
-                yield from file.chunks() if in_chunks else [file.whole()]
-                return
-            with _explaining_damage(origin, kind):
-                if kind != "Parquet":
-                    yield _WHOLE_READERS[kind](path, origin, options)
-                    return
-                # Imported late: pyarrow is slow to load, and only Parquet needs it.
-                from vkoga2l.tables.reading.parquet import iter_parquet, read_parquet
-
-                yield from (
-                    iter_parquet(path, origin, options)
-                    if in_chunks
-                    else [read_parquet(path, origin, options)]
-                )
+            partition = partition_values([path])
+            for table in _read(path, origin, options, wanted, in_chunks):
+                for name, value in partition.items():
+                    table.implied.setdefault(name, value.gather(np.zeros(len(table), dtype=np.int64)))
+                yield table
     except OSError as error:
         raise InputError(f"cannot read {origin}: {error.strerror or first_line(error)}") from error
+
+
+def _read(
+    path: Path, origin: str, options: ReadOptions, wanted: Sequence[str], in_chunks: bool
+) -> Iterator[Table]:
+    kind = _format(path, origin)
+    if kind == "text" and not is_json(text := TextFile(path, origin, options.encoding)):
+        file = DelimitedFile(text, options)
+        yield from file.chunks() if in_chunks else [file.whole()]
+        return
+    with _explaining_damage(origin, "JSON" if kind == "text" else kind):
+        if kind == "text":
+            yield read_json(text, options)
+        elif kind == "npz":
+            with open_npz(path) as stored:
+                yield table_of_arrays(stored, origin, options, wanted)
+        elif kind in _ARRAY_READERS:
+            yield table_of_arrays(_ARRAY_READERS[kind](path, origin), origin, options, wanted)
+        elif kind in _WHOLE_READERS:
+            yield _WHOLE_READERS[kind](path, origin, options)
+        else:
+            # Imported late: pyarrow is slow to load, and only Parquet needs it.
+            from vkoga2l.tables.reading.parquet import iter_parquet, read_parquet
+
+            yield from (
+                iter_parquet(path, origin, options) if in_chunks else [read_parquet(path, origin, options)]
+            )
 
 
 @contextmanager

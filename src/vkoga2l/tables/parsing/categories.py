@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from vkoga2l.tables.names import fold, tidy
-from vkoga2l.tables.parsing.missing import NO_CATEGORY
+from vkoga2l.tables.parsing.missing import NO_CATEGORY, ONE_ELEMENT
 
 MISSING = -1
 _PLAIN_NUMBER = re.compile(r"[+-]?(?:[0-9]+[.,]?[0-9]*|\.[0-9]+)(?:e[+-][0-9]{1,3})?")
@@ -23,8 +23,8 @@ class Categories:
 
 
 def level_key(label: str) -> str:
-    """What two spellings of a level share. 4, 4.0 and 04 are one, as a spreadsheet would make them."""
-    key = fold(label)
+    """What two spellings of a level share. 4, 4.0, 04 and [4] are one, as they are the same number."""
+    key = re.sub(ONE_ELEMENT, r"\1", fold(label))
     if not _PLAIN_NUMBER.fullmatch(key):
         return key
     if key.lstrip("+-").isdecimal():

@@ -8,10 +8,15 @@ _AMONG_VALUES = r"(?i:na|n\.a\.|none|missing|-+|[–—.]|\*{3,}|[+-]?nan(?:\(\w
 
 NO_CATEGORY = f"^(?:{_ANYWHERE})$"
 NO_VALUE = f"^(?:{_ANYWHERE}|{_AMONG_VALUES})$"
+# An array of one number, as NumPy prints it.
+ONE_ELEMENT = r"^\[+ *([-+]?(?:\.?[0-9][-+0-9.eE]*|nan|inf)) *\]+$"
 
 
 def present_values(cells: pl.Series) -> pl.Series:
-    """Trimmed text in plain characters, with null wherever a number or a date is missing."""
+    """Trimmed text in plain characters, with null wherever a number or a date is missing.
+
+    A single number loses the brackets around it.
+    """
     text = cells.str.strip_chars()
     if text.str.contains(r"[^ -~]").any():
         # Only full-width forms are normalized: NFKC would also turn 10² into 102.
@@ -19,4 +24,6 @@ def present_values(cells: pl.Series) -> pl.Series:
         plain = {char: chr(ord(char) - 0xFEE0) for char in wide} | {"−": "-", "’": "'"}
         text = text.str.replace_many(plain).str.replace_all(r"[\x00\u200b\ufeff]", "")
         text = text.str.replace_all(r"\s+", " ").str.strip_chars()
+    if text.str.starts_with("[").any():
+        text = text.str.replace(ONE_ELEMENT, "${1}")
     return text.set(text.str.contains(NO_VALUE).fill_null(False), None)

@@ -41,15 +41,16 @@ class TextFile:
         if self._encoding is None and len(_CONTROL.findall(start)) + start.count(0) > 2 + len(start) // 20:
             raise InputError(
                 f"{origin} is not a table in a known format (CSV, TSV, aligned text, gzip of those, Excel, "
-                "Parquet, npz, MATLAB or HDF5)"
+                "JSON, Parquet, npz, MATLAB or HDF5)"
             )
+        self.start = start.decode(self._encoding or "utf-8", "replace").removeprefix("\ufeff")
 
-    def blocks(self, size: int | None = None) -> Iterator[bytes]:
+    def blocks(self, size: int | None = None, any_line_length: bool = False) -> Iterator[bytes]:
         raw = self._raw_blocks(size or BLOCK_BYTES)
         if self._encoding is None or codecs.lookup(self._encoding).name == "utf-8":
-            blocks = self._checked_utf8(self._whole_lines(raw))
+            blocks = self._checked_utf8(self._whole_lines(raw, any_line_length))
         else:
-            blocks = self._whole_lines(self._transcoded(raw, self._encoding))
+            blocks = self._whole_lines(self._transcoded(raw, self._encoding), any_line_length)
         for index, block in enumerate(blocks):
             yield block.removeprefix(codecs.BOM_UTF8) if index == 0 else block
 
@@ -69,14 +70,14 @@ class TextFile:
             except (EOFError, zlib.error, gzip.BadGzipFile) as error:
                 raise InputError(f"{self.origin} is a damaged gzip file: {first_line(error)}") from error
 
-    def _whole_lines(self, blocks: Iterator[bytes]) -> Iterator[bytes]:
+    def _whole_lines(self, blocks: Iterator[bytes], any_length: bool) -> Iterator[bytes]:
         rest = b""
         for block in blocks:
             block = rest + block
             # A carriage return at the very end may be half of a line end.
             end = 1 + max(last := block.rfind(b"\n"), block.rfind(b"\r", last + 1, -1))
             rest = block[end:]
-            if len(rest) > limits.MAX_LINE_BYTES:
+            if len(rest) > limits.MAX_LINE_BYTES and not any_length:
                 raise InputError(f"{self.origin} has a line longer than {limits.MAX_LINE_BYTES >> 20} MB")
             if end:
                 yield _with_line_feeds(block[:end])

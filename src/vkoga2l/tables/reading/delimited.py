@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from pathlib import Path
 from statistics import mode
 
 import numpy as np
@@ -17,11 +16,12 @@ from vkoga2l.tables.parsing import numbers
 from vkoga2l.tables.parsing.conventions import Chunks, Conventions, comma_notice
 from vkoga2l.tables.parsing.formulas import unguard
 from vkoga2l.tables.parsing.missing import present_values
+from vkoga2l.tables.reading.below_table import rows_above_block
 from vkoga2l.tables.reading.blocks import BlockParser
 from vkoga2l.tables.reading.decoding import TextFile
 from vkoga2l.tables.reading.layout import find_layout
 from vkoga2l.tables.reading.plain_text import PlainText
-from vkoga2l.tables.reading.records import Record
+from vkoga2l.tables.reading.records import RawRow
 from vkoga2l.tables.reading.totals import Piece, without_totals
 from vkoga2l.wording import listed, setting
 
@@ -29,8 +29,8 @@ _SHORT_PIECE = 200
 
 
 class DelimitedFile:
-    def __init__(self, path: Path, origin: str, options: ReadOptions) -> None:
-        self._text = TextFile(path, origin, options.encoding)
+    def __init__(self, text: TextFile, options: ReadOptions) -> None:
+        self._text, origin = text, text.origin
         self._options = options
         self._plain = plain = PlainText(self._text, options)
         self._delimiter, records = plain.delimiter, plain.records
@@ -67,11 +67,18 @@ class DelimitedFile:
         table, sections = self._layout.table(columns, rows, conventions), self._plain.sections
         if self._plain.declared:
             table.categorical = self._plain.declared.categorical
-        if len(sections.starts) == 1:
-            table.implied = dict(zip(sections.labels, sections.columns(rows), strict=True))
-        elif sections.labels:
-            table.names = distinct_names([*table.names, *sections.labels])
-            table.columns = columns + sections.columns(rows)
+        values = {name: sections.by_row(label.values, rows) for name, label in sections.labels.items()}
+        names = distinct_names([*table.names, *values])
+        for name, label in zip(names[len(columns) :], sections.labels.values(), strict=True):
+            if label.with_unit is not None:
+                table.with_units[name] = sections.by_row(label.with_unit, rows)
+        if len(sections.starts) == 1 and values:
+            table.implied = values
+            table.notices.append(
+                f"Made no column of {listed(values)}, as {table.origin} has only one section."
+            )
+        elif values:
+            table.names, table.columns = names, [*columns, *values.values()]
             added = range(len(columns), len(table.names))
             table.categorical |= {column for column in added if table.columns[column].dtype == pl.String}
             conventions.marks.update(dict.fromkeys(added, "point"))
@@ -100,7 +107,7 @@ class DelimitedFile:
             f"{setting('encoding', 'NAME')}."
         ]
 
-    def _plain_columns(self, rows: list[Record]) -> dict[int, str]:
+    def _plain_columns(self, rows: list[RawRow]) -> dict[int, str]:
         """The columns that can be stored as floats while reading, because their decimal mark is certain."""
         width = len(self._layout.names)
         cells = [cell for row in rows for cell in (row.cells + [""] * width)[:width]]
@@ -130,7 +137,9 @@ class DelimitedFile:
             else:
                 yield held
                 held = piece
-        yield without_totals(held, self._text.origin, notices)
+        columns, rows = held
+        end = rows_above_block(held, self._text.origin, notices)
+        yield without_totals(([cells[:end] for cells in columns], rows[:end]), self._text.origin, notices)
 
     def _parsed_blocks(self) -> Iterator[Piece]:
         number, rest = 1, b""

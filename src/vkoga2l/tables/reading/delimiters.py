@@ -4,7 +4,7 @@ import re
 from statistics import mode
 
 from vkoga2l.tables.options import DELIMITERS
-from vkoga2l.tables.reading.records import Record, Splitter
+from vkoga2l.tables.reading.records import RawRow, Splitter
 from vkoga2l.tables.reading.shapes import filled, shape
 
 # No text file holds the unit separator, so splitting on it leaves one column.
@@ -43,13 +43,13 @@ def detect_delimiter(lines: list[str]) -> str:
     return max(ranks, key=ranks.__getitem__, default=NO_DELIMITER)
 
 
-def _could_name(record: Record, width: int) -> bool:
+def _could_name(record: RawRow, width: int) -> bool:
     names = [record.cells[column] for column in filled(record.cells)]
     fits = len(record.cells) == width or len(names) == width
     return fits and len(names) > 1 and all(shape(name) != "value" for name in names)
 
 
-def _is_aligned(body: list[Record], shapes: list[str], has_header: bool) -> bool:
+def _is_aligned(body: list[RawRow], shapes: list[str], has_header: bool) -> bool:
     """Spaces also occur inside text and after other delimiters."""
     edges = {char for row in body for cell in row.cells if cell for char in (cell[0], cell[-1])}
     inside = "".join(cell for row in body for cell in row.cells if shape(cell) == "word")
@@ -59,14 +59,14 @@ def _is_aligned(body: list[Record], shapes: list[str], has_header: bool) -> bool
     return has_header or 2 * shapes.count("word") < len(shapes)
 
 
-def _is_one_column(lines: list[str], rows: list[Record], body: list[Record], delimiter: str) -> bool:
+def _is_one_column(lines: list[str], rows: list[RawRow], body: list[RawRow], delimiter: str) -> bool:
     """Values such as 1,5 or 2024-01-31 12:00 under a single name."""
     whole = all(shape(lines[row.number - 1]) != "word" for row in body)
     has_time = delimiter == " " and ":" in lines[body[0].number - 1]
     return whole and (has_time or (delimiter == "," and len(rows[0].cells) == 1))
 
 
-def _is_padded_with_tabs(lines: list[str], body: list[Record]) -> bool:
+def _is_padded_with_tabs(lines: list[str], body: list[RawRow]) -> bool:
     """Tabs that only align, or follow another delimiter, do not separate cells one for one."""
     texts = [lines[row.number - 1] for row in body]
     if all(re.search(r"[,;|]\t", text) for text in texts):

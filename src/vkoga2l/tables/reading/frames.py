@@ -98,6 +98,10 @@ def split_columns(data: Any, origin: str) -> tuple[list[str] | None, list[pl.Ser
 
 
 def simplified(cells: pl.Series) -> pl.Series:
+    """Categories as text, and lists of one number as numbers."""
+    if isinstance(cells.dtype, pl.List | pl.Array) and cells.dtype.inner.is_numeric():
+        lists = cells.cast(pl.List(cells.dtype.inner))
+        return lists.list.first() if (lists.list.len() <= 1).all() else cells
     return cells.cast(pl.String) if cells.dtype in (pl.Categorical, pl.Enum) else cells
 
 

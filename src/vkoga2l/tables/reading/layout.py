@@ -14,17 +14,18 @@ from vkoga2l.tables.parsing.conventions import Conventions
 from vkoga2l.tables.parsing.formulas import unguard
 from vkoga2l.tables.reading.frames import is_saved_index
 from vkoga2l.tables.reading.header import Head
-from vkoga2l.tables.reading.records import Record
+from vkoga2l.tables.reading.records import RawRow
 from vkoga2l.tables.reading.shapes import filled, shape
 from vkoga2l.wording import counted, listed, setting
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     origin: str
     names: tuple[str, ...]
     named: bool
     spare: frozenset[int]
+    header_row: int | None
     first_row: int
     notices: list[str]
 
@@ -37,7 +38,7 @@ class Layout:
         return table
 
 
-def find_layout(records: list[Record], options: ReadOptions, origin: str, skipped: int = 0) -> Layout:
+def find_layout(records: list[RawRow], options: ReadOptions, origin: str, skipped: int = 0) -> TableLayout:
     """`skipped` counts the rows of a preamble that `records` leaves out."""
     if not any(filled(record.cells) for record in records):
         raise InputError(f"{origin} is empty")
@@ -69,10 +70,12 @@ def find_layout(records: list[Record], options: ReadOptions, origin: str, skippe
         notices.append(f"{origin} repeats column names; the later ones are called {listed(repeats)}.")
     spare = frozenset(c for c, cell in enumerate(cells) if _is_spare(tidy(cell), c, rows, header is not None))
     first_row = rows[0].number if rows else records[-1].number + 1
-    return Layout(origin, names, header is not None, spare, first_row, notices)
+    return TableLayout(
+        origin, names, header is not None, spare, header.number if header else None, first_row, notices
+    )
 
 
-def _choose_header(head: Head, options: ReadOptions, origin: str) -> Record | None:
+def _choose_header(head: Head, options: ReadOptions, origin: str) -> RawRow | None:
     if options.header is False:
         return None
     if options.header is None:
@@ -87,7 +90,7 @@ def _choose_header(head: Head, options: ReadOptions, origin: str) -> Record | No
     )
 
 
-def _doubts_about(header: Record, options: ReadOptions, origin: str) -> list[str]:
+def _doubts_about(header: RawRow, options: ReadOptions, origin: str) -> list[str]:
     if options.header is None and (header.is_comment or any(shape(cell) == "value" for cell in header.cells)):
         return [
             f"Took the column names from row {header.number} of {origin}; if it has none, "
@@ -96,7 +99,7 @@ def _doubts_about(header: Record, options: ReadOptions, origin: str) -> list[str
     return []
 
 
-def _header_cells(header: Record, rows: list[Record]) -> list[str]:
+def _header_cells(header: RawRow, rows: list[RawRow]) -> list[str]:
     cells = unguard(pl.Series([cell.strip() for cell in header.cells], dtype=pl.String)).to_list()
     # R leaves out the header cell above its row names.
     if rows and all(len(row.cells) == len(cells) + 1 and row.cells[-1].strip() for row in rows):
@@ -108,7 +111,7 @@ def _header_cells(header: Record, rows: list[Record]) -> list[str]:
     return cells
 
 
-def _is_spare(name: str, column: int, rows: list[Record], has_header: bool) -> bool:
+def _is_spare(name: str, column: int, rows: list[RawRow], has_header: bool) -> bool:
     if name and column > 1:
         return name.startswith("Unnamed: ") and not any(column in filled(row.cells) for row in rows)
     cells = [row.cells[column].strip() if column < len(row.cells) else "" for row in rows]

@@ -10,7 +10,7 @@ from vkoga2l.tables.options import DELIMITERS, ReadOptions
 from vkoga2l.tables.reading.decoding import TextFile, split_lines
 from vkoga2l.tables.reading.delimiters import declared_delimiter, detect_delimiter
 from vkoga2l.tables.reading.preamble import find_declaration, fit_names, is_numbers, preamble_length
-from vkoga2l.tables.reading.records import Record, Splitter, split_loosely
+from vkoga2l.tables.reading.records import RawRow, Splitter, split_loosely
 from vkoga2l.tables.reading.sections import find_sections
 from vkoga2l.tables.reading.shapes import filled, shape
 from vkoga2l.wording import counted
@@ -36,7 +36,7 @@ class PlainText:
         paired = self._split_pairs(lines)
         if self._rewrites:
             lines = self._head(options)
-        self.sections = find_sections(lines, self.blocks, text.origin)
+        self.sections = find_sections(lines, self.blocks, text.origin, options.decimal)
         if self.sections.hidden:
             self._hidden = self.sections.hidden
             lines = self._head(options)
@@ -71,7 +71,7 @@ class PlainText:
         self.records = fit_names(list(splitter), lines, self.delimiter)
         self.unfinished = splitter.unfinished
         if declared:
-            self.records.insert(0, Record(declared.number, declared.names))
+            self.records.insert(0, RawRow(declared.number, declared.names))
 
     def blocks(self) -> Iterator[bytes]:
         number = 1

@@ -5,7 +5,7 @@ from itertools import pairwise
 from statistics import mode
 from typing import NamedTuple
 
-from vkoga2l.tables.reading.records import Record, split_loosely
+from vkoga2l.tables.reading.records import RawRow, split_loosely
 from vkoga2l.tables.reading.shapes import is_unit, shape
 
 _NUMBERS = re.compile(r"[\s,;]*[-+]?[.,]?[0-9][-+0-9.,;eEdD\s]*")
@@ -94,7 +94,7 @@ def preamble_length(lines: list[str]) -> int:
     return top if has_names and end - top <= _HEADER_LINES and not is_one_table else 0
 
 
-def fit_names(records: list[Record], lines: list[str], delimiter: str) -> list[Record]:
+def fit_names(records: list[RawRow], lines: list[str], delimiter: str) -> list[RawRow]:
     """Take comment marks off the lines above the data, and split them into one cell for each column."""
     rows = [record for record in records if not (record.is_comment or _MARK.match(lines[record.number - 1]))]
     if not rows:

@@ -11,7 +11,7 @@ from vkoga2l.tables.parsing.missing import NO_CATEGORY
 _MISSING = re.compile(NO_CATEGORY)
 
 
-class Record(NamedTuple):
+class RawRow(NamedTuple):
     number: int
     cells: list[str]
     is_comment: bool = False
@@ -34,7 +34,7 @@ class Splitter:
         self._position = 0
         self.unfinished: int | None = None
 
-    def __iter__(self) -> Iterator[Record]:
+    def __iter__(self) -> Iterator[RawRow]:
         while self._position < len(self._lines):
             start = self._position
             line = self._lines[start]
@@ -43,14 +43,14 @@ class Splitter:
                 continue
             if self._is_comment(line):
                 cells = split_loosely(line.lstrip().lstrip("#"), self._delimiter)
-                yield Record(self._first_number + start, cells, is_comment=True)
+                yield RawRow(self._first_number + start, cells, is_comment=True)
                 continue
             self._in_table |= self._delimiter in line
             if '"' not in line:
                 cells = line.split() if self._delimiter == " " else line.split(self._delimiter)
-                yield Record(self._first_number + start, cells)
+                yield RawRow(self._first_number + start, cells)
             elif (quoted := self._quoted_cells(start)) is not None:
-                yield Record(self._first_number + start, quoted, is_quoted=line.lstrip().startswith('"'))
+                yield RawRow(self._first_number + start, quoted, is_quoted=line.lstrip().startswith('"'))
             else:
                 self.unfinished = start
                 return

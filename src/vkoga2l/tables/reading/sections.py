@@ -11,7 +11,7 @@ import polars as pl
 
 from vkoga2l.errors import InputError
 from vkoga2l.tables.reading.decoding import split_lines
-from vkoga2l.tables.reading.labels import settings_of, step_labels, zone_labels
+from vkoga2l.tables.reading.labels import Label, is_one_setting, settings_of, step_labels, zone_labels
 from vkoga2l.tables.reading.preamble import block_start, is_numbers
 from vkoga2l.tables.reading.shapes import shape
 from vkoga2l.wording import counted
@@ -25,16 +25,18 @@ _ZONE = re.compile(r"""\s*(?:zone(?:\s*$|[\s,]+\w+\s*=|\s+"[^"]*"\s*$)|\(\(xy/ke
 @dataclass
 class Sections:
     starts: list[int] = field(default_factory=list)  # line numbers
-    labels: dict[str, pl.Series] = field(default_factory=dict)  # a value for each section
+    labels: dict[str, Label] = field(default_factory=dict)
     hidden: list[int] = field(default_factory=list)  # the numbers of the lines that are no rows, ascending
     notices: list[str] = field(default_factory=list)
 
-    def columns(self, rows: np.ndarray) -> list[pl.Series]:
-        sections = (np.searchsorted(self.starts, rows) - 1).clip(0)
-        return [values.gather(sections) for values in self.labels.values()]
+    def by_row(self, values: pl.Series, rows: np.ndarray) -> pl.Series:
+        """From a value for each section, the value for each of these line numbers."""
+        return values.gather((np.searchsorted(self.starts, rows) - 1).clip(0))
 
 
-def find_sections(head: list[str], blocks: Callable[[], Iterator[bytes]], origin: str) -> Sections:
+def find_sections(
+    head: list[str], blocks: Callable[[], Iterator[bytes]], origin: str, decimal: str | None
+) -> Sections:
     """The whole file is looked at only if `head` has a separator, a preamble or a second header."""
     start = block_start(head) or 0
     above = [line for line in head[:start] if line.strip() and not line.lstrip().startswith("#")]
@@ -49,18 +51,15 @@ def find_sections(head: list[str], blocks: Callable[[], Iterator[bytes]], origin
     last = max(n for n, line in enumerate(head[:start], 1) if line == above[-1])
     if opener := _opener(above[-1], head[start:]):
         found, texts = _separated(_numbered(blocks(), last), opener, origin)
-        if len(set(texts)) > 1:
-            found.labels = step_labels(texts, origin, found.notices)
-            return found
         # A line that never changes may well be the header, unless it begins with a label.
-        if re.match(r"[^=]*:\s[^=]*=", above[-1]) and len(above) > 1:
-            found.labels = step_labels(texts, origin, found.notices)
+        if len(set(texts)) > 1 or (re.match(r"[^=]*:\s[^=]*=", above[-1]) and len(above) > 1):
+            found.labels = step_labels(texts, origin, decimal, found.notices)
             return found
     header = f"\n{above[-1]}\n".encode()
     if not _is_header(above[-1]):
         return Sections()
     if above[-1] in head[start:] or (1 < len(above) < _LONGEST_PREAMBLE and _recurs(header, blocks())):
-        return _between_headers(_numbered(blocks(), start + 1), above, origin)
+        return _between_headers(_numbered(blocks(), start + 1), above, origin, decimal)
     return Sections()
 
 
@@ -85,6 +84,7 @@ def _separated(lines: Lines, opener: re.Pattern[str], origin: str) -> tuple[Sect
     """The sections, and the text of each separator. That of a zone may take several lines."""
     found, texts = Sections(), []
     is_zoned, in_separator, rows_left = opener is _ZONE, False, math.inf
+    elements = 0
     for number, line in lines:
         if opener.match(line):
             found.starts.append(number)
@@ -100,11 +100,14 @@ def _separated(lines: Lines, opener: re.Pattern[str], origin: str) -> tuple[Sect
             rows_left -= 1
             if rows_left >= 0:
                 continue
+            elements += 1
         found.hidden.append(number)
+    if elements:
+        found.notices.append(f"Skipped {counted(elements, 'line')} of mesh elements in {origin}.")
     return found, texts
 
 
-def _between_headers(lines: Lines, above: list[str], origin: str) -> Sections:
+def _between_headers(lines: Lines, above: list[str], origin: str, decimal: str | None) -> Sections:
     """A header that comes again starts a section, with the lines before it that are like the preamble."""
     found, texts, leads = Sections([0]), [" ".join(above[:-1])], {_lead(line) for line in above[:-1]}
     pending: dict[int, str] = {}
@@ -119,8 +122,7 @@ def _between_headers(lines: Lines, above: list[str], origin: str) -> Sections:
         pending.clear()
     found.notices.append(f"Skipped {counted(len(texts) - 1, 'repeat')} of the header in {origin}.")
     if all(map(settings_of, texts)):
-        labels = step_labels(texts, origin, found.notices)
-        found.labels = {name: values for name, values in labels.items() if values.n_unique() > 1}
+        found.labels = step_labels(texts, origin, decimal, found.notices, only_varying=True)
     return found
 
 
@@ -131,7 +133,8 @@ def _lead(line: str) -> str:
 def _opener(line: str, below: list[str]) -> re.Pattern[str] | None:
     """What separators begin with, if the line above the first numbers may be one."""
     lead, row = _lead(line), below[0]
-    if not lead[:1].isalpha() or any(line.count(mark) == row.count(mark) > 0 for mark in ",;\t"):
+    is_cut_alike = any(line.count(mark) == row.count(mark) > 0 for mark in ",;\t")
+    if not lead[:1].isalpha() or (is_cut_alike and not is_one_setting(line)):
         return None
     opener = re.compile(rf"\s*{re.escape(lead)}(?![^\W\d])")
     # Without a setting in it, a line must differ from a row in its width, and be seen again.

@@ -6,9 +6,10 @@ from typing import Literal
 
 from vkoga2l.tables.names import fold
 from vkoga2l.tables.parsing import dates, numbers
-from vkoga2l.tables.parsing.missing import NO_VALUE
+from vkoga2l.tables.parsing.missing import NO_VALUE, ONE_ELEMENT
 
 _MISSING = re.compile(NO_VALUE)
+_ONE_ELEMENT = re.compile(ONE_ELEMENT)
 _VALUE = re.compile("|".join([*numbers.PATTERNS.values(), dates.ANY_FORM]))
 _BASE_UNIT = (
     r"(?:[pnuµμmcdhkMG]?(?:m|g|s|N|Pa|J|Wh?|V|A|Hz|K|[lL]|mol|bar|rad|Nm|Ω|[oO]hm|eV|t)"
@@ -24,7 +25,7 @@ _UNIT = re.compile(
 @lru_cache(maxsize=1 << 15)
 def shape(cell: str) -> Literal["missing", "value", "word"]:
     """A value is a number or a date."""
-    text = cell.strip()
+    text = _ONE_ELEMENT.sub(r"\1", cell.strip())
     if _MISSING.match(text):
         return "missing"
     return "value" if len(text) < 100 and _VALUE.match(fold(text).replace("−", "-")) else "word"

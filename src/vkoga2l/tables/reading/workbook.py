@@ -2,7 +2,9 @@
 
 import re
 import zipfile
+from dataclasses import replace
 from datetime import timedelta
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -17,60 +19,103 @@ from vkoga2l.tables.names import match_names
 from vkoga2l.tables.options import ReadOptions
 from vkoga2l.tables.parsing.conventions import Conventions
 from vkoga2l.tables.parsing.missing import NO_CATEGORY
+from vkoga2l.tables.reading.below_table import rows_above_block
 from vkoga2l.tables.reading.frames import number_text
-from vkoga2l.tables.reading.layout import find_layout
-from vkoga2l.tables.reading.records import Record
-from vkoga2l.tables.reading.totals import without_totals
-from vkoga2l.wording import listed, setting, shown
+from vkoga2l.tables.reading.layout import TableLayout, find_layout
+from vkoga2l.tables.reading.merged_cells import Grid, MergedRanges, fill_merged, stacked_header
+from vkoga2l.tables.reading.records import RawRow
+from vkoga2l.tables.reading.shapes import shape
+from vkoga2l.tables.reading.totals import Piece, without_totals
+from vkoga2l.wording import counted, listed, setting, shown
 
 _HEAD_ROWS = 500
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c r="([A-Z]+)([0-9]{1,9})"[^<>]*(?<!/)>')
 
 
 def read_workbook(path: Path, origin: str, options: ReadOptions) -> Table:
+    """The table of one sheet. Notices name the other sheets, and what else the sheet holds."""
     if zipfile.is_zipfile(path):
         _check_extent(path, origin)
     # From an open file the format is told by content, whatever the extension.
     with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as book:
         name, notices = _choose_sheet(book, origin, options)
-        grid = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
-    rows = [(number, cells) for number, cells in enumerate(grid, 1) if any(_is_filled(c) for c in cells)]
-    head = [_record(number, cells) for number, cells in rows[: _HEAD_ROWS + int(options.header or 0)]]
-    layout = find_layout(head, options, origin)
-    rows = [(number, cells) for number, cells in rows if number >= layout.first_row and not _is_remark(cells)]
-    columns = [_column([cells[column] for _, cells in rows], options) for column in range(len(layout.names))]
-    numbers = np.array([number for number, _ in rows], dtype=np.int64)
-    columns, numbers = without_totals((columns, numbers), origin, notices)
+        sheet = book.get_sheet_by_name(name)
+        grid, merged = sheet.to_python(skip_empty_area=False), sheet.merged_cell_ranges or []
+    layout = _layout(grid, merged, origin, options)
+    rows = _data_rows(grid, layout, notices)
+    fill_merged(grid, merged, layout.first_row - 1)
+
+    def piece(rows: list[int]) -> Piece:
+        cells = ([grid[row - 1][column] for row in rows] for column in range(len(layout.names)))
+        return [_column(column, options) for column in cells], np.array(rows, dtype=np.int64)
+
+    body = piece(rows)
+    if (end := rows_above_block(body, origin, notices)) < len(rows):
+        body = piece(rows[:end])
+    columns, numbers = without_totals(body, origin, notices)
+    if beside := [row for row in rows[:end] if any(map(_is_filled, grid[row - 1][len(columns) :]))]:
+        notices.append(f"Ignored cells to the right of the table in {origin}, starting at row {beside[0]}.")
     table = layout.table(columns, numbers, Conventions(options, lambda: [columns]))
     table.notices += notices + layout.notices
     return table
 
 
+def _layout(grid: Grid, merged: MergedRanges, origin: str, options: ReadOptions) -> TableLayout:
+    filled_rows = ((number, cells) for number, cells in enumerate(grid, 1) if any(map(_is_filled, cells)))
+    head = [_record(*row) for row in islice(filled_rows, _HEAD_ROWS + int(options.header or 0))]
+    layout = find_layout(head, options, origin)
+    if layout.header_row is None or type(options.header) is int:
+        return layout
+    if (stacked := stacked_header(grid, merged, layout.header_row - 1)) is None:
+        return layout
+    rows, names = stacked
+    if options.units and rows.stop > layout.header_row and rows.stop >= layout.first_row - 1:
+        return layout
+    head = [row for row in head if row.number - 1 not in rows] + [RawRow(rows.stop, names)]
+    return find_layout(sorted(head), replace(options, header=rows.stop), origin)
+
+
+def _data_rows(grid: Grid, layout: TableLayout, notices: list[str]) -> list[int]:
+    """The numbers of the rows below the header that are neither empty, nor remarks, nor the header again."""
+    header = grid[layout.header_row - 1] if layout.header_row else []
+    rows = [
+        number
+        for number, cells in enumerate(grid, 1)
+        if number >= layout.first_row and any(map(_is_filled, cells)) and not _is_remark(cells)
+    ]
+    has_names = sum(shape(str(cell)) == "word" for cell in header) > 1
+    kept = [number for number in rows if not (has_names and grid[number - 1] == header)]
+    if repeats := len(rows) - len(kept):
+        notices.append(f"Skipped {counted(repeats, 'repeat')} of the header in {layout.origin}.")
+    return kept
+
+
 def _choose_sheet(book: CalamineWorkbook, origin: str, options: ReadOptions) -> tuple[str, list[str]]:
+    """The sheet to read, and a notice that names the others."""
     names = book.sheet_names
+    sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
+    others = [sheet.name for sheet in sheets]
     if options.sheet is not None:
         wanted = str(options.sheet)
         (position,) = match_names([wanted], names)
         by_number = {str(number): name for number, name in enumerate(names, 1)}
         if position is None and wanted not in by_number:
             raise InputError(f"data.sheet: {origin} has no sheet {shown(wanted)}; it has {listed(names)}")
-        return by_number[wanted] if position is None else names[position], []
-    visible = [
-        sheet.name
-        for sheet in book.sheets_metadata
-        if sheet.typ == SheetTypeEnum.WorkSheet and sheet.visible == SheetVisibleEnum.Visible
-    ]
-    if len(visible) > 1:
-        sizes = {name: book.get_sheet_by_name(name) for name in visible}
-        # A cover sheet or a page of notes is a single row or column.
-        tables = [name for name, sheet in sizes.items() if min(sheet.height, sheet.width) > 1]
-        visible = tables or [name for name, sheet in sizes.items() if sheet.height]
-    if not visible:
-        raise InputError(f"{origin} is empty")
-    if len(visible) == 1:
-        return visible[0], []
-    others = f"for {listed(visible[1:])}, {setting('sheet', 'NAME')}"
-    return visible[0], [f"Read the sheet {shown(visible[0])} of {origin}; {others}."]
+        chosen = by_number[wanted] if position is None else names[position]
+    else:
+        visible = [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible]
+        if len(visible) > 1:
+            sizes = {name: book.get_sheet_by_name(name) for name in visible}
+            others = [name for name in others if name not in sizes or sizes[name].height]
+            # A cover sheet or a page of notes is a single row or column.
+            tables = [name for name, sheet in sizes.items() if min(sheet.height, sheet.width) > 1]
+            visible = tables or [name for name, sheet in sizes.items() if sheet.height]
+        if not visible:
+            raise InputError(f"{origin} is empty")
+        chosen = visible[0]
+    others = [name for name in others if name != chosen]
+    notice = f"Read the sheet {shown(chosen)} of {origin}; for {listed(others)}, {setting('sheet', 'NAME')}."
+    return chosen, [notice] if others else []
 
 
 def _check_extent(path: Path, origin: str) -> None:
@@ -102,11 +147,11 @@ def _is_remark(cells: list[Any]) -> bool:
     return str(cells[0]).startswith("# ") and not any(_is_filled(cell) for cell in cells[1:])
 
 
-def _record(number: int, cells: list[Any]) -> Record:
+def _record(number: int, cells: list[Any]) -> RawRow:
     texts = [repr(cell).removesuffix(".0") if isinstance(cell, float) else str(cell) for cell in cells]
     # Digits stored as text are to a sheet what quoted digits are to a CSV file.
     all_text = all(isinstance(cell, str) for cell in cells)
-    return Record(number, texts, _is_remark(cells), is_quoted=all_text)
+    return RawRow(number, texts, _is_remark(cells), is_quoted=all_text)
 
 
 def _column(cells: list[Any], options: ReadOptions) -> pl.Series:
