@@ -107,6 +107,7 @@ RUNS = [["run", "heat", "time", "y"], *[[f"R{n}", n + 0.5, n % 3, 2 * n] for n i
         ([["factor", "low", "high", "step"], ["heat", 20, 80, 5]], 12),
         ([["Measured in March"]], 12),
         ([["R12", 1, 2, "failed"]], 13),
+        ([["R3"]], 13),
         ([["R12", "failed", "failed", "failed"], ["R13", 1, 2, 3]], 14),
     ],
 )

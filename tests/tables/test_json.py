@@ -22,10 +22,11 @@ LINES = FRAME.to_json(orient="records", lines=True)
         FRAME.to_json(orient="table", index=False, indent=2),
         json.dumps(FRAME.to_dict("list")),
         LINES.encode("utf-16"),
+        f"```json\n// first try\n{LINES}```\n",
         gzip.compress(LINES.encode()),
         '{"solver": "v2"}\n' + FRAME.to_csv(index=False),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_every_form_gives_the_same_table(save, monkeypatch, content):
     monkeypatch.setattr(limits, "MAX_LINE_BYTES", 50)
@@ -38,6 +39,10 @@ def test_nested_keys_lists_and_failed_runs(save):
     )
     expected = {"p.gain": [1, 4.5], "x1": [2, 5], "x2": [3, 6], "y": [0.5, None], "n": [None, 7]}
     assert cells(save(text)) == expected
+
+
+def test_names_that_meet_are_told_apart(save):
+    assert cells(save('[{"x": [1, 2], "x1": 3}]')) == {"x1": [1], "x2": [2], "x1 (2)": [3]}
 
 
 def test_what_stands_beside_the_records_is_named(save):

@@ -38,6 +38,9 @@ def _starts_block(columns: list[pl.Series], start: int, first: list[str]) -> boo
         return False
     if len({first[column] for column in numeric if shape(first[column]) == "word"}) > 1:
         return True
+    # Runs that are still to be done may have nothing but the table's categories.
+    if any(word and word in cells[:start] for word, cells in zip(first, columns, strict=True)):
+        return False
     below = [_are_values(columns[column][start : start + _ROWS_TO_JUDGE]) for column in numeric]
     return not np.all(below, axis=0).any()
 

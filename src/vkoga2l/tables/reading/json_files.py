@@ -10,6 +10,7 @@ import polars as pl
 from vkoga2l.errors import InputError
 from vkoga2l.tables import limits
 from vkoga2l.tables.cells import Table
+from vkoga2l.tables.names import distinct_names
 from vkoga2l.tables.options import ReadOptions
 from vkoga2l.tables.reading.decoding import TextFile
 from vkoga2l.tables.reading.frames import as_table
@@ -17,27 +18,28 @@ from vkoga2l.wording import listed
 
 _OPENING = re.compile(r'\s*(?:(?:\[\s*)?\{\s*".*"\s*:|\[\s*\[[^\]]*,)')
 _TITLE_OF_A_TABLE = re.compile(r"\s*\{.*\}[ \t\r,;]*\n\s*[^\s{},\]]")
+_REMARK = re.compile(r"(?m)^[ \t]*(?:#|//|```).*")
 _BETWEEN_VALUES = re.compile(r"\s*")
 
 
 def is_json(text: TextFile) -> bool:
     """Whether a text starts as JSON does. One line of JSON above other text is only a title."""
-    if not _OPENING.match(text.start):
-        return False
-    first_line = text.start.lstrip().partition("\n")[0]
-    return not (_TITLE_OF_A_TABLE.match(text.start) and first_line.count("{") == first_line.count("}"))
+    start = _REMARK.sub("", text.start).lstrip()
+    first_line = start.partition("\n")[0]
+    is_title = _TITLE_OF_A_TABLE.match(start) and first_line.count("{") == first_line.count("}")
+    return _OPENING.match(start) is not None and not is_title
 
 
 def read_json(text: TextFile, options: ReadOptions) -> Table:
     """A row for each record. Rows are numbered by their lines in JSON Lines, and else from 1."""
-    content = b"".join(text.blocks(any_line_length=True)).decode()
+    content = _REMARK.sub("", b"".join(text.blocks(any_line_length=True)).decode())
     lines, values = zip(*_values(content, text.origin), strict=True)
     unread: list[str] = []
     records = list(values) if len(values) > 1 else _records(values[0], unread)
     if all(isinstance(record, list) for record in records):
         table = as_table(records, text.origin, options)
     elif all(isinstance(record, dict) for record in records):
-        rows = [dict(_cells("", record)) for record in records]
+        rows = [_flattened(record) for record in records]
         limits.check_columns(len(set().union(*rows)), text.origin)
         table = as_table(pl.from_dicts(rows, strict=False, infer_schema_length=None), text.origin, options)
     else:
@@ -94,6 +96,15 @@ def _records(document: Any, unread: list[str]) -> list[Any]:
 
 def _are_alike(records: list[dict[str, Any]]) -> bool:
     return bool(set(records[0]).intersection(*records))
+
+
+def _flattened(record: dict[str, Any]) -> dict[str, Any]:
+    cells = list(_cells("", record))
+    if len(row := dict(cells)) == len(cells):
+        return row
+    # The first item of a list x has the same name as a key x1.
+    names, values = zip(*cells, strict=True)
+    return dict(zip(distinct_names(names), values, strict=True))
 
 
 def _cells(name: str, value: Any) -> Iterator[tuple[str, Any]]:
