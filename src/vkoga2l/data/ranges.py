@@ -1,6 +1,8 @@
 """The values that an input may take, and their places on the unit interval."""
 
 import math
+import re
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import date
@@ -10,12 +12,14 @@ import numpy as np
 
 from vkoga2l.data.schema import Kind
 from vkoga2l.errors import InputError
-from vkoga2l.tables.names import tidy
+from vkoga2l.tables.names import match_names, tidy
 from vkoga2l.wording import shown
 
 _SECONDS_A_DAY = 86_400
 _DIGITS = 6
 _FORMS = "write LOW:HIGH, LOW:HIGH:log, LOW:HIGH:int, a list as in a,b,c, or one value"
+# What other notations put between the ends of a range.
+_OTHER_DIVIDERS = re.compile(r"\s*(?:\.{2,3}|[-–—…~;,:]|to)|\s+")
 
 
 @dataclass(frozen=True)
@@ -63,7 +67,9 @@ class Range:
     def slope(self, values: np.ndarray) -> np.ndarray:
         """Of a value by its place."""
         start, end = self._ends
-        return (end - start) * (np.hypot(values, self.knee) if self.knee else np.ones_like(values))
+        with np.errstate(over="ignore"):
+            slope = (end - start) * (np.hypot(values, self.knee) if self.knee else np.ones_like(values))
+        return slope.clip(max=sys.float_info.max)
 
     def holds(self, values: np.ndarray) -> np.ndarray:
         if self.choices:
@@ -97,10 +103,23 @@ class Range:
         return self._bent(np.array([self.low - self.whole / 2, self.high + self.whole / 2]))
 
     def _bent(self, values: np.ndarray) -> np.ndarray:
-        return np.arcsinh(values / self.knee) if self.knee else values
+        if not self.knee:
+            return values
+        # Where the ratio overflows, asinh is the logarithm of twice that ratio.
+        with np.errstate(over="ignore", divide="ignore"):
+            near, far = np.arcsinh(values / self.knee), np.log(abs(values)) + self._log_of_two_per_knee
+        return np.where(np.isinf(near), np.copysign(far, values), near)
 
     def _unbent(self, bent: np.ndarray) -> np.ndarray:
-        return np.sinh(bent) * self.knee if self.knee else bent
+        if not self.knee:
+            return bent
+        with np.errstate(over="ignore"):
+            near, far = np.sinh(bent) * self.knee, np.exp(abs(bent) - self._log_of_two_per_knee)
+        return np.where(np.isinf(near), np.copysign(far, bent), near)
+
+    @property
+    def _log_of_two_per_knee(self) -> float:
+        return math.log(2) - math.log(self.knee)
 
 
 def values_at(ranges: Sequence[Range], places: np.ndarray, rounded: bool = True) -> np.ndarray:
@@ -119,11 +138,12 @@ def as_columns(ranges: Sequence[Range], values: np.ndarray) -> dict[str, np.ndar
     return {bound.name: bound.cells(column) for bound, column in zip(ranges, values.T, strict=True)}
 
 
-def by_name(words: Sequence[str]) -> dict[str, str]:
-    """From words such as span=8:12."""
+def by_name(words: Sequence[str], inputs: Sequence[str] = ()) -> dict[str, str]:
+    """The text of each range by name, from words such as span=8:12. `inputs` are a model's names."""
     found: dict[str, str] = {}
     for word in words:
-        name, _, text = map(tidy, word.rpartition("="))
+        cut = _end_of_name(word, inputs)
+        name, text = tidy(word[:cut]), tidy(word[cut + 1 :])
         if not name or not text:
             raise InputError(f"{shown(word)} is not NAME=RANGE, as in span=8:12 or material=steel,alu")
         if name in found:
@@ -132,10 +152,26 @@ def by_name(words: Sequence[str]) -> dict[str, str]:
     return found
 
 
-def parse_range(name: str, text: str) -> Range:
-    """8:12, 1e3:1e6:log, 2:6:int, 2024-01-01:2024-06-30, steel,alu or 5."""
+def _end_of_name(word: str, inputs: Sequence[str]) -> int:
+    """The first = outside brackets; but a later one where that gives a known input, or LOW:HIGH follows."""
+    cuts = [found.start() for found in re.finditer("=", word)]
+    known = [cut for cut in cuts if match_names([word[:cut]], inputs)[0] is not None]
+    if known or ":" in word.rpartition("=")[2]:
+        return max(known or cuts, default=0)
+    return next((cut for cut in cuts if _is_balanced(word[:cut])), min(cuts, default=0))
+
+
+def _is_balanced(text: str) -> bool:
+    return sum(map(text.count, "([{")) == sum(map(text.count, ")]}"))
+
+
+def parse_range(name: str, text: str, keep_codes: bool = True) -> Range:
+    """Read 8:12, 1e3:1e6:log, 2:6:int, 2024-01-01:2024-06-30, steel,alu or 5.
+
+    With `keep_codes`, a list with an item such as 0012, which a number would change, is one of categories.
+    """
     parts, flags = [part.strip() for part in text.split(":")], set()
-    while len(parts) > 2 and parts[-1].lower() in ("log", "int"):
+    while len(parts) > 1 and parts[-1].lower() in ("log", "int"):
         flags.add(parts.pop().lower())
     # A time of day has colons of its own, so each is tried as the divide.
     for cut in range(1, len(parts)):
@@ -143,12 +179,34 @@ def parse_range(name: str, text: str) -> Range:
         if ends and (len(parts) == 2 or ends[1] == "date"):
             return between(name, *ends, log="log" in flags, whole="int" in flags)
     items = [tidy(item) for item in text.split(",")]
-    if found := read_values(items):
+    if (found := read_values(items)) and not (keep_codes and any(map(_is_code, items))):
         return Range.among(name, *found)
-    if ":" in text or not all(items):
+    is_torn = not all(map(_is_balanced, items))
+    if (is_torn or len(items) == 1) and not found and (meant := _as_low_high(":".join(parts))):
+        example = ":".join([meant, *sorted(flags)])
+        raise InputError(f"cannot read the range {shown(text)} of {shown(name)}; write {example}")
+    if ":" in text or is_torn or not all(items):
         raise InputError(f"cannot read the range {shown(text)} of {shown(name)}; {_FORMS}")
     labels = list(dict.fromkeys(items))
     return Range.among(name, range(len(labels)), "category", labels)
+
+
+def _is_code(item: str) -> bool:
+    # Imported late: it loads the table library.
+    from vkoga2l.tables.cells import CODE
+
+    # Python would read 1_2 as twelve.
+    return bool(re.search(CODE, item) or re.search(r"_(?!\d{3}\b|\d{3}_)", item))
+
+
+def _as_low_high(text: str) -> str | None:
+    """8:12 for the same range in another notation, such as 8-12, 8..12 or [8,12]."""
+    inner = re.sub(r"^[a-zA-Z]*[(\[{](.*)[)\]}]$", r"\1", text)
+    for divider in _OTHER_DIVIDERS.finditer(inner):
+        ends = inner[: divider.start()].strip(), inner[divider.end() :].strip()
+        if read_values(ends):
+            return ":".join(ends)
+    return None
 
 
 def between(name: str, ends: Sequence[float], kind: Kind, log: bool = False, whole: bool = False) -> Range:
@@ -159,7 +217,7 @@ def between(name: str, ends: Sequence[float], kind: Kind, log: bool = False, who
         raise InputError(f"the range of {shown(name)} is logarithmic, so it must lie above zero")
     if whole and math.ceil(low) > high:
         raise InputError(f"the range of {shown(name)} holds no whole number")
-    found = Range(name, low, high, kind, knee=1e-9 * low * log)
+    found = Range(name, low, high, kind, knee=max(1e-9 * low, math.ulp(0)) * log)
     if whole or (kind == "date" and low % 1 == high % 1 == 0):
         return replace(found, low=float(math.ceil(low)), high=float(math.floor(high)), whole=True)
     return found

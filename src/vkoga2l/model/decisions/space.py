@@ -105,7 +105,7 @@ def _given_range(column: Column, bound: Any) -> Range:
         return _levels(column, bound.split(",") if isinstance(bound, str) else items)
     found = None
     if isinstance(bound, str):
-        found = parse_range(column.name, bound)
+        found = parse_range(column.name, bound, keep_codes=False)
     elif items and (read := read_values(items)):
         is_pair = len(items) == 2 and not is_choice
         found = between(column.name, *read) if is_pair else Range.among(column.name, *read)
