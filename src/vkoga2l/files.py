@@ -1,5 +1,6 @@
 """Writing files so that a failure or a kill never leaves half of one."""
 
+import json
 import os
 import tempfile
 import uuid
@@ -11,6 +12,20 @@ from vkoga2l.errors import InputError
 
 # In the folder of each job of a sweep: how it ended.
 JOB_FILE = "job.json"
+
+
+def is_job_file(path: Path) -> bool:
+    """Whether a sweep wrote this file. Other programs use the name too."""
+    try:
+        job = json.loads(path.read_bytes())
+    except (OSError, ValueError):
+        return False
+    return isinstance(job, dict) and job.keys() == {"choices", "error"}
+
+
+def job_files(sweep: Path) -> list[Path]:
+    """Those of the jobs in a sweep's folder."""
+    return list(filter(is_job_file, sweep.glob(f"*/{JOB_FILE}")))
 
 
 @contextmanager

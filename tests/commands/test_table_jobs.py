@@ -20,6 +20,10 @@ RELEASED = Path(__file__).parents[1] / "fixtures/format-1/auto"
         ("data.gradients=false", False),
         ("data.path=my runs/[ab]*.csv", "my runs/[ab]*.csv"),
         ("data.path=[a b.csv,c/*.dat]", ["a b.csv", "c/*.dat"]),
+        ("data.group=[run number]", ["run number"]),
+        ("data.group=[[run number]]", ["[run number]"]),
+        ("data.drop=[[run number],[step],'a]b']", ["[run number]", "[step]", "a]b"]),
+        ("data.target=[1] Drag [N]", "[1] Drag [N]"),
     ],
 )
 def test_patterns_and_lists_pass_hydra(argument, value):

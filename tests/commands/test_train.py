@@ -1,12 +1,13 @@
 import os
 import re
+import shutil
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 import yaml
-from helpers import QUICK_OVERRIDES, ROOT, metrics_in, quick
+from helpers import FIXTURES, QUICK_OVERRIDES, ROOT, metrics_in, quick
 from hydra import compose, initialize_config_dir
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
@@ -142,6 +143,7 @@ def test_a_full_disk_gives_a_message_and_keeps_the_earlier_model(cli, tmp_path, 
         if b"__metadata__" in os.pread(descriptor, 2000, 0):
             raise OSError(28, "No space left on device")
 
+    shutil.copy(FIXTURES / "format-2/run/config.yaml", tmp_path)
     (tmp_path / "model.safetensors").write_text("earlier")
     monkeypatch.setattr(os, "fsync", fail_for_the_model)
     result = cli("train", *SMALL, "data.rows=200", f"hydra.run.dir={tmp_path}")

@@ -44,6 +44,41 @@ def test_a_failed_predict_leaves_the_earlier_output_whole(files, cli, tmp_path):
     assert "would overwrite an input" in cli("predict", tmp_path, files[1], "-o", files[0]).err
 
 
+@pytest.mark.parametrize("wing_model", ["paper"], indirect=True)
+def test_patterns_work_wherever_a_table_does(files, wing, cli, tmp_path):
+    for number in range(2):
+        wing.iloc[300 * number :][:300].to_csv(tmp_path / f"part{number}.csv", index=False)
+    model, whole, pattern = *files, tmp_path / "part*.csv"
+    assert cli("predict", model, pattern).out == cli("predict", model, whole).out != ""
+    assert cli("suggest", model, "--known", pattern).out == cli("suggest", model, "--known", whole).out != ""
+    picks = [pd.read_csv(io.StringIO(cli("suggest", model, table).out)) for table in (pattern, whole)]
+    pd.testing.assert_frame_equal(picks[0].drop(columns="file"), picks[1])
+
+
+@pytest.mark.parametrize("wing_model", ["paper"], indirect=True)
+def test_no_output_replaces_an_input_under_another_name(files, cli, tmp_path):
+    (model, rows), before = files, [path.read_bytes() for path in files]
+    (tmp_path / "link.c").symlink_to(model)
+    (tmp_path / "arrays").mkdir()
+    np.save(tmp_path / "arrays/X.npy", np.eye(4))
+    for *command, output in [
+        ("export", tmp_path, tmp_path / "link.c"),
+        ("optimize", model, "--minimize", "drag", model),
+        ("predict", model, tmp_path / "r*.csv", rows),
+        ("predict", model, tmp_path / "arrays", tmp_path / "arrays/X.npy"),
+        ("suggest", model, "--known", tmp_path / "r*.csv", rows),
+    ]:
+        assert "would overwrite an input" in cli(*command, "-o", output).err
+    assert [path.read_bytes() for path in files] == before
+
+
+@pytest.mark.parametrize("wing_model", ["paper"], indirect=True)
+def test_a_bound_is_read_like_a_range_of_a_design(files, cli):
+    command = "optimize", files[0], "--minimize", "drag", "--bound"
+    assert "write 150:200" in cli(*command, "speed=150-200").err
+    assert pd.read_csv(io.StringIO(cli(*command, "speed=0150").out)).speed[0] == 150
+
+
 def test_inspect_names_the_columns(files, wing_model, cli):
     found, text = wing_model.inspect(), cli("inspect", files[0]).out
     assert f"{found.singular_values[0]:.4g}" in text and f"{found.effective_dimension:.2f}" in text

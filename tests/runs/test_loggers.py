@@ -1,16 +1,18 @@
 import json
+import locale
 import shutil
 
 import pandas as pd
 import pytest
 import yaml
 from helpers import QUICK_OVERRIDES, metrics_in
-from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.loggers import CSVLogger, MLFlowLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
 
 from vkoga2l.commands.main import main
 from vkoga2l.runs.loggers import Loggers
+from vkoga2l.runs.overwriting import stage_checkpoints
 
 SMALL = [*QUICK_OVERRIDES, "data.rows=200", "greedy.max_centers=10"]
 RATE = "+callbacks.rate._target_=lightning.pytorch.callbacks.LearningRateMonitor"
@@ -53,6 +55,17 @@ def test_another_method_in_a_used_folder_has_new_curves_and_the_same_columns(log
     assert [point.step for point in events(used).Scalars("rippa/loss")] == [1]
     assert columns(used) == columns(logged)
     assert columns(used)[0]["greedy/regularization"] == "number_value"
+
+
+def test_a_new_run_removes_only_what_the_earlier_one_wrote(used, cli):
+    earlier = [*used.glob("checkpoints/**/*.ckpt"), *used.glob("events.*")]
+    assert set(stage_checkpoints(used)) == set(used.glob("checkpoints/**/*.ckpt"))
+    kept = [used / name for name in ("checkpoints/best.ckpt", "events.out.tfevents.1", ".notes.partial")]
+    for path in [*kept, *stage_checkpoints(used)]:
+        path.write_text("mine")
+    assert cli("train", "data.rows=30", "logger=csv", f"hydra.run.dir={used}").code == 0
+    assert [path.read_text() for path in kept] == ["mine"] * 3
+    assert not any(path.exists() for path in earlier)
 
 
 def rewrite(folder, **sections):
@@ -102,11 +115,35 @@ def test_a_logger_that_fails_is_dropped_and_the_others_go_on(tmp_path):
     assert pd.read_csv(tmp_path / "metrics.csv").a.tolist() == [2, 2]
 
 
-def test_mlflow_on_a_local_store_for_a_fit_without_epochs(cli, tmp_path, monkeypatch):
+def test_csv_gets_names_that_the_locale_can_write(tmp_path, monkeypatch):
+    monkeypatch.setattr(locale, "getpreferredencoding", lambda _: "ascii")
+    loggers = Loggers([CSVLogger(tmp_path, "", "")], pytest.fail)
+    with loggers.opened(tmp_path, False, {}):
+        loggers.scalars({"test/r2/温": 0.5}, 0)
+    assert (tmp_path / "metrics.csv").read_bytes().split() == [b"step,test/r2/\\u6e29", b"0,0.5"]
+
+
+@pytest.fixture
+def uri(tmp_path, monkeypatch):
     for name in ("MLFLOW_DISABLE_TELEMETRY", "DO_NOT_TRACK", "MLFLOW_ALLOW_FILE_STORE"):
         monkeypatch.setenv(name, "true")
-    uri = (tmp_path / "store").as_uri()
-    monkeypatch.setenv("MLFLOW_TRACKING_URI", uri)
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", (tmp_path / "store").as_uri())
+    return (tmp_path / "store").as_uri()
+
+
+def test_mlflow_gets_a_metric_for_every_target(uri, tmp_path):
+    pytest.importorskip("mlflow")
+    targets = ["Lift [N]", "温", "圧", "σx", "εx", "..", "m/s/", "a", "a/b/c", "温" * 99, "温" * 98]
+    logger = MLFlowLogger(tracking_uri=uri)
+    loggers = Loggers([logger], pytest.fail)
+    with loggers.opened(tmp_path, False, {"data/target": str(targets)}):
+        loggers.scalars({f"test/r2/{target}": number for number, target in enumerate(targets)}, 0)
+    metrics = logger.experiment.get_run(logger.run_id).data.metrics
+    assert sorted(metrics.values()) == list(range(len(targets)))
+    assert (metrics["test/r2/Lift N"], metrics["test/r2/u6e29"]) == (0, 1)
+
+
+def test_mlflow_on_a_local_store_for_a_fit_without_epochs(cli, uri, tmp_path):
     mlflow = pytest.importorskip("mlflow")
     logger = [
         "+logger.mlflow._target_=lightning.pytorch.loggers.MLFlowLogger",

@@ -3,21 +3,39 @@
 import os
 import sys
 from argparse import Namespace
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import fields
+from pathlib import Path
 
 from vkoga2l.errors import InputError
+from vkoga2l.runs.overwriting import files_of, is_among
+from vkoga2l.tables.combining import matching_files, read_tables
 from vkoga2l.tables.options import ReadOptions
+from vkoga2l.tables.table import Table, iter_table
 
 
-def read_options(arguments: Namespace) -> ReadOptions:
+def read_whole(table: str, arguments: Namespace) -> Table:
+    """A file, a folder or a pattern, read as the command's flags say."""
+    return read_tables([Path(os.path.expanduser(table))], _read_options(arguments))
+
+
+def read_in_chunks(table: str, arguments: Namespace) -> Iterator[Table]:
+    """Like `read_whole`, but a single file is streamed."""
+    path = Path(os.path.expanduser(table))
+    if matching_files(path) == [path]:
+        return iter_table(path, _read_options(arguments))
+    return iter([read_whole(table, arguments)])
+
+
+def _read_options(arguments: Namespace) -> ReadOptions:
     return ReadOptions(**{option.name: getattr(arguments, option.name) for option in fields(ReadOptions)})
 
 
 def refuse_overwriting(output: str | None, *inputs: str | os.PathLike[str] | None) -> None:
-    for path in filter(None, inputs):
-        if output and os.path.isfile(output) and os.path.exists(path) and os.path.samefile(path, output):
-            raise InputError(f"-o {output} would overwrite an input; choose another name")
+    """Raise an InputError if `output` is a file that the command reads, also as standard input."""
+    standard_input = [0] if "-" in inputs else []
+    if output and is_among(output, [*files_of(filter(None, inputs)), *standard_input]):
+        raise InputError(f"-o {output} would overwrite an input; choose another name")
 
 
 def tell(kind: str, sentences: Iterable[str]) -> None:

@@ -4,12 +4,12 @@ from argparse import Namespace
 
 import numpy as np
 
-from vkoga2l.commands.arguments import read_options, refuse_overwriting, tell
+from vkoga2l.commands.arguments import read_whole, refuse_overwriting, tell
 from vkoga2l.data import designs
 from vkoga2l.data.encoding import Screen, locate_inputs, parse_inputs
 from vkoga2l.data.ranges import Range, as_columns, by_name, parse_range
 from vkoga2l.data.schema import Column, Schema
-from vkoga2l.tables.table import Table, read_table
+from vkoga2l.tables.table import Table
 from vkoga2l.tables.writing import write_csv
 from vkoga2l.wording import counted
 
@@ -17,7 +17,7 @@ from vkoga2l.wording import counted
 def design(arguments: Namespace) -> None:
     refuse_overwriting(arguments.output, arguments.extend)
     ranges = [parse_range(name, text) for name, text in by_name(arguments.ranges).items()]
-    known = _rows(read_table(arguments.extend, read_options(arguments)), ranges) if arguments.extend else None
+    known = _rows(read_whole(arguments.extend, arguments), ranges) if arguments.extend else None
     rows = designs.design(ranges, arguments.n, arguments.seed, known)
     write_csv([as_columns(ranges, rows)], arguments.output)
     if len(rows) < arguments.n:

@@ -13,6 +13,7 @@ from vkoga2l.commands.targets import entries, make_callbacks, make_loggers
 from vkoga2l.data.dataset import TableSource
 from vkoga2l.errors import InputError
 from vkoga2l.runs.job import FunctionSource, Job
+from vkoga2l.runs.overwriting import is_run_config
 from vkoga2l.settings.earlier_runs import with_later_keys
 from vkoga2l.settings.fit import Settings
 from vkoga2l.settings.loading import checked
@@ -35,11 +36,7 @@ def stored_job(folder: Path, command: dict[str, Any]) -> Job:
         config = yaml.safe_load((folder / "config.yaml").read_bytes())
     except (OSError, yaml.YAMLError) as error:
         raise InputError(f"cannot resume: {folder} has no readable config.yaml") from error
-    if not (
-        isinstance(config, dict)
-        and {"trainer", "init_from"} <= config.keys()
-        and isinstance(config.get("data"), dict)
-    ):
+    if not is_run_config(config):
         raise InputError(f"cannot resume: {folder / 'config.yaml'} is not the configuration of a run")
     if config["data"].get("source") == "table":
         # A run that began before gradients were read goes on without them.

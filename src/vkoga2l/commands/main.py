@@ -11,7 +11,7 @@ from vkoga2l.commands.failures import reporting_failures
 from vkoga2l.commands.imports import importing
 from vkoga2l.tables.options import ReadOptions
 
-_TABLE = "any table that train reads; - is standard input"
+_TABLE = "any table that train reads, or a pattern in quotes; - is standard input"
 _RANGES = "as in span=8:12, load=1e3:1e6:log, ribs=2:6:int, material=steel,alu, or mach=0.8 to fix it"
 
 

@@ -11,9 +11,9 @@ from vkoga2l.settings.loading import compose_for_arrays, no_such_setting
 from vkoga2l.settings.trainer import MachineSettings
 from vkoga2l.wording import first_line
 
-_TABLE_KEYS = {"data.path", "data.test_path", "data.join"}
+TABLE_KEYS = {"data.path", "data.test_path", "data.join"}
 _PATH_KEYS = {
-    *_TABLE_KEYS,
+    *TABLE_KEYS,
     "data.sheet",
     "data_root",
     "init_from",
@@ -46,7 +46,7 @@ def quoted(argument: str, sweeping: bool) -> str:
         return argument
     choices = _ITEM.findall(value) if sweeping and not name.startswith("hydra.") else [value]
     literal = name in _NAME_KEYS
-    return f"{key}={','.join(_value(choice, literal, literal or name in _TABLE_KEYS) for choice in choices)}"
+    return f"{key}={','.join(_value(choice, literal, literal or name in TABLE_KEYS) for choice in choices)}"
 
 
 def with_plus(argument: str) -> str:
@@ -57,16 +57,21 @@ def with_plus(argument: str) -> str:
 
 def _value(text: str, literal: bool, may_be_list: bool) -> str:
     """A `literal` is a column name. A path may hold an interpolation."""
-    if may_be_list and text.startswith("[") and text.endswith("]"):
-        return (
-            f"[{','.join(_value(item.strip(), literal, may_be_list) for item in _ITEM.findall(text[1:-1]))}]"
-        )
+    if may_be_list and _is_list(text):
+        # Lists do not nest, so an item in brackets is a name, as in [[run number],step].
+        return f"[{','.join(_value(item.strip(), literal, False) for item in _ITEM.findall(text[1:-1]))}]"
     is_quoted = len(text) > 1 and text[0] == text[-1] and text[0] in "'\""
     if is_quoted or _PLAIN.fullmatch(text):
         return text
     return QuotedString(
         _INTERPOLATION.sub(r"\1\1\\${", text) if literal else text, Quote.single
     ).with_quotes()
+
+
+def _is_list(text: str) -> bool:
+    """Whether one pair of brackets holds it all, unlike in the name `[1] Drag [N]`."""
+    unquoted = re.sub(r"""(?<=[\[,])\s*("[^"]*"|'[^']*')""", "", text)
+    return text.startswith("[") and text.endswith("]") and not re.match(r"\[[^\[\]]*\].", unquoted)
 
 
 def fixed_keys(overrides: list[str]) -> frozenset[str]:

@@ -10,10 +10,12 @@ from pathlib import Path
 from vkoga2l.commands.failures import explain, is_expected
 from vkoga2l.reporting.experiments import EXPERIMENTS, write_experiment
 from vkoga2l.reporting.sweep import SweepJob, read_jobs, write_summary
+from vkoga2l.runs.overwriting import check_job_file
 
 
 def run_sweep_job(execute: Callable[[], None], folder: Path, choices: dict[str, str]) -> float:
     """Returns what a search minimizes: the validation error, never the test error."""
+    check_job_file(folder)
     job = SweepJob(folder, choices, "it did not finish")
     job.record()
     print(f"\n{folder.name}", flush=True)

@@ -28,6 +28,7 @@ from vkoga2l.commands.overrides import explain_override_error, fixed_keys, job_n
 from vkoga2l.engine.places import given_place
 from vkoga2l.errors import InputError
 from vkoga2l.runs.job import Job
+from vkoga2l.runs.overwriting import check_run_folder, stage_checkpoints
 from vkoga2l.settings.loading import CONF, plain
 
 _MULTIRUN = {"-m", "--multirun"}
@@ -110,6 +111,9 @@ def _resume(folder: Path, config: DictConfig) -> None:
 
 
 def _execute(job: Job) -> None:
+    # Under a launcher, rank 0 checks once the ranks have met, or the others would wait for it.
+    if not given_place(use_slurm=job.trainer.devices != 1):
+        check_run_folder(job.folder, job.input_files())
     _announce(job, f"Reading {getattr(job.source, 'path', None) or job.config['data']['source']}")
     rows = job.read_ahead(has_ranks=job.trainer.devices != 1 or bool(given_place(use_slurm=False)))
     _announce(job, f"Starting on {rows}")
@@ -125,7 +129,7 @@ def _execute(job: Job) -> None:
     try:
         launch(partial(_run, job), job.trainer, count)
     except (KeyboardInterrupt, SystemExit):
-        if any(job.folder.glob("checkpoints/*.ckpt")):
+        if stage_checkpoints(job.folder):
             print(f"\nTo go on: vkoga2l train {shlex.quote(f'resume={job.folder}')}", file=sys.stderr)
         raise
 

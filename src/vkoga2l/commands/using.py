@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from vkoga2l.commands.arguments import read_options, refuse_overwriting, tell
+from vkoga2l.commands.arguments import read_in_chunks, read_whole, refuse_overwriting, tell
 from vkoga2l.data.inputs import encode
 from vkoga2l.data.ranges import by_name
 from vkoga2l.errors import InputError
@@ -27,7 +27,6 @@ from vkoga2l.model.surrogate import (
 )
 from vkoga2l.runs.progress import progress_bar
 from vkoga2l.tables.names import distinct_names
-from vkoga2l.tables.table import iter_table, read_table
 from vkoga2l.tables.writing import write_csv
 from vkoga2l.wording import counted
 
@@ -37,7 +36,7 @@ _MOST_TARGETS_SHOWN = 20
 
 def predict(arguments: Namespace) -> None:
     refuse_overwriting(arguments.output, model_file(arguments.model), arguments.table)
-    record, options = read_model(arguments.model), read_options(arguments)
+    record = read_model(arguments.model)
     network, targets = record.network, record.schema.targets
     if (level := arguments.interval) is not None:
         check_level(level)
@@ -62,7 +61,7 @@ def predict(arguments: Namespace) -> None:
     functions += [network.power] * arguments.power
 
     def chunks() -> Iterator[dict[str, np.ndarray]]:
-        for table in iter_table(arguments.table, options):
+        for table in read_in_chunks(arguments.table, arguments):
             encoded = encode(record.schema, table)
             problems.update(encoded.problems)
             filled.update(encoded.filled)
@@ -108,7 +107,7 @@ def _show_sobol(record: Record, target: int | None, arguments: Namespace) -> Non
     # Imported here, since predicting should not wait for scipy.
     from vkoga2l.model.decisions.sobol import sobol
 
-    found, names = sobol(record, by_name(arguments.bound), arguments.seed, target), record.schema.targets
+    found, names = sobol(record, _bounds(record, arguments), arguments.seed, target), record.schema.targets
     print("Sobol indices ± their sampling error, for independent inputs, uniform within their bounds")
     for row, name in enumerate(names if target is None else [names[target]]):
         print(f"\n{name}\n    first order            total  input")
@@ -124,7 +123,7 @@ def optimize(arguments: Namespace) -> None:
     refuse_overwriting(arguments.output, model_file(arguments.model))
     record = read_model(arguments.model)
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        found = Surrogate(record).optimize(**_goal(arguments))
+        found = Surrogate(record).optimize(**_goal(record, arguments))
     names = distinct_names([*found.inputs, *found.targets, *(f"{name}_std" for name in found.std)])
     cells = [*found.inputs.values(), *found.targets.values(), *found.std.values()]
     write_csv([{name: np.array([cell]) for name, cell in zip(names, cells, strict=True)}], arguments.output)
@@ -138,19 +137,20 @@ def optimize(arguments: Namespace) -> None:
 
 def suggest(arguments: Namespace) -> None:
     refuse_overwriting(arguments.output, model_file(arguments.model), arguments.table, arguments.known)
-    model, options = load(arguments.model), read_options(arguments)
-    table = None if arguments.table is None else read_table(arguments.table, options)
-    known = read_table(arguments.known, options) if arguments.known else None
+    record = read_model(arguments.model)
+    model = Surrogate(record)
+    table = None if arguments.table is None else read_whole(arguments.table, arguments)
+    known = read_whole(arguments.known, arguments) if arguments.known else None
     with (
         warnings.catch_warnings(record=True) as caught,
         progress_bar("Suggesting runs", arguments.n, sys.stderr.isatty()) as advance,
     ):
         warnings.simplefilter("always", UserWarning)
         model._suggest_progress = advance
-        picks = model.suggest(table, arguments.n, known, **_goal(arguments))
+        picks = model.suggest(table, arguments.n, known, **_goal(record, arguments))
         advance(len(picks[model.input_names[0]] if table is None else picks))
     write_csv([picks if table is None else table.take(picks)], arguments.output)
-    tell("note", [] if table is None else table.notices)
+    tell("note", [notice for read in (table, known) if read is not None for notice in read.notices])
     if known is None and (arguments.minimize or arguments.maximize):
         tell("note", ["Without --known, the best run so far is estimated from the model."])
     tell("warning", [str(warning.message) for warning in caught])
@@ -162,6 +162,10 @@ def export(arguments: Namespace) -> None:
     print(f"Wrote {arguments.output}", file=sys.stderr)
 
 
-def _goal(arguments: Namespace) -> dict[str, Any]:
+def _goal(record: Record, arguments: Namespace) -> dict[str, Any]:
     goal = {key: getattr(arguments, key) for key in ("minimize", "maximize", "subject_to", "seed")}
-    return goal | {"bounds": by_name(arguments.bound)}
+    return goal | {"bounds": _bounds(record, arguments)}
+
+
+def _bounds(record: Record, arguments: Namespace) -> dict[str, str]:
+    return by_name(arguments.bound, [column.name for column in record.schema.inputs])

@@ -9,7 +9,7 @@ import numpy as np
 import yaml
 from matplotlib.figure import Figure
 
-from vkoga2l.files import JOB_FILE, write_atomically
+from vkoga2l.files import JOB_FILE, job_files, write_atomically
 from vkoga2l.reporting.style import drawing, label, panels, png
 from vkoga2l.tables.writing import write_csv
 
@@ -41,7 +41,7 @@ class SweepJob:
 
 
 def read_jobs(sweep: Path) -> list[SweepJob]:
-    files = sorted(sweep.glob(f"*/{JOB_FILE}"), key=lambda file: (len(file.parent.name.split("_")[0]), file))
+    files = sorted(job_files(sweep), key=lambda file: (len(file.parent.name.split("_")[0]), file))
     return [SweepJob(file.parent, **json.loads(file.read_bytes())) for file in files]
 
 

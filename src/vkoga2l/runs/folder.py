@@ -9,6 +9,7 @@ from pathlib import Path
 import matplotlib
 import numpy as np
 import yaml
+from lightning.pytorch.loggers import CSVLogger
 
 from vkoga2l.engine.runtime import Runtime
 from vkoga2l.files import ensure_writable, write_atomically
@@ -19,6 +20,7 @@ from vkoga2l.reporting.style import drawing
 from vkoga2l.runs.dashboard import Dashboard
 from vkoga2l.runs.hyperparameters import hyperparameters
 from vkoga2l.runs.job import Job
+from vkoga2l.runs.overwriting import check_csv_log, check_run_folder, scratch_files, stage_checkpoints
 
 # Room for the report, the events and the checkpoints, besides the model.
 _OTHER_BYTES = MOST_BYTES + 2**20
@@ -30,14 +32,18 @@ def opened_folder(job: Job, runtime: Runtime, rows: int) -> Iterator[None]:
     if runtime.world.rank:
         yield
         return
+    inputs = job.input_files()
+    check_run_folder(job.folder, inputs)
     runtime.loggers = loggers = job.make_loggers(job.folder)
+    for logger in loggers:
+        if isinstance(logger, CSVLogger):
+            check_csv_log(Path(logger.log_dir), inputs)
     ensure_writable(
         job.folder / "checkpoints", _OTHER_BYTES + 2 * min(job.settings.greedy.max_centers, rows) ** 2
     )
     runtime.monitor = dashboard = Dashboard(loggers, job.trainer.progress)
     with dashboard.loggers.opened(job.folder, job.resume, hyperparameters(job)):
-        stale = [*job.folder.glob(".*.partial"), *job.folder.glob("checkpoints/**/.*.partial")]
-        for path in stale + ([] if job.resume else list(job.folder.glob("checkpoints/**/*.ckpt"))):
+        for path in scratch_files(job.folder) + ([] if job.resume else stage_checkpoints(job.folder)):
             path.unlink()
         write_atomically(
             job.folder / "config.yaml", yaml.safe_dump(job.config, sort_keys=False, allow_unicode=True)

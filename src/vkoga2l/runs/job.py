@@ -12,6 +12,7 @@ from vkoga2l.data.functions import FUNCTIONS
 from vkoga2l.data.schema import Schema
 from vkoga2l.data.shares import load_share, shareable
 from vkoga2l.errors import InputError
+from vkoga2l.runs.overwriting import files_of
 from vkoga2l.settings.fit import Settings
 from vkoga2l.settings.trainer import TrainerSettings
 from vkoga2l.settings.values import Fraction, Section, Several
@@ -55,6 +56,17 @@ class Job:
     @property
     def rows_read(self) -> int | None:
         return len(self._read[0][0].x) if self._read else None
+
+    def input_files(self) -> list[Path]:
+        """The files that the run reads, and so must not replace."""
+        source = self.source
+        tables = [*source.paths, *source.test_path, *source.join] if isinstance(source, TableSource) else []
+        # Earlier releases could start a run that extends the model in its own folder, and it must resume.
+        models = [] if self.resume else filter(None, [self.init_from, self.base_model])
+        return [
+            *files_of(tables),
+            *(path / "model.safetensors" if path.is_dir() else path for path in models),
+        ]
 
     def _shareable(self) -> ParquetFiles | None:
         return (

@@ -1,10 +1,10 @@
 """A run's Lightning loggers. All get the same scalars and settings; TensorBoard also gets the figures."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import partial
 from itertools import count
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 from lightning.pytorch.loggers import CSVLogger, Logger, MLFlowLogger, TensorBoardLogger
@@ -13,7 +13,9 @@ from matplotlib.figure import Figure
 from vkoga2l.engine.process_state import quiet_lightning
 from vkoga2l.errors import InputError
 from vkoga2l.reporting.style import pixels
+from vkoga2l.runs import metric_names
 from vkoga2l.runs.hyperparameters import METRIC_COLUMNS
+from vkoga2l.runs.overwriting import was_logged_by_a_run
 from vkoga2l.wording import first_line
 
 
@@ -42,17 +44,28 @@ class Loggers:
                 )
 
     def scalars(self, values: Mapping[str, float], step: int) -> None:
-        self._folders.update(tag.rpartition("/")[0] for tag in values)
-        # MLflow's file store makes a path of each tag, so `centers` cannot stand beside `centers/test_mse`.
-        as_paths = {f"{tag}/all" if tag in self._folders else tag: value for tag, value in values.items()}
         self._each(
-            lambda logger: logger.log_metrics(as_paths if _is_file_store(logger) else dict(values), step)
+            lambda logger: logger.log_metrics(
+                dict(zip(self._names(logger, values), values.values(), strict=True)), step
+            )
         )
 
     def figures(self, figures: Mapping[str, Figure]) -> None:
         for name, figure in figures.items() if any(map(_is_board, self._working)) else ():
             tag, image = f"figures/{name}", pixels(figure)
             self._each(partial(_add_image, tag=tag, image=image))
+
+    def _names(self, logger: Logger, tags: Collection[str]) -> Collection[str]:
+        if isinstance(logger, CSVLogger):
+            return metric_names.for_csv(tags)
+        if not isinstance(logger, MLFlowLogger):
+            return tags
+        names = metric_names.for_mlflow(tags)
+        if logger.save_dir is None:
+            return names
+        # MLflow's file store makes a path of each tag, so `centers` cannot stand beside `centers/test_mse`.
+        self._folders.update(str(folder) for name in names for folder in PurePosixPath(name).parents)
+        return [f"{name}/all" if name in self._folders else name for name in names]
 
     def _each(self, call: Callable[[Any], Any]) -> None:
         for logger in list(self._working):
@@ -65,21 +78,22 @@ class Loggers:
                     logger.finalize("failed")
 
     def _event_files(self, folder: Path) -> list[Path]:
-        """Only within the run's folder: one elsewhere may hold other runs."""
+        """Those of earlier runs, and only within the run's folder: one elsewhere may hold other runs."""
         homes = {
             folder,
             *(Path(logger.log_dir) for logger in self._working if isinstance(logger, TensorBoardLogger)),
         }
         inside = {home.resolve() for home in homes if home.resolve().is_relative_to(folder.resolve())}
-        return [path for home in inside for path in home.glob("events.out.tfevents.*")]
+        return [
+            path
+            for home in inside
+            for path in home.glob("events.out.tfevents.*")
+            if was_logged_by_a_run(path)
+        ]
 
 
 def _is_board(logger: Logger) -> bool:
     return isinstance(logger, TensorBoardLogger)
-
-
-def _is_file_store(logger: Logger) -> bool:
-    return isinstance(logger, MLFlowLogger) and logger.save_dir is not None
 
 
 def _add_image(logger: Any, tag: str, image: Any) -> None:
