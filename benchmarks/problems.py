@@ -1,4 +1,4 @@
-"""Families of real and generated problems, and the figures of one fit. They use the public interface alone."""
+"""Families of real and generated problems, and the figures of one fit through the public interface."""
 
 import time
 import warnings

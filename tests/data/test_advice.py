@@ -59,3 +59,5 @@ def test_a_run_number_in_brackets_is_recognized_and_can_be_the_group(load, name)
     text = pl.DataFrame({name: run, "step": step, "y": np.sin(run) + step}).write_csv()
     (argument,) = shlex.split(re.search("set (.*) so that", load(text).notices[-1])[1])
     assert load(text, group=received(quoted(argument, False))).groups.tolist() == run.tolist()
+    if name.startswith("["):
+        assert load(text, group=received(quoted(f"data.group={name}", False))).groups.tolist() == run.tolist()

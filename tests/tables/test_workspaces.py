@@ -72,12 +72,13 @@ def test_a_sparse_column_is_read_and_the_rest_is_named(tmp_path):
 
 @pytest.mark.parametrize("mesh", [np.ones(9), np.ones((9, 3))])
 @pytest.mark.parametrize("name", ["t.mat", "t.npz"])
-def test_the_arrays_as_long_as_the_target_are_the_table(tmp_path, name, mesh):
+def test_the_arrays_as_long_as_the_target_are_the_table(load, tmp_path, name, mesh):
     arrays = {"a": X[:, 0], "b": X[:, 1], "y": X[:, 2]} | dict.fromkeys(["X", "u", "v", "w"], mesh)
     path = tmp_path / name
     savemat(path, arrays) if name == "t.mat" else np.savez(path, **arrays)
     assert cells(path, ["y"]) == dict(zip("aby", X.T.tolist(), strict=True))
     assert "Ignored 'X', 'u', 'v', 'w'" in notices(path, ["y"])
+    assert load(path).schema.feature_names == ["a", "b"]
 
 
 def matlab_object(name, kind):

@@ -87,7 +87,8 @@ def load_table(
     table: Table | None = None,
 ) -> Dataset:
     """Read, split and encode. The schema, unless one is given, is fitted on the training rows alone."""
-    table = read_tables(source.paths, source.read) if table is None else table
+    wanted = [str(name) for name in source.target or (schema.targets if schema else ())]
+    table = read_tables(source.paths, source.read, wanted) if table is None else table
     width = len(table.names)
     if source.join:
         table = joined(table, read_tables(source.join, source.read), source.join_on, source.read)
@@ -113,7 +114,7 @@ def load_table(
     if source.missing == "refuse":
         examples.refuse_gaps(rows, "data.missing")
     if source.test_path:
-        other = read_tables(source.test_path, source.read)
+        other = read_tables(source.test_path, source.read, wanted)
         if source.join and len(other.names) <= width:
             other = joined(other, read_tables(source.join, source.read), source.join_on, source.read)
         targets, test = locate_targets(examples.schema, other), np.arange(len(other))

@@ -24,6 +24,9 @@ def find_columns(table: Table, keys: Sequence[ColumnKey], key: str) -> list[int]
                 )
             position = int(text) - 1
         if position is None:
+            # Hydra reads the name [run number] as a list, and passes on what is inside the brackets.
+            (position,) = match_names([f"[{text}]"], table.names)
+        if position is None:
             message = f"data.{key}: {no_such_column(text, table.names, table.origin)}"
             if not table.named and not table.default_targets:
                 message += f"; no header was found, so give a column number, or {setting('header', 'ROW')}"

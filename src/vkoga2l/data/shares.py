@@ -45,17 +45,21 @@ def load_share(
         panel = files.table(pl.concat(frames), np.concatenate(positions), source.read)
         whole = replace(source, test_path=(), test_fraction=0.0)
         found = load_table(whole, seed, None, replace(AS_GIVEN, partial_targets=rules.partial_targets), panel)
-        schema, notices = found.schema, [notice for notice in found.notices if notice.startswith("Left out")]
+        schema = found.schema
+        notices = [notice for notice in found.notices if notice.startswith("Left out")] + found.warnings
     table = files.table(frame, np.arange(start, stop), source.read)
     dataset = load_table(source, seed + rank, schema, rules, table)
     if source.test_path:
         dataset.x_test, dataset.y_test = dataset.x_test[rank::size].copy(), dataset.y_test[rank::size].copy()
         if dataset.test_row_numbers is not None:
             dataset.test_row_numbers = dataset.test_row_numbers[rank::size]
+    by_rank = from_every_rank(dataset.notices)
+    common = [notice for notice in by_rank[0] if notice.startswith("Used ")]
     said = (
-        f"Rank {n}: {notice}" for n, told in enumerate(from_every_rank(dataset.notices)) for notice in told
+        f"Rank {n}: {notice}" for n, told in enumerate(by_rank) for notice in told if notice not in common
     )
-    dataset.notices = [f"Each of {size} ranks read its share of {sum(files.counts):,} rows.", *notices, *said]
+    opening = f"Each of {size} ranks read its share of {sum(files.counts):,} rows."
+    dataset.notices = [opening, *common, *notices, *said]
     dataset.is_share = True
     return dataset
 
