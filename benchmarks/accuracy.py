@@ -59,11 +59,13 @@ def mean(of_set: dict[str, dict[str, Figures]], model: str, key: str) -> float |
 
 
 def tables(results: Results) -> None:
-    models = [model for model in MODELS if any(model in own for own in results.values())]
+    models = [model for model in MODELS if any(model in by_model for by_model in results.values())]
     for key in ("nmse", "fit, s", "predict, µs a row", "kB", "coverage"):
-        rows = [[model, *(mean(own, model, key) or "" for own in results.values())] for model in models]
+        rows = [
+            [model, *(mean(by_model, model, key) or "" for by_model in results.values())] for model in models
+        ]
         show(f"{key}, mean over seeds", ["model", *results], rows)
-    rows = [[model, *(len(own.get(model, ())) for own in results.values())] for model in models]
+    rows = [[model, *(len(by_model.get(model, ())) for by_model in results.values())] for model in models]
     show("Seeds", ["model", *results], rows)
 
 
@@ -72,9 +74,11 @@ def plot(results: Results, key: str, path: Path) -> None:
     with drawing():
         figure, axes = panels(len(results), width=3.4, height=2.8)
         legend = {}
-        for ax, (name, own) in zip(axes, results.items(), strict=True):
+        for ax, (name, by_model) in zip(axes, results.items(), strict=True):
             for number, (label, models) in enumerate(LINES.items()):
-                x, y = ([mean(own, model, k) for model in models if model in own] for k in (key, "nmse"))
+                x, y = (
+                    [mean(by_model, model, k) for model in models if model in by_model] for k in (key, "nmse")
+                )
                 style = {"color": f"C{number}", "marker": "ov^sDPX*p"[number]}
                 if None in x:
                     legend[label] = ax.axhline(y[0], linestyle="--", linewidth=1, color=style["color"])
@@ -94,13 +98,12 @@ def main(arguments: argparse.Namespace) -> None:
     for seed in arguments.seeds:
         for name in arguments.sets:
             data = real_data(arguments.data, name, seed)
-            for model in [own for own in models if str(seed) not in results.get(name, {}).get(own, {})]:
+            for model in [peer for peer in models if str(seed) not in results.get(name, {}).get(peer, {})]:
                 figures = measure(model, data, seed, arguments.release)
                 results.setdefault(name, {}).setdefault(model, {})[str(seed)] = figures
                 saved.write_text(json.dumps(results, indent=1))
-                print(
-                    name, model, seed, {key: float(f"{own:.3g}") for key, own in figures.items()}, flush=True
-                )
+                rounded = {key: float(f"{value:.3g}") for key, value in figures.items()}
+                print(name, model, seed, rounded, flush=True)
     tables(results)
     if arguments.plot:
         plot(results, "centers", arguments.plot)

@@ -13,7 +13,7 @@ import numpy as np
 
 
 def seconds(job: Callable[[], Any], repeats: int = 1) -> float:
-    """The best of `repeats`."""
+    """The shortest wall time of `repeats` calls."""
     taken = []
     for _ in range(repeats):
         start = time.perf_counter()
@@ -23,13 +23,14 @@ def seconds(job: Callable[[], Any], repeats: int = 1) -> float:
 
 
 def peak_megabytes() -> float:
-    """Linux only. Unlike ru_maxrss, this high-water mark is not inherited from the parent process."""
+    """This process's peak memory, on Linux. Unlike ru_maxrss, it is not inherited from the parent."""
     status = Path("/proc/self/status")
     peak = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
     return int(peak[1]) * 1024 / 1e6 if peak else float("nan")
 
 
 def in_fresh_process(job: Callable[..., Any], *arguments: Any) -> Any:
+    """The result of `job`, run in a new process so that its peak memory is measured alone."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
         return fresh.submit(job, *arguments).result()
 
@@ -56,16 +57,19 @@ def real_data(folder: Path, name: str, seed: int) -> Any:
 
 
 def nmse(predicted: np.ndarray, true: np.ndarray) -> float:
+    """The mean squared error over each target's variance."""
     return float(np.mean((predicted.reshape(true.shape) - true) ** 2 / true.var(0)))
 
 
 def file_bytes(model: Any) -> int:
+    """The size of the model's file."""
     with tempfile.TemporaryDirectory() as folder:
         model.save(Path(folder, "model"))
         return Path(folder, "model").stat().st_size
 
 
 def show(title: str, header: list[str], rows: list[list[Any]]) -> None:
+    """Print a Markdown table, with three digits for each float."""
     from vkoga2l.reporting.sweep import markdown_table
     from vkoga2l.wording import significant
 

@@ -62,6 +62,7 @@ PAIRS = {
 
 
 def drawn(name: str, rows: int, inputs: int, seed: int) -> tuple[np.ndarray, ...]:
+    """x (rows, inputs), y (rows,) and the gradients (rows, inputs) of a test function."""
     x = torch.tensor(np.random.default_rng(seed).uniform(-1, 1, (rows, inputs)), requires_grad=True)
     y = FUNCTIONS[name](x, 1 / torch.arange(1, inputs + 1, dtype=x.dtype).sqrt())
     return x.detach().numpy(), y.detach().numpy(), torch.autograd.grad(y.sum(), x)[0].numpy()
@@ -154,8 +155,8 @@ def fidelities(folder: Path, peers: bool) -> None:
             # MFK needs the expensive points among the cheap ones.
             cheap_x, y, truth = np.vstack([more, x]), expensive(x), expensive(new)
             bases = [
-                TwoLayerRegressor().fit(cheap_x, own)
-                for own in (cheap(cheap_x), np.sin(9 * cheap_x.sum(1) + seed))
+                TwoLayerRegressor().fit(cheap_x, cheap_y)
+                for cheap_y in (cheap(cheap_x), np.sin(9 * cheap_x.sum(1) + seed))
             ]
             ours = [
                 nmse(TwoLayerRegressor(base_model=base).fit(x, y).predict(new), truth)
@@ -165,7 +166,7 @@ def fidelities(folder: Path, peers: bool) -> None:
         rows.append([f"{name}, {few} + {many} runs", *np.exp(np.log(errors).mean(0))])
     matter = np.load(folder / "matter_power_mf.npz")
     base, truth = TwoLayerRegressor().fit(matter["X_low"], matter["Y_low"]), matter["Y_test"]
-    fits = (TwoLayerRegressor(base_model=own).fit(matter["X"], matter["Y"]) for own in (None, base))
+    fits = (TwoLayerRegressor(base_model=start).fit(matter["X"], matter["Y"]) for start in (None, base))
     scores = [
         float(np.mean((fit.predict(matter["X_test"]) - truth) ** 2) / truth.var(0).mean()) for fit in fits
     ]

@@ -137,13 +137,15 @@ def compare(problems: list[str], methods: list[str], seeds: range, results: Path
     for name in problems:
         for method in methods:
             for seed in seeds:
-                if not any(own["of"] == [name, method, seed] for own in done):
+                if not any(result["of"] == [name, method, seed] for result in done):
                     done.append({"of": [name, method, seed], **loop(PROBLEMS[name], METHODS[method], seed)})
                     with results.open("a") as file:
                         print(json.dumps(done[-1]), file=file)
-            loops = [own for own in done if own["of"][:2] == [name, method] and own["of"][2] in seeds]
-            regrets = np.quantile([own["regrets"][-1] for own in loops], [0.5, 0.25, 0.75])
-            rows.append([name, method, *regrets, np.median([own["seconds"] for own in loops])])
+            loops = [
+                result for result in done if result["of"][:2] == [name, method] and result["of"][2] in seeds
+            ]
+            regrets = np.quantile([result["regrets"][-1] for result in loops], [0.5, 0.25, 0.75])
+            rows.append([name, method, *regrets, np.median([result["seconds"] for result in loops])])
     header = ["problem", "method", "median regret", "lower quartile", "upper quartile", "CPU s for a step"]
     show("Regret of the best feasible run", header, rows)
 

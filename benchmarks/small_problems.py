@@ -77,7 +77,7 @@ def sampling_loop(problem: Callable[[int, int], Split], seed: int, start: int, s
             run = np.append(run, model.suggest(x, step, known=x[run]))
         model = TwoLayerRegressor(random_state=seed, init_from=model).fit(x[run], y[run])
     random = TwoLayerRegressor(random_state=seed).fit(x[: len(run)], y[: len(run)])
-    return [nmse(own.predict(x_test), y_test) for own in (model, random)]
+    return [nmse(fitted.predict(x_test), y_test) for fitted in (model, random)]
 
 
 def main(folder: Path) -> None:

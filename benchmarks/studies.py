@@ -44,10 +44,12 @@ def errors(predicted: np.ndarray, truth: np.ndarray) -> np.ndarray:
 
 
 def geometric(values) -> float:
+    """The geometric mean."""
     return float(np.exp(np.mean(np.log(values))))
 
 
 def scored(count: int) -> np.ndarray:
+    """The numbers of at most four evenly spaced targets out of `count`."""
     return np.unique(np.linspace(0, count - 1, 4).round().astype(int))
 
 
@@ -86,6 +88,7 @@ PEERS = {"ridge": ridge, "GP": gaussian_process, "libKriging": libkriging, "SMT"
 
 
 def timed(fit, *arguments):
+    """The result of `fit`, and its processor seconds."""
     start = time.process_time()
     return fit(*arguments), time.process_time() - start
 
@@ -97,7 +100,7 @@ def peers(arguments: argparse.Namespace) -> None:
         for name, count in STUDIES.items():
             x, y, new, truth, _ = study(arguments.simulations, name, count, seed)
             mean, std = TwoLayerRegressor(random_state=seed).fit(x, y).predict(new, return_std=True)
-            targets, (u, v) = scored(y.shape[1]), ((own - x.mean(0)) / x.std(0) for own in (x, new))
+            targets, (u, v) = scored(y.shape[1]), ((rows - x.mean(0)) / x.std(0) for rows in (x, new))
             found, times = {}, {}
             for peer in arguments.peers:
                 fits = [timed(PEERS[peer], u, (y[:, k] - y[:, k].mean()) / y[:, k].std()) for k in targets]
@@ -132,7 +135,7 @@ def sharing(arguments: argparse.Namespace) -> None:
     rows = []
     for name, count in STUDIES.items():
         x, y, new, truth, _ = study(arguments.simulations, name, count, arguments.seeds[0])
-        alone = np.column_stack([TwoLayerRegressor().fit(x, own).predict(new) for own in y.T])
+        alone = np.column_stack([TwoLayerRegressor().fit(x, column).predict(new) for column in y.T])
         together = errors(TwoLayerRegressor().fit(x, y).predict(new), truth)
         ratios, linear = (
             together / errors(alone, truth),

@@ -21,17 +21,19 @@ Figures = dict[str, float]
 
 
 def warm_up() -> None:
-    """Pays for the imports."""
+    """Make a small fit, so that later timings leave out the imports."""
     TwoLayerRegressor(max_centers=5).fit(*synthetic(20, 2))
 
 
 def judged(data: Any, predict: Any, fit: float, size: int) -> Figures:
+    """The test error, times and size of a fitted model."""
     each = 1e6 * seconds(lambda: predict(data.x_test), 2) / len(data.x_test)
     error = nmse(predict(data.x_test), data.y_test)
     return {"nmse": error, "fit, s": fit, "predict, µs a row": each, "kB": size / 1e3}
 
 
 def ours(data: Any, parameters: dict[str, Any], save_to: str | None = None) -> Figures:
+    """Fit with this checkout, and return the figures."""
     model = TwoLayerRegressor(**parameters)
     fit = seconds(lambda: model.fit(data.x, data.y))
     mean, std = model.predict(data.x_test, return_std=True)
@@ -52,6 +54,7 @@ def run_in(checkout: Path, *arguments: Any) -> str:
 
 
 def released(checkout: Path, data: Any, parameters: dict[str, Any], save_to: Path | None = None) -> Figures:
+    """Fit with another checkout, and return the figures."""
     with tempfile.TemporaryDirectory() as scratch:
         rows = Path(scratch, "rows.npz")
         np.savez(rows, x=data.x, y=data.y, x_test=data.x_test, y_test=data.y_test)

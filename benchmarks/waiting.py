@@ -44,7 +44,7 @@ def one_round(folder: str) -> dict[str, float]:
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         rounds = [one_round(scratch) for _ in range(int(sys.argv[1]) if sys.argv[1:] else 3)]
-    best = {name: min(own[name] for own in rounds) for name in rounds[0]}
+    best = {name: min(seconds[name] for seconds in rounds) for name in rounds[0]}
     targets = {f"a wrong {name}": 0.3 for name in MISTAKES} | {"the example, less its seconds/fit": 1.4}
     rows = [
         [name, took, took / best["import lightning"], targets.get(name, "")] for name, took in best.items()

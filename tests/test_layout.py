@@ -1,16 +1,20 @@
 import ast
+from collections import defaultdict
 from graphlib import TopologicalSorter
 
 import pytest
 from helpers import ROOT
 
-PACKAGE = ROOT / "src/vkoga2l"
+SOURCE = ROOT / "src/vkoga2l"
+# compat is at no level: it imports what it converts to, and any package may import it.
 FROM_THE_BOTTOM = [
     "settings",
     "numerics",
     "tables",
     "data",
     "model",
+    "decisions",
+    "surrogate",
     "reporting",
     "engine",
     "fitting",
@@ -23,10 +27,20 @@ BARRED = {
     "tables": {"torch", "lightning", "numerics"},
     "data": {"torch", "lightning", "numerics"},
     "model": {"lightning"},
+    "decisions": {"lightning"},
+    "surrogate": {"lightning"},
     "reporting": {"lightning"},
-    "engine": {"model", "reporting", "data", "tables"},
+    "engine": {"model", "decisions", "surrogate", "reporting", "data", "tables"},
     "fitting": {"reporting"},
 }
+# The rules on names do not hold here yet.
+EXEMPT = (
+    "fitting/",
+    "runs/test_errors.py",
+    "numerics/expansion.py",
+    "numerics/calibration.py",
+    "numerics/between_levels.py",
+)
 
 
 def imports(path):
@@ -37,13 +51,15 @@ def imports(path):
             yield from (alias.name for alias in node.names)
 
 
-@pytest.mark.parametrize("room", FROM_THE_BOTTOM)
-def test_imports_point_down(room):
-    above = set(FROM_THE_BOTTOM[FROM_THE_BOTTOM.index(room) + 1 :]) | TOP
-    barred = above | BARRED.get(room, set()) | ({"hydra"} if room == "settings" else {"hydra", "omegaconf"})
+@pytest.mark.parametrize("package", FROM_THE_BOTTOM)
+def test_imports_point_down(package):
+    above = set(FROM_THE_BOTTOM[FROM_THE_BOTTOM.index(package) + 1 :]) | TOP
+    barred = (
+        above | BARRED.get(package, set()) | ({"hydra"} if package == "settings" else {"hydra", "omegaconf"})
+    )
     used = {
         name.removeprefix("vkoga2l.").split(".")[0]
-        for path in (PACKAGE / room).rglob("*.py")
+        for path in [*(SOURCE / package).rglob("*.py"), *SOURCE.glob(f"{package}.py")]
         for name in imports(path)
     }
     assert used
@@ -52,8 +68,8 @@ def test_imports_point_down(room):
 
 def test_no_files_import_each_other_in_a_circle():
     paths = {
-        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
-        for path in PACKAGE.rglob("*.py")
+        ".".join(path.relative_to(SOURCE.parent).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in SOURCE.rglob("*.py")
     }
     graph = {
         module: {name if name in paths else name.rpartition(".")[0] for name in imports(path)} & paths.keys()
@@ -65,7 +81,22 @@ def test_no_files_import_each_other_in_a_circle():
     assert set(TopologicalSorter(graph).static_order()) == paths.keys()
 
 
-def test_every_room_has_its_tests_and_every_folder_is_a_room():
-    folders = {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
-    assert folders == {*FROM_THE_BOTTOM, "commands"}
-    assert all(any((ROOT / "tests" / room).glob("test_*.py")) for room in folders)
+def syntax_trees():
+    paths = {path.relative_to(SOURCE).as_posix(): path for path in sorted(SOURCE.rglob("*.py"))}
+    return {name: ast.parse(path.read_text()) for name, path in paths.items() if not name.startswith(EXEMPT)}
+
+
+def test_no_two_classes_share_a_name():
+    homes = defaultdict(list)
+    for name, tree in syntax_trees().items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ClassDef):
+                homes[node.name].append(name)
+    assert homes["Predictor"] == ["model/predictor.py"]
+    assert not {name: files for name, files in homes.items() if len(files) > 1}
+
+
+def test_every_package_is_placed_and_has_its_tests():
+    folders = {path.parent.name for path in SOURCE.glob("*/__init__.py")}
+    assert folders == {*FROM_THE_BOTTOM, "commands", "compat"} - {"surrogate"}
+    assert all(any((ROOT / "tests" / package).glob("test_*.py")) for package in folders)

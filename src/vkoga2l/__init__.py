@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from vkoga2l.compat import moved_classes
 from vkoga2l.errors import InputError
 
 if TYPE_CHECKING:
@@ -10,7 +11,7 @@ if TYPE_CHECKING:
     from vkoga2l.fitting.rippa.data_module import TensorDataModule
     from vkoga2l.fitting.rippa.end_of_training import GreedyCallback
     from vkoga2l.fitting.rippa.module import RippaModule
-    from vkoga2l.model.surrogate import load
+    from vkoga2l.surrogate import load
 
 __all__ = ["GreedyCallback", "InputError", "RippaModule", "TensorDataModule", "TwoLayerRegressor", "load"]
 
@@ -20,8 +21,10 @@ _HOMES = {
     "RippaModule": "vkoga2l.fitting.rippa.module",
     "TensorDataModule": "vkoga2l.fitting.rippa.data_module",
     "TwoLayerRegressor": "vkoga2l.estimator",
-    "load": "vkoga2l.model.surrogate",
+    "load": "vkoga2l.surrogate",
 }
+
+moved_classes.install()
 
 
 def __getattr__(name: str) -> Any:

@@ -23,12 +23,12 @@ from vkoga2l.engine.runtime import Runtime
 from vkoga2l.errors import InputError
 from vkoga2l.fitting.pipeline import fit
 from vkoga2l.fitting.preparation import prepare
-from vkoga2l.model.record import Record
+from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.model.storage.file import read_model
-from vkoga2l.model.surrogate import ModelMethods, as_array_if_tensor
 from vkoga2l.settings.fit import Settings
 from vkoga2l.settings.loading import settings_for_arrays
 from vkoga2l.settings.trainer import TrainerSettings
+from vkoga2l.surrogate import ModelMethods, as_array_if_tensor
 from vkoga2l.tables.names import numbered
 from vkoga2l.tables.reading.frames import as_target_table
 
@@ -55,6 +55,7 @@ class TwoLayerRegressor(ModelMethods, MultiOutputMixin, RegressorMixin, BaseEsti
     Attributes
     ----------
     n_centers_ : how many centers the model has.
+    n_kernel_terms_ : the most kernel evaluations that one target's prediction takes.
     validation_nmse_ : the held-out MSE over the target's variance.
     new_design_nmse_ : the same at new levels or designs, where the rows form a grid or repeat designs.
     notices_ : sentences on what was done to the data and during the fit.
@@ -103,14 +104,14 @@ class TwoLayerRegressor(ModelMethods, MultiOutputMixin, RegressorMixin, BaseEsti
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, jacobian: Any = None
     ) -> Self:
-        """X is (rows, inputs); y is (rows,) or (rows, outputs).
+        """Fit to X (rows, inputs) and y (rows,) or (rows, outputs).
 
         `sample_weight` is (rows,), and a row of weight zero is left out. `groups` names each row's design,
         in one column or several, so that whole designs are held out. `jacobian` is
         (rows, targets, inputs), with NaN where a derivative is missing.
         """
         settings, trainer = self._settings()
-        saved, base = _record_of(self.init_from), _record_of(self.base_model)
+        saved, base = _saved_model_of(self.init_from), _saved_model_of(self.base_model)
         X, y = _table_like(X), as_array_if_tensor(y)
         dataset = from_arrays(
             X,
@@ -129,7 +130,7 @@ class TwoLayerRegressor(ModelMethods, MultiOutputMixin, RegressorMixin, BaseEsti
             result = fit(prepare(dataset, settings, runtime, saved, base), settings, runtime, saved, base)
 
         validate_data(self, X, skip_check_array=True)
-        self._record = result.record
+        self._record = result.record  # Pickles hold it under this name.
         self._y_is_matrix = np.asarray(y).ndim == 2
         self.n_centers_ = result.record.centers
         self.validation_nmse_ = result.validation.mean(result.validation.nmse)
@@ -137,6 +138,10 @@ class TwoLayerRegressor(ModelMethods, MultiOutputMixin, RegressorMixin, BaseEsti
         self.new_design_nmse_ = self.validation_nmse_ if new is None else result.validation.mean(new)
         self.notices_ = dataset.notices + runtime.monitor.notices
         return self
+
+    @property
+    def n_kernel_terms_(self) -> int:
+        return self._fitted().kernel_terms
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R², averaged over the targets. It skips rows without a prediction or a target, and warns."""
@@ -178,7 +183,7 @@ class TwoLayerRegressor(ModelMethods, MultiOutputMixin, RegressorMixin, BaseEsti
             seed = check_random_state(seed).randint(2**31)
         return settings_for_arrays(self.method, options, None if seed is None else int(seed))
 
-    def _fitted(self) -> Record:
+    def _fitted(self) -> SavedModel:
         check_is_fitted(self)
         return self._record
 
@@ -200,7 +205,7 @@ class TwoLayerRegressor(ModelMethods, MultiOutputMixin, RegressorMixin, BaseEsti
         return tags
 
 
-def _record_of(model: ModelMethods | str | os.PathLike[str] | None) -> Record | None:
+def _saved_model_of(model: ModelMethods | str | os.PathLike[str] | None) -> SavedModel | None:
     if isinstance(model, ModelMethods):
         return model._fitted()
     return None if model is None else read_model(model)

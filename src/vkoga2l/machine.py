@@ -9,18 +9,18 @@ _MEMBERSHIP = Path("/proc/self/cgroup")
 
 
 def free_memory() -> int:
-    """A container's or a job's limit does not show in the machine's figures."""
+    """The bytes that this process may still take, within a container's or a job's limit."""
     import psutil
 
-    free, own = psutil.virtual_memory().available, psutil.Process().memory_info().rss
+    free, resident = psutil.virtual_memory().available, psutil.Process().memory_info().rss
     for path in _limit_files():
         with suppress(OSError, ValueError):
-            free = min(free, int(path.read_text()) - (_held_in(path.parent) or own))
+            free = min(free, int(path.read_text()) - (_held_in(path.parent) or resident))
     return max(free, 0)
 
 
 def out_of_memory(error: BaseException) -> str | None:
-    """Our words for a failed allocation. torch's are RuntimeErrors, known here without importing it."""
+    """A message for users if `error` is a failed allocation, or else None. It does not import torch."""
     advice, text = "lower greedy.max_centers or data.max_train_rows", str(error)
     if isinstance(error, RuntimeError):
         if "DefaultCPUAllocator" in text or "bad_alloc" in text:

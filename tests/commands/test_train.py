@@ -176,7 +176,7 @@ def composed(*overrides):
 
 @pytest.mark.parametrize("method", ["auto", "paper"])
 def test_the_estimator_s_defaults_are_hydra_s(method):
-    assert Settings.own_keys(compose_for_arrays(method, {})) == Settings.own_keys(
+    assert Settings.fit_keys(compose_for_arrays(method, {})) == Settings.fit_keys(
         composed(f"method={method}", "data=table")
     )
 

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from helpers import run
 
-from vkoga2l.model.network import Network
+from vkoga2l.model.predictor import Predictor
 
 
 @pytest.fixture
@@ -86,8 +86,8 @@ def test_inspect_names_the_columns(files, wing_model, cli):
 
 
 def test_sobol_of_one_target_computes_only_that(files, cli, monkeypatch):
-    everything, widths, mean = cli("inspect", files[0], "--sobol").out, set(), Network.mean
-    monkeypatch.setattr(Network, "mean", lambda self, x: widths.add(len(self.noise)) or mean(self, x))
+    everything, widths, mean = cli("inspect", files[0], "--sobol").out, set(), Predictor.mean
+    monkeypatch.setattr(Predictor, "mean", lambda self, x: widths.add(len(self.noise)) or mean(self, x))
     alone = cli("inspect", files[0], "--sobol", "--target", "drag").out
     assert widths == {1}
     assert alone.split("\n\n")[1:] == everything.split("\n\n")[2:]

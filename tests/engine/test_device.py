@@ -47,7 +47,7 @@ def test_the_greedy_pass_waits_at_most_once_for_16_centers(rule, budget, order, 
         counts.syncs.clear()
         found = select(z, y, rule, budget, order, blocks)
         assert 0 < counts.syncs.total() <= budget / 16, +counts.syncs
-        torch.testing.assert_close(found.coefficients().cpu(), expected.coefficients())
+        torch.testing.assert_close(found.weights.cpu(), expected.weights)
     assert found.ids == expected.ids
     assert found.max_residual == pytest.approx(expected.max_residual)
 
@@ -58,7 +58,7 @@ def test_steps_beyond_a_stop_leave_no_trace(rule, blocks):
     expected = select(Z, Y, rule, 100, blocks=blocks)
     with stand_in_device():
         found = select(Z.to(DEVICE), Y.to(DEVICE), rule, 100, blocks=blocks)
-        torch.testing.assert_close(found.coefficients().cpu(), expected.coefficients())
+        torch.testing.assert_close(found.weights.cpu(), expected.weights)
     assert (found.ids, found.stop) == (expected.ids, expected.stop) and found.stop != "centers"
     assert found.max_power == pytest.approx(expected.max_power)
 
@@ -72,7 +72,7 @@ def test_ties_among_candidates_go_to_the_first_rows(count):
 def test_the_warp_s_gradient_needs_no_atomic_additions():
     def gradient(u):
         bends = torch.full((3, 2), 0.3, dtype=u.dtype, device=u.device, requires_grad=True)
-        return torch.autograd.grad(Warp.identity(u, 8).bent(bends)(u).sin().sum(), bends)[0].cpu()
+        return torch.autograd.grad(Warp.identity(u, 8).with_cosines(bends)(u).sin().sum(), bends)[0].cpu()
 
     with stand_in_device() as counts:
         torch.testing.assert_close(gradient(Z.to(DEVICE)), gradient(Z))

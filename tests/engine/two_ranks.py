@@ -20,7 +20,7 @@ def fit(rows, rule, blocks):
         select_in_blocks(start, rows, rule, 40, 8, 64) if blocks else select_exactly(start, rows, rule, 40)
     )
     ridge = NormalEquations.over(NewtonBasis(selection.kernel, selection.centers), [rows]).solve(1e-3)
-    return selection.ids, selection.coefficients(), ridge.weights
+    return selection.ids, selection.lower, selection.weights, ridge.weights
 
 
 def compare(rank, meeting):

@@ -17,7 +17,7 @@ TRAIN, TEST = wave(1500), wave(500, seed=1)
 
 
 def matrix_of(model):
-    return model._record.network.leading().leading.matrix.numpy()
+    return model._record.predictor.leading().leading.matrix.numpy()
 
 
 def test_the_paper_method_equals_a_plain_transcription():

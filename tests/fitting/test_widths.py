@@ -55,7 +55,7 @@ def test_validation_designs_are_judged_unseen_and_then_fitted(widths):
     geometry = Geometry(Embedding(2**0.5 * torch.eye(2, dtype=x.dtype)), Kernel("gaussian"), 0.1, "full")
     solver = LeastSquares.of(settings_for_arrays("auto", {"least_squares.tune_regularization": False})[0])
     rows = Rows.whole(x, y, None, torch.arange(60)[:, None] // 10)
-    split = Split(rows.own(torch.arange(40)), rows.own(torch.arange(40, 60)))
+    split = Split(rows.take(torch.arange(40)), rows.take(torch.arange(40, 60)))
     model = solver.fit(geometry, centers, split, widths=widths)
 
     matrix = (-((x[:, None] - centers) * (1 if widths is None else widths)).square().sum(-1)).exp()

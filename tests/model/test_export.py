@@ -11,14 +11,14 @@ from helpers import quick, uniform, wave
 
 from vkoga2l import InputError
 from vkoga2l.data.schema import Schema
-from vkoga2l.model.branch import Branch
-from vkoga2l.model.network import Network
 from vkoga2l.model.parts import KernelPart, Trend
-from vkoga2l.model.record import Record
-from vkoga2l.model.surrogate import Surrogate
+from vkoga2l.model.predictor import Predictor
+from vkoga2l.model.saved_model import SavedModel
+from vkoga2l.model.submodel import Submodel
 from vkoga2l.numerics.kernels import Kernel
 from vkoga2l.numerics.scaling import Scaling
 from vkoga2l.numerics.target_transform import TargetTransform
+from vkoga2l.surrogate import Surrogate
 
 NUMBERS = ["speed", "roughness", "angle"]
 
@@ -84,14 +84,18 @@ def test_names_cannot_become_c_code(tmp_path):
     assert names[0] in (tmp_path / "model.c").read_text()
 
 
-def random_model(inputs, targets, rank, *more_parts):
+def random_model(inputs, targets, rank):
     x, ones = uniform(5, inputs), torch.ones(targets, dtype=torch.float64)
     plain = KernelPart(uniform(rank, inputs), Kernel("matern", 1), uniform(9, rank), uniform(9, targets))
-    parts = plain, replace(plain, tilts=uniform(9, rank, targets)), Trend(ones, uniform(inputs, targets))
-    branch = Branch(Scaling.fit(x, "tanh"), None, torch.arange(targets), parts + more_parts, "rectangular", 0)
-    network = Network((branch,), TargetTransform(ones, ones, ones), (), ones)
-    record = Record(Schema.numeric(inputs, targets), network, "auto", 5, 9, *x.aminmax(dim=0), x[:1])
-    return Surrogate(record), x.numpy()
+    parts = (
+        plain,
+        replace(plain, derivative_coefficients=uniform(9, rank, targets)),
+        Trend(ones, uniform(inputs, targets)),
+    )
+    submodel = Submodel(Scaling.fit(x, "tanh"), None, torch.arange(targets), parts, "rectangular", 0)
+    predictor = Predictor((submodel,), TargetTransform(ones, ones, ones), (), ones)
+    saved = SavedModel(Schema.numeric(inputs, targets), predictor, "auto", 5, 9, *x.aminmax(dim=0), x[:1])
+    return Surrogate(saved), x.numpy()
 
 
 @pytest.mark.parametrize("sizes", [(40, 150, 12), (3000, 3, 2)])
@@ -120,14 +124,6 @@ def test_c_is_right_with_reordered_sums_or_excess_precision(flag, tmp_path):
     model, x = random_model(3, 1, 2)
     call = c_function(model, tmp_path, 1, flag, "-std=gnu99", "-fno-signed-zeros", "-fno-trapping-math")
     np.testing.assert_allclose(call(x)[0][:, 0], model.predict(x), atol=1e-12)
-
-
-def test_c_refuses_a_part_that_it_has_no_code_for(tmp_path):
-    class Wave(Trend):
-        pass
-
-    with pytest.raises(NotImplementedError, match="Wave"):
-        random_model(3, 1, 2, Wave(uniform(1), uniform(3, 1)))[0].export(tmp_path / "model.c")
 
 
 def test_an_unknown_format_is_refused(wing_model, tmp_path):

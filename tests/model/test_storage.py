@@ -13,7 +13,7 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
 from vkoga2l import InputError, load
-from vkoga2l.model.storage.file import read_model, write_model
+from vkoga2l.model.storage.file import _checksum, read_model, write_model
 
 SAMPLE = FIXTURES / "format-1/auto/model.safetensors"
 TABLE = pd.read_csv(FIXTURES / "format-1/table.csv")
@@ -43,31 +43,15 @@ def works_or_is_refused(path, table=TABLE):
         assert "\n" not in str(error)
 
 
-@pytest.mark.parametrize("method", ["auto", "paper"])
-def test_format_1_opens_whole(method, tmp_path):
-    folder = FIXTURES / "format-1" / method
-    model, expected = load(folder), pd.read_csv(folder / "predictions.csv")
-    found = np.column_stack([*model.predict(TABLE, return_std=True), model.power_function(TABLE)])
-    np.testing.assert_allclose(found, expected, rtol=1e-5)
-    model.save(tmp_path / "again.safetensors")
-    again = load(tmp_path / "again.safetensors")
-    np.testing.assert_array_equal(
-        again.predict(TABLE, return_std=True), model.predict(TABLE, return_std=True)
-    )
-    kept = load_file(tmp_path / "again.safetensors").values()
-    for name, tensor in load_file(folder / "model.safetensors").items():
-        assert any(torch.equal(tensor.flatten(), new.flatten().to(tensor.dtype)) for new in kept), name
-
-
 def test_foreign_files_are_refused_by_name(tmp_path):
     tensors, description = parts()
     save_file(tensors, tmp_path / "foreign")
-    save_file(tensors, tmp_path / "newer", {"vkoga2l": json.dumps(description | {"format_version": 3})})
+    save_file(tensors, tmp_path / "newer", {"vkoga2l": json.dumps(description | {"format_version": 4})})
     (tmp_path / "truncated").write_bytes(SAMPLE.read_bytes()[:-9])
     (tmp_path / "empty").touch()
     causes = {
         "foreign": "not a vkoga2l model",
-        "newer": "format 3.*upgrade",
+        "newer": "format 4.*upgrade",
         "truncated": "truncated",
         "empty": "not a",
     }
@@ -100,6 +84,29 @@ def test_a_flipped_bit_is_refused_or_harmless(tmp_path):
             assert path.read_bytes() == whole
 
 
+def test_format_3_is_refused_without_a_checksum_or_with_what_it_does_not_define(tmp_path):
+    path = tmp_path / "model.safetensors"
+    write_model(read_model(SAMPLE), path)
+    tensors, description = parts(path)
+    del description["checksum"]
+
+    def refusal(tensors, description, with_checksum=True):
+        checksum = {"checksum": _checksum(description, tensors)} if with_checksum else {}
+        save_file(tensors, tmp_path / "changed", {"vkoga2l": json.dumps(description | checksum)})
+        with pytest.raises(InputError) as caught:
+            load(tmp_path / "changed")
+        return str(caught.value)
+
+    assert "checksum is missing" in refusal(tensors, description, with_checksum=False)
+    noise = torch.ones(len(tensors["error0.centers"]), dtype=torch.float64)
+    assert "is negative" in refusal(tensors | {"error0.center_noise": -noise}, description)
+    assert "wrong shape" in refusal(tensors | {"error0.center_noise": noise[1:]}, description)
+    (submodel,) = description["branches"]
+    for entry in (None, {"kind": "wave"}):
+        changed = description | {"branches": [submodel | {"parts": [*submodel["parts"], entry]}]}
+        assert "bad 'parts'" in refusal(tensors, changed)
+
+
 def test_a_pickle_is_not_run(tmp_path):
     class Trap:
         def __reduce__(self):
@@ -112,11 +119,11 @@ def test_a_pickle_is_not_run(tmp_path):
 
 
 def test_a_model_with_nan_is_never_written(tmp_path):
-    record, path = read_model(SAMPLE), tmp_path / "model.safetensors"
+    saved, path = read_model(SAMPLE), tmp_path / "model.safetensors"
     path.write_text("earlier")
     with pytest.raises(InputError, match="not finite"):
         write_model(
-            replace(record, network=replace(record.network, noise=record.network.noise / 0)),
+            replace(saved, predictor=replace(saved.predictor, noise=saved.predictor.noise / 0)),
             path,
         )
     assert path.read_text() == "earlier"

@@ -14,6 +14,10 @@ from vkoga2l.numerics.rows import Rows
 MATERN = Kernel("matern", 1)
 
 
+def coefficients(selection):
+    return torch.linalg.solve_triangular(selection.lower.T, selection.weights, upper=True)
+
+
 def problem(rows=80, outputs=2, seed=0):
     z = 2 * uniform(rows, 2, seed=seed)
     return z, torch.stack([torch.sin((k + 1) * z[:, 0] + z[:, 1]) for k in range(outputs)], 1)
@@ -61,7 +65,7 @@ def test_coefficients_and_power_equal_a_dense_solve(kernel, mu, blocks):
     selection = select(z, y, Rule(0.5), 20, mu, kernel, blocks)
     alpha, residual, power = dense_fit(kernel, z, y, selection.ids, mu)
     free = [i for i in range(len(z)) if i not in selection.ids]
-    torch.testing.assert_close(selection.coefficients(), alpha, rtol=1e-6, atol=1e-6)
+    torch.testing.assert_close(coefficients(selection), alpha, rtol=1e-6, atol=1e-6)
     assert selection.max_residual[20] == pytest.approx(float(residual[free].max()), abs=1e-7)
     assert selection.max_power[20] == pytest.approx(float(power[free].max()), abs=1e-7)
 
@@ -85,7 +89,7 @@ def test_without_regularization_a_repeated_row_is_left_out(blocks):
     z = uniform(10, 2).repeat(2, 1)
     selection = select(z, uniform(20, 1), Rule(1), 20, blocks=blocks)
     assert (len(selection), selection.stop) == (10, "power")
-    assert selection.coefficients().isfinite().all()
+    assert coefficients(selection).isfinite().all()
 
 
 @pytest.mark.parametrize(

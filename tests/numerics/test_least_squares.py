@@ -3,7 +3,7 @@ import torch
 from helpers import dense, uniform
 
 from vkoga2l.numerics.calibration import calibrate
-from vkoga2l.numerics.expansion import Expansion, model_variance
+from vkoga2l.numerics.expansion import Expansion
 from vkoga2l.numerics.greedy import Rule, Selection, select_exactly
 from vkoga2l.numerics.kernels import Kernel
 from vkoga2l.numerics.least_squares import NewtonBasis, NormalEquations
@@ -72,7 +72,14 @@ def test_with_all_rows_as_centers_the_variance_is_a_gaussian_process_s():
     expected = 1 - (cross @ (dense(KERNEL, Z, Z) + MU * torch.eye(30, dtype=Z.dtype)).inverse() * cross).sum(
         1
     )
-    torch.testing.assert_close(model_variance(model.basis, model.posterior, new), expected)
+    torch.testing.assert_close(model.basis.variance(new, model.posterior), expected)
+
+
+def test_a_newton_basis_takes_a_shift_for_each_center():
+    shift, new = (5 * uniform(30, seed=4)).exp() / 100, 2 * uniform(9, 2, seed=3)
+    cross = dense(KERNEL, new, Z)
+    expected = 1 - (cross * torch.linalg.solve(dense(KERNEL, Z, Z) + shift.diag(), cross.T).T).sum(1)
+    torch.testing.assert_close(NewtonBasis(KERNEL, Z, shift).variance(new), expected)
 
 
 def test_an_interpolant_s_left_out_errors_equal_those_of_least_squares_on_all_rows():

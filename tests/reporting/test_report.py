@@ -16,11 +16,11 @@ from vkoga2l import load
 from vkoga2l.commands.main import main
 from vkoga2l.data.dataset import Dataset
 from vkoga2l.data.schema import Schema
-from vkoga2l.model.branch import Branch
-from vkoga2l.model.error_terms import ErrorTerm
-from vkoga2l.model.network import Network
 from vkoga2l.model.parts import KernelPart, Trend
-from vkoga2l.model.record import Record
+from vkoga2l.model.predictor import Predictor
+from vkoga2l.model.saved_model import SavedModel
+from vkoga2l.model.submodel import Submodel
+from vkoga2l.model.variance_term import VarianceTerm
 from vkoga2l.numerics.covariance import KernelSum, Scale
 from vkoga2l.numerics.embedding import Embedding
 from vkoga2l.numerics.scaling import Scaling
@@ -76,38 +76,43 @@ def every_kind_of_part(targets=3, size=12):
 
     def part(kernel, outputs, seed, is_plain=False):
         shapes = (2, 3), (size, 2), (size, outputs), (size, 2), (size, 2, outputs)
-        a, centers, coefficients, widths, tilts = (uniform(*s, seed=seed + n) for n, s in enumerate(shapes))
+        a, centers, coefficients, inverse_scales, derivative_coefficients = (
+            uniform(*s, seed=seed + n) for n, s in enumerate(shapes)
+        )
         return KernelPart(
-            a, kernel, centers, coefficients / 9, *(() if is_plain else (widths.exp(), tilts / 9))
+            a,
+            kernel,
+            centers,
+            coefficients / 9,
+            *(() if is_plain else (inverse_scales.exp(), derivative_coefficients / 9)),
         )
 
     first = (part(KERNELS[2], targets, 0, True), Trend(uniform(targets), uniform(3, targets) / 9))
     second = tuple(part(kernel, 2, 5 * seed) for seed, kernel in enumerate(KERNELS))
-    branches = (
-        Branch(logged, warp, all_targets, first, "rectangular", 0.1),
-        Branch(plain, None, torch.tensor([0, 2]), second, "rectangular", 0.1),
+    submodels = (
+        Submodel(logged, warp, all_targets, first, "rectangular", 0.1),
+        Submodel(plain, None, torch.tensor([0, 2]), second, "rectangular", 0.1),
     )
     kernel = KernelSum((Scale(KERNELS[4], 2, 0.7), Scale(KERNELS[1], 1, 0.3)), 0.5)
     embedding, ones = Embedding(uniform(5, 3), warp), torch.ones(targets).double()
-    posterior = (uniform(size, size).triu() / size).float().double()
-    term = ErrorTerm(
-        "fit", logged, embedding, kernel, uniform(size, 5), 1e-3, posterior, all_targets, ones / 9
-    )
-    gaps = replace(term, kernel=KERNELS[0], posterior=None, targets=all_targets[1:2], signal=ones[:1])
+    root = (uniform(size, size).triu() / size).float().double()
+    term = VarianceTerm("fit", logged, embedding, kernel, uniform(size, 5), 1e-3, root, all_targets, ones / 9)
+    gaps = replace(term, kernel=KERNELS[0], coefficient_root=None, targets=all_targets[1:2], signal=ones[:1])
+    term = replace(term, center_noise=10 ** (3 * uniform(size, seed=3)))
     transform = TargetTransform(5 * ones, ones / 3, torch.tensor([1, 0.5, 0]).double()[all_targets % 3])
-    return Network(branches, transform, (term, gaps), ones / 10)
+    return Predictor(submodels, transform, (term, gaps), ones / 10)
 
 
-def findings_of(network, **more):
+def findings_of(predictor, **more):
     """Test rows that the model misses by more, the later the row and the target."""
-    count, schema = len(network.noise), Schema.numeric(3, len(network.noise))
-    y = network.mean(X).numpy() + np.outer(np.arange(60), np.arange(1, count + 1)) * 1e-5
+    count, schema = len(predictor.noise), Schema.numeric(3, len(predictor.noise))
+    y = predictor.mean(X).numpy() + np.outer(np.arange(60), np.arange(1, count + 1)) * 1e-5
     kept = KeptRows(Dataset(schema, X[:20].numpy(), y[:20], X[20:].numpy(), y[20:], [], **more))
-    record = Record(schema, network, "auto", 20, 12, *X.aminmax(dim=0), torch.ones(1, 3).double() / 3)
+    saved = SavedModel(schema, predictor, "auto", 20, 12, *X.aminmax(dim=0), torch.ones(1, 3).double() / 3)
     metrics = {"val/nmse": 0.01, "val/nmse_new": 0.2, "rows/train": 20, "centers": 12, "seconds/fit": 1}
     metrics |= {f"val/nmse/{name}": number / count / 10 for number, name in enumerate(schema.targets)}
-    rows = kept.judged(network, np.arange(0), y[:0])
-    return Findings(record, metrics, {}, [], "rows", rows, kept.sample, kept.gradients, "levels")
+    rows = kept.held_out(predictor, np.arange(0), y[:0])
+    return Findings(saved, metrics, {}, [], "rows", rows, kept.sample, kept.gradients, "levels")
 
 
 def test_it_is_self_contained_and_leads_with_a_verdict(trained):
@@ -124,7 +129,7 @@ def test_the_worst_row_goes_by_its_number_in_the_file(trained):
     worst = [re.findall("<td>(.*?)</td>", row) for row in table.split("<tr>")[2:]]
     # The header is row 1.
     rows = pd.read_csv(folder / "rows.csv").iloc[[int(cells[0]) - 2 for cells in worst]]
-    true, predicted, errors = (np.array([float(own[n].replace(",", "")) for own in worst]) for n in (2, 3, 4))
+    true, predicted, errors = np.array([[float(c.replace(",", "")) for c in row[2:5]] for row in worst]).T
     np.testing.assert_allclose(true, rows[NAMES["lift"]], rtol=1e-5)
     tested = np.array([cells[1] == "test" for cells in worst])
     np.testing.assert_allclose(predicted[tested], load(folder).predict(rows[tested]), rtol=1e-5)
@@ -137,8 +142,8 @@ def test_a_moved_slider_gives_what_predict_gives_and_names_stay_text(trained, tm
     script = """
       const read = () => ({
         inputs: Object.fromEntries(all(".panel select, .control input").map(c => [c.ariaLabel, c.value])),
-        numbers: all("#prediction data").map(own => +own.value),
-        curves: all(".panel polyline").map(own => own.getAttribute("points")),
+        numbers: all("#prediction data").map(node => +node.value),
+        curves: all(".panel polyline").map(node => node.getAttribute("points")),
       });
       const settled = () => new Promise(done => setTimeout(done, 500)).then(read), before = await settled();
       for (const slider of all("[type=range]")) slider.value = 0.8, slider.dispatchEvent(new Event("input"));
@@ -160,29 +165,42 @@ def test_a_moved_slider_gives_what_predict_gives_and_names_stay_text(trained, tm
     assert found["dots"] > metrics_in(folder)["rows/test"] and found["overflow"] == 0
 
 
-def test_the_page_evaluates_every_kind_of_part(tmp_path):
-    network = every_kind_of_part()
-    script = f"""return {X.tolist()}.map(x => [0, 1, 2].map(target =>
-      [explorer.model.means(x, [target])[0], ...explorer.model.band(x, target)]))"""
-    found = np.array(in_browser(report_html(findings_of(network)), script, tmp_path))
-    np.testing.assert_allclose(found[:, :, 0], network.mean(X), rtol=1e-9)
-    np.testing.assert_allclose(found[:, :, 1:], network.interval(X, 0.95).mT, rtol=1e-7)
+def test_the_page_evaluates_every_kind_of_part_and_refuses_others(tmp_path):
+    predictor = every_kind_of_part()
+    script = f"""const found = {X.tolist()}.map(x => [0, 1, 2].map(target =>
+        [explorer.model.means(x, [target])[0], ...explorer.model.band(x, target)]));
+      explorer.model.submodels[0].parts[0].kind = "wave";
+      try {{ explorer.model.means([0, 0, 0], [0]) }} catch (error) {{ return [found, error.message] }}"""
+    found, refusal = in_browser(report_html(findings_of(predictor)), script, tmp_path)
+    found = np.array(found)
+    assert refusal == "the page has no code for wave"
+    np.testing.assert_allclose(found[:, :, 0], predictor.mean(X), rtol=1e-9)
+    np.testing.assert_allclose(found[:, :, 1:], predictor.interval(X, 0.95).mT, rtol=1e-7)
 
 
 def test_a_field_of_500_centers_stays_small_and_sorts(tmp_path):
-    network = every_kind_of_part(2500, 500)
-    page = report_html(findings_of(network))
+    predictor = every_kind_of_part(2500, 500)
+    page = report_html(findings_of(predictor))
     assert len(page.encode()) < 5e6 and re.search(r"holds the model of \d+ of the 2,500 targets", page)
     assert "band is left out" not in page.split("<script")[0] and "At new levels, expect about 0.2." in page
     script = """
       const names = () => all("#targets td:first-child").map(cell => cell.textContent), worst = names();
       all("#targets th")[1].click();
-      return { worst, best: names(), runs: all("#runs figcaption").map(own => own.textContent).join(),
+      return { worst, best: names(), runs: all("#runs figcaption").map(node => node.textContent).join(),
         point: [...explorer.point], mean: +byId("mean").value };"""
     found = in_browser(page, script, tmp_path)
     assert (found["worst"][0], found["best"][0], len(found["worst"])) == ("y2500", "y1", 20)
     assert all(title in found["runs"] for title in ("Best, row 21", "Median, row 41", "Worst, row 60"))
-    assert found["mean"] == pytest.approx(network.mean(torch.tensor([found["point"]], dtype=X.dtype))[0, -1])
+    assert found["mean"] == pytest.approx(
+        predictor.mean(torch.tensor([found["point"]], dtype=X.dtype))[0, -1]
+    )
+
+
+def test_the_summary_names_the_kernel_terms_where_they_differ_from_the_centers():
+    findings = findings_of(every_kind_of_part())
+    assert f", {12 * (1 + len(KERNELS))} kernel terms, " in findings.model_sentence()
+    alike = replace(findings.model, centers=findings.model.kernel_terms)
+    assert "terms" not in replace(findings, model=alike).model_sentence()
 
 
 def test_it_says_when_the_band_does_not_fit():
@@ -191,11 +209,11 @@ def test_it_says_when_the_band_does_not_fit():
 
 
 def test_gradients_are_shown_where_they_are_given():
-    network = every_kind_of_part()
-    given = network.jacobian(X).numpy()
+    predictor = every_kind_of_part()
+    given = predictor.jacobian(X).numpy()
     given[:, 2, 1] *= -1
     given[:, 0], given[:, 2, 0], given[::2] = np.nan, np.nan, np.nan
-    findings = findings_of(network, jacobian=given[:20], jacobian_test=given[20:])
+    findings = findings_of(predictor, jacobian=given[:20], jacobian_test=given[20:])
     found = charts.gradients(findings, [0, 2])
     assert [*found] == [2] and "On 20 test rows" in report_html(findings)
     _, wrong, right = found[2]
@@ -204,10 +222,10 @@ def test_gradients_are_shown_where_they_are_given():
 
 
 def test_held_out_predictions_meet_their_own_rows():
-    network, x = every_kind_of_part(), X.numpy()
+    predictor, x = every_kind_of_part(), X.numpy()
     kept = KeptRows(Dataset(Schema.numeric(3, 3), x, x * 2, x[:0], x[:0], []))
     held_out = x[[3, 7]] * 2 + [[0, 0, np.nan], [0, 1, 0]]
-    rows = kept.judged(network, np.array([3, 7]), held_out)
+    rows = kept.held_out(predictor, np.array([3, 7]), held_out)
     assert rows.numbers.tolist() == [4, 8] and rows.worst(1) == [(1, 1)]
 
 

@@ -10,11 +10,11 @@ from typing import Any
 import yaml
 
 from vkoga2l.commands.targets import entries, make_callbacks, make_loggers
+from vkoga2l.compat.run_configs import with_later_keys
 from vkoga2l.data.dataset import TableSource
 from vkoga2l.errors import InputError
 from vkoga2l.runs.job import FunctionSource, Job
 from vkoga2l.runs.overwriting import is_run_config
-from vkoga2l.settings.earlier_runs import with_later_keys
 from vkoga2l.settings.fit import Settings
 from vkoga2l.settings.loading import checked
 from vkoga2l.settings.trainer import TrainerSettings

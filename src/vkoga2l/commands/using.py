@@ -12,12 +12,13 @@ import numpy as np
 from vkoga2l.commands.arguments import read_in_chunks, read_whole, refuse_overwriting, tell
 from vkoga2l.data.inputs import encode
 from vkoga2l.data.ranges import by_name
+from vkoga2l.decisions.goal import target_index
 from vkoga2l.errors import InputError
 from vkoga2l.model import inspection
-from vkoga2l.model.decisions.goal import target_index
-from vkoga2l.model.record import Record
+from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.model.storage.file import model_file, read_model
-from vkoga2l.model.surrogate import (
+from vkoga2l.runs.progress import progress_bar
+from vkoga2l.surrogate import (
     Surrogate,
     check_level,
     describe_problems,
@@ -25,7 +26,6 @@ from vkoga2l.model.surrogate import (
     load,
     outside_range,
 )
-from vkoga2l.runs.progress import progress_bar
 from vkoga2l.tables.names import distinct_names
 from vkoga2l.tables.writing import write_csv
 from vkoga2l.wording import counted
@@ -36,8 +36,8 @@ _MOST_TARGETS_SHOWN = 20
 
 def predict(arguments: Namespace) -> None:
     refuse_overwriting(arguments.output, model_file(arguments.model), arguments.table)
-    record = read_model(arguments.model)
-    network, targets = record.network, record.schema.targets
+    saved = read_model(arguments.model)
+    predictor, targets = saved.predictor, saved.schema.targets
     if (level := arguments.interval) is not None:
         check_level(level)
     names = [
@@ -55,17 +55,17 @@ def predict(arguments: Namespace) -> None:
     counts: Counter[str] = Counter()
     notices: dict[str, None] = {}
 
-    functions = [network.mean] + [network.std] * arguments.std
+    functions = [predictor.mean] + [predictor.std] * arguments.std
     if level is not None:
-        functions.append(lambda x: network.interval(x, level).flatten(1))
-    functions += [network.power] * arguments.power
+        functions.append(lambda x: predictor.interval(x, level).flatten(1))
+    functions += [predictor.power] * arguments.power
 
     def chunks() -> Iterator[dict[str, np.ndarray]]:
         for table in read_in_chunks(arguments.table, arguments):
-            encoded = encode(record.schema, table)
+            encoded = encode(saved.schema, table)
             problems.update(encoded.problems)
             filled.update(encoded.filled)
-            counts.update(rows=len(table), outside=int(outside_range(record, encoded).sum()))
+            counts.update(rows=len(table), outside=int(outside_range(saved, encoded).sum()))
             notices.update(dict.fromkeys(table.notices))
             columns = np.column_stack([evaluate(function, encoded) for function in functions])
             yield dict(zip(names, columns.T, strict=True))
@@ -84,16 +84,17 @@ def predict(arguments: Namespace) -> None:
 
 
 def inspect(arguments: Namespace) -> None:
-    record = read_model(arguments.model)
-    target = None if arguments.target is None else target_index(record.schema, arguments.target)
+    saved = read_model(arguments.model)
+    target = None if arguments.target is None else target_index(saved.schema, arguments.target)
     if arguments.sobol:
-        return _show_sobol(record, target, arguments)
+        return _show_sobol(saved, target, arguments)
     if arguments.bound:
         raise InputError("--bound goes with --sobol")
-    kernel, found = record.network.leading(target).leading.kernel, inspection.inspect(record, target)
-    print(f"Targets: {', '.join(record.schema.targets)}")
-    print(f"{counted(record.centers, 'center')}, {kernel} kernel, method={record.method}")
-    print(f"Effective dimension: {found.effective_dimension:.2f} of {record.schema.width}")
+    kernel, found = saved.predictor.leading(target).leading.kernel, inspection.inspect(saved, target)
+    print(f"Targets: {', '.join(saved.schema.targets)}")
+    size = counted(saved.centers, "center") + inspection.describe_kernel_terms(saved)
+    print(f"{size}, {kernel} kernel, method={saved.method}")
+    print(f"Effective dimension: {found.effective_dimension:.2f} of {saved.schema.width}")
     print("\n     singular value  cumulative power  direction")
     spectrum = list(zip(found.singular_values, found.cumulative_power, found.directions, strict=True))
     for number, (value, power, direction) in enumerate(spectrum[:_MOST_DIRECTIONS_SHOWN], 1):
@@ -103,11 +104,11 @@ def inspect(arguments: Namespace) -> None:
         print(f"{number:3}  {share:7.2%}  {name}")
 
 
-def _show_sobol(record: Record, target: int | None, arguments: Namespace) -> None:
+def _show_sobol(saved: SavedModel, target: int | None, arguments: Namespace) -> None:
     # Imported here, since predicting should not wait for scipy.
-    from vkoga2l.model.decisions.sobol import sobol
+    from vkoga2l.decisions.sobol import sobol
 
-    found, names = sobol(record, _bounds(record, arguments), arguments.seed, target), record.schema.targets
+    found, names = sobol(saved, _bounds(saved, arguments), arguments.seed, target), saved.schema.targets
     print("Sobol indices ± their sampling error, for independent inputs, uniform within their bounds")
     for row, name in enumerate(names if target is None else [names[target]]):
         print(f"\n{name}\n    first order            total  input")
@@ -115,19 +116,19 @@ def _show_sobol(record: Record, target: int | None, arguments: Namespace) -> Non
             at = row, column
             print(
                 f"{found.first[at]:.4f} ± {found.first_error[at]:.4f}  "
-                f"{found.total[at]:.4f} ± {found.total_error[at]:.4f}  {record.schema.inputs[column].name}"
+                f"{found.total[at]:.4f} ± {found.total_error[at]:.4f}  {saved.schema.inputs[column].name}"
             )
 
 
 def optimize(arguments: Namespace) -> None:
     refuse_overwriting(arguments.output, model_file(arguments.model))
-    record = read_model(arguments.model)
+    saved = read_model(arguments.model)
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        found = Surrogate(record).optimize(**_goal(record, arguments))
+        found = Surrogate(saved).optimize(**_goal(saved, arguments))
     names = distinct_names([*found.inputs, *found.targets, *(f"{name}_std" for name in found.std)])
     cells = [*found.inputs.values(), *found.targets.values(), *found.std.values()]
     write_csv([{name: np.array([cell]) for name, cell in zip(names, cells, strict=True)}], arguments.output)
-    objective = record.schema.targets[target_index(record.schema, arguments.minimize or arguments.maximize)]
+    objective = saved.schema.targets[target_index(saved.schema, arguments.minimize or arguments.maximize)]
     for name in found.targets if len(found.targets) <= _MOST_TARGETS_SHOWN else [objective]:
         low, high = found.interval[name]
         print(f"{name} = {found.targets[name]:.6g} (95%: {low:.6g} to {high:.6g})", file=sys.stderr)
@@ -137,8 +138,8 @@ def optimize(arguments: Namespace) -> None:
 
 def suggest(arguments: Namespace) -> None:
     refuse_overwriting(arguments.output, model_file(arguments.model), arguments.table, arguments.known)
-    record = read_model(arguments.model)
-    model = Surrogate(record)
+    saved = read_model(arguments.model)
+    model = Surrogate(saved)
     table = None if arguments.table is None else read_whole(arguments.table, arguments)
     known = read_whole(arguments.known, arguments) if arguments.known else None
     with (
@@ -147,7 +148,7 @@ def suggest(arguments: Namespace) -> None:
     ):
         warnings.simplefilter("always", UserWarning)
         model._suggest_progress = advance
-        picks = model.suggest(table, arguments.n, known, **_goal(record, arguments))
+        picks = model.suggest(table, arguments.n, known, **_goal(saved, arguments))
         advance(len(picks[model.input_names[0]] if table is None else picks))
     write_csv([picks if table is None else table.take(picks)], arguments.output)
     tell("note", [notice for read in (table, known) if read is not None for notice in read.notices])
@@ -162,10 +163,10 @@ def export(arguments: Namespace) -> None:
     print(f"Wrote {arguments.output}", file=sys.stderr)
 
 
-def _goal(record: Record, arguments: Namespace) -> dict[str, Any]:
+def _goal(saved: SavedModel, arguments: Namespace) -> dict[str, Any]:
     goal = {key: getattr(arguments, key) for key in ("minimize", "maximize", "subject_to", "seed")}
-    return goal | {"bounds": _bounds(record, arguments)}
+    return goal | {"bounds": _bounds(saved, arguments)}
 
 
-def _bounds(record: Record, arguments: Namespace) -> dict[str, str]:
-    return by_name(arguments.bound, [column.name for column in record.schema.inputs])
+def _bounds(saved: SavedModel, arguments: Namespace) -> dict[str, str]:
+    return by_name(arguments.bound, [column.name for column in saved.schema.inputs])

@@ -78,7 +78,7 @@ def stacked(rows: Rows, size: int, stack: int, steps: int | None, seed: int) -> 
 
 def sampled(rows: Rows, size: int, steps: int, seed: int) -> tuple[Draws, Take]:
     """Steps of one sample, of which each rank gets the rows it holds."""
-    return Draws(rows, (min(size, rows.total),), steps, seed), lambda ids: as_batch(rows.own(ids))
+    return Draws(rows, (min(size, rows.total),), steps, seed), lambda ids: as_batch(rows.take(ids))
 
 
 def shared(rows: Rows, size: int, steps: int, seed: int) -> tuple[Draws, Take]:
@@ -87,4 +87,5 @@ def shared(rows: Rows, size: int, steps: int, seed: int) -> tuple[Draws, Take]:
 
 
 def as_batch(rows: Rows) -> Batch:
+    """The tensors of `rows` that a training step takes."""
     return (rows.x, rows.y) if rows.weights is None else (rows.x, rows.y, rows.weights)

@@ -14,13 +14,14 @@ LEAST_GPU_ROWS = 10_000
 
 
 def process_count(trainer: TrainerSettings) -> int:
+    """How many processes `trainer.devices` asks for on this machine."""
     if trainer.devices == "auto":
         return 1 if trainer.accelerator == "cpu" else max(torch.cuda.device_count(), 1)
     return trainer.devices if isinstance(trainer.devices, int) else len(trainer.devices)
 
 
 def choose_device(trainer: TrainerSettings, local_rank: int, rows: int | None = None) -> torch.device:
-    """CUDA when present, unless one process has few `rows`. Never Apple's MPS, which has no float64."""
+    """This rank's device: CUDA if present, unless one process has few `rows`. MPS has no float64."""
     small = trainer.devices == 1 and rows is not None and rows < LEAST_GPU_ROWS
     if trainer.accelerator == "cpu" or (
         trainer.accelerator == "auto" and (small or not torch.cuda.is_available())
@@ -31,7 +32,7 @@ def choose_device(trainer: TrainerSettings, local_rank: int, rows: int | None = 
         if local_rank >= len(trainer.devices):
             raise InputError("trainer.devices lists fewer GPUs than there are processes on this machine")
         index = trainer.devices[local_rank]
-    elif present and _sees_only_its_own(local_rank, present):
+    elif present and _sees_one_device_per_rank(local_rank, present):
         index %= present
     elif present and (worker := re.fullmatch(r"LokyProcess-(\d+)", multiprocessing.current_process().name)):
         # joblib's workers, which count from one, take the GPUs in turn.
@@ -45,7 +46,7 @@ def choose_device(trainer: TrainerSettings, local_rank: int, rows: int | None = 
 
 
 def explain_choice(trainer: TrainerSettings, device: torch.device) -> str | None:
-    """Nothing where there was no choice."""
+    """A sentence on why the fit runs on `device`, or None if there was no choice."""
     if trainer.accelerator != "auto":
         return None
     if device.type == "cuda":
@@ -60,7 +61,7 @@ def explain_choice(trainer: TrainerSettings, device: torch.device) -> str | None
     return None
 
 
-def _sees_only_its_own(local_rank: int, present: int) -> bool:
+def _sees_one_device_per_rank(local_rank: int, present: int) -> bool:
     """With --gpus-per-task or --gpu-bind, SLURM hides the other tasks' GPUs."""
     placed = local_rank > 0 and os.environ.get("SLURM_LOCALID") == str(local_rank)
     return placed and (present == 1 or "SLURM_GPUS_PER_TASK" in os.environ)

@@ -21,7 +21,7 @@ class Needs:
 
 
 def check_memory(needs: Needs, runtime: Runtime) -> None:
-    """Ranks share their machine's memory, but each has a GPU to itself."""
+    """Refuse a fit that needs more memory than is free. Ranks share the host's, but not a GPU's."""
     on_host = free_memory() / runtime.neighbours
     scratch = max(copies * min(whole, _chunk_bytes(runtime.device)) for copies, whole in needs.chunked)
     if runtime.device.type == "cpu":

@@ -27,10 +27,12 @@ class Monitor:
         self._retries: set[str] = set()
 
     def scalars(self, values: Mapping[str, float], step: int) -> None:
+        """Record the values of some curves at `step`."""
         for tag, value in values.items():
             self.history[tag][step] = value
 
     def notice(self, text: str) -> None:
+        """Record a sentence for the user."""
         self.notices.append(text)
 
     def retried(self, stage: str, added: float) -> None:

@@ -18,7 +18,7 @@ class Place:
 
 
 def given_place(use_slurm: bool) -> Place | None:
-    """None unless a launcher started more than one process."""
+    """This process's rank as torchrun or SLURM set it; None unless they started several processes."""
     env = os.environ
     if int(env.get("WORLD_SIZE", 1)) > 1 and "RANK" in env:
         local = int(env.get("LOCAL_RANK", 0)), int(env.get("LOCAL_WORLD_SIZE", 1))

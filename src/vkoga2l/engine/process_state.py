@@ -43,7 +43,7 @@ class _Shared:
 
 @_Shared
 def quiet_lightning(undo: ExitStack) -> None:
-    """Lightning's tips and warnings concern choices made here, which a user cannot change."""
+    """Silence Lightning's tips and warnings. They concern choices that a user cannot change."""
     for name, level in _LOG_LEVELS.items():
         logger = logging.getLogger(name)
         undo.callback(logger.setLevel, logger.level)
@@ -54,7 +54,7 @@ def quiet_lightning(undo: ExitStack) -> None:
 
 @_Shared
 def torch_flags_kept(undo: ExitStack) -> None:
-    """A Trainer sets these from `deterministic` and `benchmark`, and leaves them so."""
+    """Restore torch's `deterministic` and `benchmark` flags, which a Trainer sets and leaves so."""
     undo.callback(setattr, torch.backends.cudnn, "benchmark", torch.backends.cudnn.benchmark)
     undo.callback(torch.set_deterministic_debug_mode, torch.get_deterministic_debug_mode())
 
@@ -72,6 +72,7 @@ def _true_float32(undo: ExitStack) -> None:
 
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
+    """Switch off autocast and TF32 inside this."""
     with _true_float32, ExitStack() as undo:
         for kind in filter(torch.amp.is_autocast_available, {"cpu", device.type}):
             undo.enter_context(torch.autocast(kind, enabled=False))
@@ -80,7 +81,7 @@ def full_precision(device: torch.device) -> Iterator[None]:
 
 @contextmanager
 def plain_interrupts() -> Iterator[None]:
-    """Lightning turns Ctrl-C into an exit that ignores further ones, and SIGTERM into success."""
+    """Let signals act as usual. Lightning would ignore a second Ctrl-C, and take SIGTERM as success."""
     on_main_thread = threading.current_thread() is threading.main_thread()
     handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
     try:

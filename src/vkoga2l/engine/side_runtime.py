@@ -20,7 +20,7 @@ class _Prefixed(Monitor):
 
 
 def for_group(runtime: Runtime, number: int) -> Runtime:
-    """Groups count from one, and the first keeps the plain names."""
+    """The runtime of a group of targets, with separate curves and checkpoints. Group 1 gets `runtime`."""
     if number == 1:
         return runtime
     name = f"targets-{number}"

@@ -34,12 +34,14 @@ class StageModule(LightningModule):
         self.reviewed = state
 
     def remember_if_best(self, error: float, epoch: int) -> None:
+        """Keep a copy of the parameters if `error` is the lowest so far."""
         if error < self.reviewed["best_error"]:
             best = {name: value.detach().clone() for name, value in self.named_parameters()}
             self.reviewed.update(best_error=error, best_epoch=epoch, best=best)
 
     @torch.no_grad()
     def restore_best(self) -> None:
+        """Put back the parameters that `remember_if_best` kept, if any."""
         for name, value in self.reviewed["best"].items():
             self.get_parameter(name).copy_(value)
 

@@ -56,8 +56,8 @@ def _watch(threads: int, done: threading.Event) -> None:
 
 def _others_seconds(cores: list[int]) -> float:
     """The time that other processes have had on these cores."""
-    times = [own for core, own in enumerate(psutil.cpu_times(percpu=True)) if core in cores]
-    return sum(own.user + own.nice + own.system for own in times) - time.process_time()
+    times = [spent for core, spent in enumerate(psutil.cpu_times(percpu=True)) if core in cores]
+    return sum(spent.user + spent.nice + spent.system for spent in times) - time.process_time()
 
 
 def _idle_team(done: threading.Event) -> None:

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from vkoga2l.fitting.member import Member
-from vkoga2l.model.branch import Branch
-from vkoga2l.model.error_terms import ErrorTerm
+from vkoga2l.model.submodel import Submodel
+from vkoga2l.model.variance_term import VarianceTerm
 from vkoga2l.numerics.calibration import calibrate
 from vkoga2l.numerics.losses import NEGLIGIBLE
 from vkoga2l.numerics.rows import Rows
@@ -40,8 +40,8 @@ class Blend:
     """The model of some targets. Its branches and terms number them as the whole model does."""
 
     targets: Tensor
-    branches: list[Branch]
-    terms: list[ErrorTerm]
+    branches: list[Submodel]
+    terms: list[VarianceTerm]
     noise: Tensor
     judged: Rows
     errors: Tensor  # Of the judged rows, each left out.
@@ -55,7 +55,7 @@ class Blend:
 
 def blend(offers: list[Offer], targets: Tensor, judged: Rows, knows_designs: bool) -> Blend:
     """Unless another term `knows_designs` and widens the bars between them, they are set for new ones."""
-    by_designs = judged.designs is not None and not knows_designs
+    by_designs = judged.groups is not None and not knows_designs
     weights = judged.world.from_first(_weights(offers, len(targets)))
     order = weights.sum(1).argsort(descending=True, stable=True).tolist()
     used = [(offers[n], weights[n], weights.argmax(0) == n) for n in order if weights[n].any()]
@@ -83,7 +83,7 @@ def blend(offers: list[Offer], targets: Tensor, judged: Rows, knows_designs: boo
         if offer.base_factors is not None:
             base_factors[offer.targets] += weight[offer.targets] * offer.base_factors
     size = max(offer.member.size for offer, _, _ in used)
-    at_new_designs = None if judged.designs is None else unseen
+    at_new_designs = None if judged.groups is None else unseen
     return Blend(
         targets,
         branches,

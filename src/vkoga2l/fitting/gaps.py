@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from vkoga2l.fitting.blending import Blend
-from vkoga2l.model.error_terms import ErrorTerm
-from vkoga2l.model.network import Network
+from vkoga2l.model.predictor import Predictor
+from vkoga2l.model.variance_term import VarianceTerm
 from vkoga2l.numerics.between_levels import error_between
 from vkoga2l.numerics.calibration import covering_scale
 from vkoga2l.numerics.embedding import Embedding
@@ -30,8 +30,8 @@ _ROWS_OF_A_DESIGN = 4
 
 
 def between_levels(
-    network: Network, column: int, levels: Tensor, sample: Tensor, ceiling: Tensor
-) -> tuple[ErrorTerm, Tensor]:
+    network: Predictor, column: int, levels: Tensor, sample: Tensor, ceiling: Tensor
+) -> tuple[VarianceTerm, Tensor]:
     """The term of one input, and the standardized MSE that it expects of each target between the levels.
 
     The `ceiling` is the model's own MSE with a level left out, across a gap twice as wide.
@@ -61,12 +61,14 @@ def between_levels(
     stretch = torch.zeros_like(sample[0])
     stretch[column] = _SPACING * (len(levels) - 1) / span
     term = _term(scaling, stretch, ends, torch.arange(len(mse), device="cpu"))
-    return replace(term, signal=_CAUTION * mse / (term.shape(x[len(levels) :, 0]).mean() + NEGLIGIBLE)), mse
+    return replace(
+        term, signal=_CAUTION * mse / (term.unit_variance(x[len(levels) :, 0]).mean() + NEGLIGIBLE)
+    ), mse
 
 
-def between_designs(blend: Blend, designs: Tensor, inputs: tuple[int, ...], effects: Tensor) -> ErrorTerm:
+def between_designs(blend: Blend, designs: Tensor, inputs: tuple[int, ...], effects: Tensor) -> VarianceTerm:
     """Calibrated on whole designs left out. `designs` has one row of each; `effects` ranks the inputs."""
-    assert blend.at_new_designs is not None and blend.judged.designs is not None
+    assert blend.at_new_designs is not None and blend.judged.groups is not None
     scaling, stretch = blend.branches[0].scaling, torch.zeros_like(effects)
     stretch[list(inputs)] = (effects[list(inputs)] / (effects[list(inputs)].max() + NEGLIGIBLE)).clamp(
         min=0.01
@@ -74,9 +76,9 @@ def between_designs(blend: Blend, designs: Tensor, inputs: tuple[int, ...], effe
     points = scaling(designs) * stretch
     nearest = Translates.exact(points).squared_distances(points).fill_diagonal_(torch.inf).amin(1)
     term = _term(scaling, stretch * _SPACING / nearest.mean().sqrt().clamp(min=1e-9), designs, blend.targets)
-    left_out = 1 / NewtonBasis(term.kernel, term.centers, term.shift).whitener.square().sum(1)
+    left_out = 1 / NewtonBasis(term.kernel, term.centers, term.regularization).whitener.square().sum(1)
 
-    labels = blend.judged.designs[:, 0].long().cpu()
+    labels = blend.judged.groups[:, 0].long().cpu()
     seen, unseen = (blend.judged.weighted(own).square().cpu() for own in (blend.errors, blend.at_new_designs))
     # The fit's own term already covers what is left at a design that was run.
     unexplained = (1 - seen.mean(0) / (unseen.mean(0) + NEGLIGIBLE)).clamp(min=0)
@@ -90,12 +92,12 @@ def between_designs(blend: Blend, designs: Tensor, inputs: tuple[int, ...], effe
     )
 
 
-def _term(scaling: Scaling, stretch: Tensor, rows: Tensor, targets: Tensor) -> ErrorTerm:
+def _term(scaling: Scaling, stretch: Tensor, rows: Tensor, targets: Tensor) -> VarianceTerm:
     used = stretch.nonzero()[:, 0]
     matrix = stretch.new_zeros(len(used), len(stretch))
     matrix[torch.arange(len(used), device="cpu"), used] = stretch[used] * len(stretch) ** 0.5
     embedding, signal = Embedding(matrix), stretch.new_ones(len(targets))
-    return ErrorTerm(
+    return VarianceTerm(
         "gaps", scaling, embedding, _KERNEL, embedding(scaling(rows)), JITTER, None, targets, signal
     )
 

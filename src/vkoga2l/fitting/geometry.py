@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from vkoga2l.model.branch import Branch
+from vkoga2l.model.submodel import Submodel
 from vkoga2l.numerics.covariance import Covariance
 from vkoga2l.numerics.embedding import Embedding
 from vkoga2l.numerics.kernels import Kernel
@@ -26,7 +26,7 @@ class Geometry:
     structure: str
 
     @classmethod
-    def of(cls, branch: Branch) -> "Geometry":
+    def of(cls, branch: Submodel) -> "Geometry":
         """Of a fitted branch's leading part."""
         return cls(branch.embedding, branch.leading.kernel, branch.regularization, branch.structure)
 

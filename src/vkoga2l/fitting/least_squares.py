@@ -8,7 +8,7 @@ from torch import Tensor
 from vkoga2l.fitting.geometry import Geometry
 from vkoga2l.numerics.expansion import Expansion
 from vkoga2l.numerics.greedy import Progress
-from vkoga2l.numerics.least_squares import LEAST_REGULARIZATION, NewtonBasis, NormalEquations, WidthBasis
+from vkoga2l.numerics.least_squares import LEAST_REGULARIZATION, LocalScaleBasis, NewtonBasis, NormalEquations
 from vkoga2l.numerics.rows import Rows
 from vkoga2l.settings.fit import GreedySettings, Settings
 
@@ -82,7 +82,7 @@ class LeastSquares:
         basis = (
             NewtonBasis(geometry.kernel, centers)
             if widths is None
-            else WidthBasis(geometry.radial, centers, widths)
+            else LocalScaleBasis(geometry.radial, centers, widths)
         )
         parts = [geometry.embed(rows) for rows in split.parts]
         tried = _PENALTY_FACTORS if widths is None else _WIDTH_FACTORS
@@ -90,7 +90,7 @@ class LeastSquares:
         penalty = self.greedy.penalty(geometry.regularization)
         choices = [max(penalty * factor, LEAST_REGULARIZATION) for factor in factors]
         # A row that is left out is pinned by the others of its design, so designs are judged unseen.
-        unseen = len(parts) > 1 and split.validation.designs is not None
+        unseen = len(parts) > 1 and split.validation.groups is not None
         equations = NormalEquations.over(basis, parts[:1] if unseen else parts, progress)
         judged = parts[-1].sample(self.judged_rows)
         best, error = equations.best_regularization(basis, judged, choices, fitted=not unseen)

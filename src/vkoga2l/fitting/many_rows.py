@@ -13,7 +13,7 @@ from vkoga2l.fitting.pilot import start_from_pilot
 from vkoga2l.fitting.rippa.end_of_training import GreedyCallback
 from vkoga2l.fitting.rippa.stage import learn_first_layer
 from vkoga2l.fitting.sizing import ModelBuilder
-from vkoga2l.model.branch import Branch
+from vkoga2l.model.submodel import Submodel
 from vkoga2l.numerics.scaling import Scaling
 from vkoga2l.settings.fit import Settings
 
@@ -25,7 +25,7 @@ def learn_from_batches(
     settings: Settings,
     runtime: Runtime,
     learned: Geometry | None = None,
-    saved: Branch | None = None,
+    saved: Submodel | None = None,
 ) -> Member:
     """A `learned` geometry needs no more epochs. Nor does a `saved` branch, whose centers come first.
 
@@ -35,8 +35,8 @@ def learn_from_batches(
     if saved:
         learned = Geometry.of(saved).on(runtime.device)
         given = _saved_centers(saved, settings, runtime)
-        if saved.leading.widths is not None:
-            widths = saved.leading.widths.to(runtime.device)
+        if saved.leading.inverse_scales is not None:
+            widths = saved.leading.inverse_scales.to(runtime.device)
     start = learned or _start(split, settings, runtime)
     by_trial = settings.kernel.by_trial and settings.kernel.family == "auto" and not learned
     adjust = partial(kernel_by_trial, split=split, settings=settings) if by_trial else None
@@ -55,14 +55,14 @@ def _start(split: Split, settings: Settings, runtime: Runtime) -> Geometry:
     return geometry
 
 
-def _saved_centers(saved: Branch, settings: Settings, runtime: Runtime) -> Given:
+def _saved_centers(saved: Submodel, settings: Settings, runtime: Runtime) -> Given:
     """The centers, with the values whose regularized interpolant is the saved model."""
     centers, coefficients = saved.leading.centers, saved.leading.coefficients
     if len(centers) > settings.greedy.max_centers:
         raise InputError(
             f"greedy.max_centers must be at least {len(centers)}, as many as the init_from model has"
         )
-    if saved.leading.widths is not None and not settings.least_squares.enabled:
+    if saved.leading.inverse_scales is not None and not settings.least_squares.enabled:
         runtime.monitor.notice("Widths need least squares, so those of the saved model are dropped.")
     elif len(centers) == settings.greedy.max_centers and not settings.least_squares.enabled:
         runtime.monitor.notice(

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from vkoga2l.fitting.geometry import Geometry
 from vkoga2l.fitting.least_squares import Candidate
-from vkoga2l.model.branch import Branch
-from vkoga2l.model.error_terms import ErrorTerm
 from vkoga2l.model.parts import KernelPart, Part, Trend
+from vkoga2l.model.submodel import Submodel
+from vkoga2l.model.variance_term import VarianceTerm
 from vkoga2l.numerics.covariance import KernelSum, as_sum
 from vkoga2l.numerics.expansion import HeldOut
 from vkoga2l.numerics.scaling import Scaling
@@ -19,8 +19,8 @@ from vkoga2l.numerics.scaling import Scaling
 class Member:
     """The branch and the term are on the CPU, and number the targets as the rows that were fitted do."""
 
-    branch: Branch
-    term: ErrorTerm  # With a signal of one.
+    branch: Submodel
+    term: VarianceTerm  # With a signal of one.
     held_out: HeldOut  # Of the split's judged rows.
     at_new_designs: Tensor | None  # Their errors with whole designs left out.
     size: int
@@ -28,7 +28,7 @@ class Member:
     nested: Candidate | None  # Gives the models on the first centers.
 
 
-def branch_of(geometry: Geometry, centers: Tensor, coefficients: Tensor, scaling: Scaling) -> Branch:
+def branch_of(geometry: Geometry, centers: Tensor, coefficients: Tensor, scaling: Scaling) -> Submodel:
     """One part for each term of the geometry's kernel."""
     embedding, centers, coefficients = geometry.on("cpu").embedding, centers.cpu(), coefficients.cpu()
     kernel = as_sum(geometry.kernel, centers.shape[1])
@@ -42,16 +42,26 @@ def branch_of(geometry: Geometry, centers: Tensor, coefficients: Tensor, scaling
         slopes = trend_projection @ (trend_points.T @ coefficients)
         parts.append(Trend(kernel.constant * coefficients.sum(0), slopes))
     targets = torch.arange(coefficients.shape[1], device="cpu")
-    return Branch(scaling, embedding.warp, targets, tuple(parts), geometry.structure, geometry.regularization)
+    return Submodel(
+        scaling, embedding.warp, targets, tuple(parts), geometry.structure, geometry.regularization
+    )
 
 
 def term_of(
-    geometry: Geometry, centers: Tensor, shift: float, posterior: Tensor | None, branch: Branch
-) -> ErrorTerm:
+    geometry: Geometry, centers: Tensor, shift: float | Tensor, posterior: Tensor | None, branch: Submodel
+) -> VarianceTerm:
     # Rounded as in the file, so that saving changes nothing.
     posterior = None if posterior is None else posterior.float().double().cpu()
     embedding, centers = geometry.on("cpu").embedding, centers.cpu().contiguous()
     signal = centers.new_ones(len(branch.targets))
-    return ErrorTerm(
-        "fit", branch.scaling, embedding, geometry.kernel, centers, shift, posterior, branch.targets, signal
+    return VarianceTerm(
+        "fit",
+        branch.scaling,
+        embedding,
+        geometry.kernel,
+        centers,
+        float(shift),
+        posterior,
+        branch.targets,
+        signal,
     )

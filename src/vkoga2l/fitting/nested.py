@@ -14,11 +14,13 @@ from vkoga2l.numerics.expansion import Expansion
 def nested_models(blend: Blend, greedy: GreedyPass, monitor: Monitor) -> Candidate | None:
     """Where every row is a center, the fit has no use for their order, so the greedy pass runs only here."""
     leader = blend.leader
-    if leader.base_factors is not None or leader.member.branch.has_tilts:
+    if leader.base_factors is not None or leader.member.branch.has_derivatives:
         return None  # The first centers of a correction, or without their gradients, are no model.
     if leader.member.nested:
         return leader.member.nested
     term, device = leader.member.term, blend.judged.x.device
-    geometry = Geometry(term.embedding, term.kernel, term.shift, leader.member.branch.structure).on(device)
+    geometry = Geometry(term.embedding, term.kernel, term.regularization, leader.member.branch.structure).on(
+        device
+    )
     selection = greedy.run(geometry, blend.judged.of_targets(leader.targets), monitor)
     return Candidate(geometry, Expansion.interpolating(selection), float(leader.mse.mean()))

@@ -10,35 +10,35 @@ from vkoga2l.fitting.blending import Blend, Offer, blend
 from vkoga2l.fitting.gaps import between_designs, between_levels
 from vkoga2l.fitting.member import Member
 from vkoga2l.fitting.preparation import Prepared
-from vkoga2l.model.branch import Branch
 from vkoga2l.model.inspection import importance
-from vkoga2l.model.network import Network
-from vkoga2l.model.record import Record
+from vkoga2l.model.predictor import Predictor
+from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.model.storage.layout import flatten
+from vkoga2l.model.submodel import Submodel
 
 _LEAST_RANKING_ROWS = 128
 
 
 @dataclass(frozen=True)
 class Packed:
-    record: Record
+    record: SavedModel
     # The standardized MSE that new levels add, for each target. Inputs with two levels give no estimate.
     between_levels: Tensor | None
 
 
 @torch.no_grad()
-def pack(blends: list[Blend], prepared: Prepared, method: str, base: Record | None = None) -> Packed:
+def pack(blends: list[Blend], prepared: Prepared, method: str, base: SavedModel | None = None) -> Packed:
     schema, noise = prepared.schema, torch.zeros_like(prepared.units.spread)
     for own in blends:
         noise[own.targets] = own.noise
     branches = tuple(_readable(branch, prepared) for own in blends for branch in own.branches)
     terms = [term for own in blends for term in own.terms]
-    network = Network(branches, prepared.units.transform, tuple(terms), noise)
+    network = Predictor(branches, prepared.units.transform, tuple(terms), noise)
     size, low, high, sample = max(own.size for own in blends), prepared.low, prepared.high, prepared.sample
     if base and any(own.base_factors.any() for own in blends):
-        network = _with_base(network, base.network, blends, prepared)
+        network = _with_base(network, base.predictor, blends, prepared)
         size, low, high = size + base.centers, low.minimum(base.low), high.maximum(base.high)
-        terms = list(network.error_terms)
+        terms = list(network.variance_terms)
     shares = importance(network, _recombined(sample) if base else sample, schema.spans)
 
     added = []
@@ -59,20 +59,22 @@ def pack(blends: list[Blend], prepared: Prepared, method: str, base: Record | No
                 between_designs(own, prepared.designs, prepared.design_inputs, effects[own.targets].mean(0))
             )
 
-    network = replace(network, error_terms=tuple(terms))
-    record = Record(schema, network, method, prepared.split.total, size, low, high, shares)
+    network = replace(network, variance_terms=tuple(terms))
+    record = SavedModel(schema, network, method, prepared.split.total, size, low, high, shares)
     flatten(vars(record))
     return Packed(record, torch.stack(added).sum(0) if added else None)
 
 
-def _with_base(network: Network, base: Network, blends: list[Blend], prepared: Prepared) -> Network:
+def _with_base(network: Predictor, base: Predictor, blends: list[Blend], prepared: Prepared) -> Predictor:
     factors = prepared.units.per_unit_of(base.transform)
     for own in blends:
         factors[own.targets] *= own.base_factors
-    branches = filter(None, (branch.weighted(factors) for branch in base.branches))
-    terms = filter(None, (replace(term, role="base").weighted(factors**2) for term in base.error_terms))
+    branches = filter(None, (branch.weighted(factors) for branch in base.submodels))
+    terms = filter(None, (replace(term, role="base").weighted(factors**2) for term in base.variance_terms))
     noise = network.noise + factors**2 * base.noise
-    return Network((*network.branches, *branches), network.transform, (*network.error_terms, *terms), noise)
+    return Predictor(
+        (*network.submodels, *branches), network.transform, (*network.variance_terms, *terms), noise
+    )
 
 
 def _recombined(sample: Tensor) -> Tensor:
@@ -83,14 +85,14 @@ def _recombined(sample: Tensor) -> Tensor:
     return sample.gather(0, torch.from_numpy(picks))
 
 
-def finish(member: Member, prepared: Prepared, method: str) -> Record:
+def finish(member: Member, prepared: Prepared, method: str) -> SavedModel:
     """The record of one member that serves all targets."""
     judged, targets = prepared.split.judged(prepared.plan.judged_rows), member.branch.targets
     whole = blend([Offer.of(targets, member, judged)], targets, judged, prepared.designs is not None)
     return pack([whole], prepared, method).record
 
 
-def _readable(branch: Branch, prepared: Prepared) -> Branch:
+def _readable(branch: Submodel, prepared: Prepared) -> Submodel:
     """Takes from A the directions in which no input can vary, which would pass for ones that matter.
 
     They are the constant inputs, and for each category the sum of its one-hot inputs. Removing them

@@ -64,7 +64,7 @@ def _train(rows: Rows, steps: int, seed: int, monitor: Monitor) -> list[Tensor]:
     size = min(_BATCH, rows.total)
     with monitor.stage("pilot", steps) as progress:
         for step, ids in enumerate(Draws(rows, (size,), steps, seed), 1):
-            own = rows.own(ids)
+            own = rows.take(ids)
             loss = own.weighted(_network(weights, own.x.float()) - own.y.float()).square().sum() / (
                 size * widths[-1]
             )

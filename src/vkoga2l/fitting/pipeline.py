@@ -22,8 +22,8 @@ from vkoga2l.fitting.many_rows import learn_from_batches
 from vkoga2l.fitting.packing import pack
 from vkoga2l.fitting.preparation import Prepared
 from vkoga2l.fitting.target_groups import alike_targets, by_known_rows, of_targets
-from vkoga2l.model.branch import Branch
-from vkoga2l.model.record import Record
+from vkoga2l.model.saved_model import SavedModel
+from vkoga2l.model.submodel import Submodel
 from vkoga2l.numerics.linalg import FactorizationError
 from vkoga2l.settings.fit import Settings
 from vkoga2l.wording import listed
@@ -34,7 +34,7 @@ _SETTLED = 1e-7
 
 @dataclass(frozen=True)
 class Fit:
-    record: Record
+    record: SavedModel
     validation: Validation
     stop: str  # Why there are no more centers: centers, rows, residual, power or target.
     leading: Blend  # On the runtime's device, for the curves by number of centers.
@@ -44,8 +44,8 @@ def fit(
     prepared: Prepared,
     settings: Settings,
     runtime: Runtime,
-    saved: Record | None = None,
-    base: Record | None = None,
+    saved: SavedModel | None = None,
+    base: SavedModel | None = None,
 ) -> Fit:
     try:
         # The caller may have switched gradients off.
@@ -63,12 +63,12 @@ def fit(
 
 class _Pipeline:
     def __init__(
-        self, prepared: Prepared, settings: Settings, runtime: Runtime, saved: Record | None
+        self, prepared: Prepared, settings: Settings, runtime: Runtime, saved: SavedModel | None
     ) -> None:
         self.prepared, self.settings, self.runtime, self.saved = prepared, settings, runtime, saved
         self._groups = count(1)
 
-    def run(self, base: Record | None) -> Fit:
+    def run(self, base: SavedModel | None) -> Fit:
         prepared, settings, blends = self.prepared, self.settings, []
         if settings.refine.enabled and not settings.refines:
             self.runtime.monitor.notice(
@@ -103,12 +103,12 @@ class _Pipeline:
         rho = factors(base, split, self.settings)
         return corrections(base, rho, split, scaling, partial(self._on_values, targets), others)
 
-    def _report_idle_base(self, blends: list[Blend], base: Record) -> None:
+    def _report_idle_base(self, blends: list[Blend], base: SavedModel) -> None:
         names = self.prepared.schema.targets
         if idle := [
             names[target] for own in blends for target in own.targets[own.base_factors == 0].tolist()
         ]:
-            advice = "" if base.network.transform.is_linear else " Try a base with transform.target=none."
+            advice = "" if base.predictor.transform.is_linear else " Try a base with transform.target=none."
             self.runtime.monitor.notice(
                 f"The base model did not help with {listed(idle)}, and was left out there.{advice}"
             )
@@ -119,7 +119,7 @@ class _Pipeline:
         levels = {}
         for column, own in self.prepared.levels.items():
             levels[column] = units.scaling(own[:, None].expand(-1, len(self.prepared.low)))[:, column]
-        saved = Geometry.of(self.saved.network.leading(int(targets[0]))).on(device) if self.saved else None
+        saved = Geometry.of(self.saved.predictor.leading(int(targets[0]))).on(device) if self.saved else None
         return FewRows(
             split, units.scaling, levels, units.variance(targets), self.settings, self.runtime
         ).offers(saved)
@@ -141,16 +141,16 @@ class _Pipeline:
                 member = learn_from_batches(own, units.scaling, variance, self.settings, runtime, saved=saved)
                 yield Offer.of(group, member, own.judged(self.prepared.plan.judged_rows))
 
-    def _saved_branch(self, targets: Tensor) -> Branch | None:
+    def _saved_branch(self, targets: Tensor) -> Submodel | None:
         """The saved model's branch for these targets, if it is one expansion that more centers can extend."""
         if self.saved is None:
             return None
-        branch = self.saved.network.leading(int(targets[0]))
+        branch = self.saved.predictor.leading(int(targets[0]))
         if len(branch.parts) > 1 or not torch.isin(targets, branch.targets).all():
             return None
         if self.prepared.plan.searches and len(branch.leading.centers) > self.settings.greedy.max_centers:
             return None
-        kept = branch.weighted(self.saved.network.flags(targets))
+        kept = branch.weighted(self.saved.predictor.flags(targets))
         return kept and replace(kept, targets=torch.arange(len(targets), device="cpu"))
 
     def _stop(self, leading: Blend, validation: Validation) -> str:

@@ -21,8 +21,8 @@ from vkoga2l.fitting.overview import Overview
 from vkoga2l.fitting.transforms import Evidence
 from vkoga2l.fitting.units import Units, fitted_units
 from vkoga2l.fitting.validation import Plan, RowChoice, plan_for
-from vkoga2l.model.network import Network
-from vkoga2l.model.record import Record
+from vkoga2l.model.predictor import Predictor
+from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.numerics.pairwise import row_chunks
 from vkoga2l.numerics.rows import ALONE, Rows
 from vkoga2l.settings.fit import Settings
@@ -54,7 +54,11 @@ class Prepared:
 
 
 def prepare(
-    dataset: Dataset, settings: Settings, runtime: Runtime, saved: Record | None, base: Record | None = None
+    dataset: Dataset,
+    settings: Settings,
+    runtime: Runtime,
+    saved: SavedModel | None,
+    base: SavedModel | None = None,
 ) -> Prepared:
     count, world, monitor = len(dataset.x), runtime.world, runtime.monitor
     if count < 4 * world.size and world.size > 1:
@@ -114,7 +118,7 @@ def prepare(
     levels = {column: torch.from_numpy(own) for column, own in structure.levels.items()}
     known = None if patterns is None else torch.from_numpy(patterns)
     gradients = _gradients(dataset, units, settings, monitor)
-    base_values = None if base is None else _base_values(base.network, dataset, units)
+    base_values = None if base is None else _base_values(base.predictor, dataset, units)
     layout = known, levels, structure.design_inputs, designs
     return Prepared(dataset.schema, split, plan, units, *layout, low, high, sample, gradients, base_values)
 
@@ -133,7 +137,7 @@ def _gradients(dataset: Dataset, units: Units, settings: Settings, monitor: Moni
     return GivenGradients((jacobian / stretch).where(stretch > 0, torch.nan), dataset.gradient_names)
 
 
-def _base_values(base: Network, dataset: Dataset, units: Units) -> Tensor:
+def _base_values(base: Predictor, dataset: Dataset, units: Units) -> Tensor:
     x = torch.from_numpy(dataset.x)
     values = torch.cat([base.standardized(x[chunk]) for chunk in row_chunks(x, x.shape[1])])
     return values * units.per_unit_of(base.transform)

@@ -51,7 +51,7 @@ class ModelBuilder:
         branch = branch_of(model.geometry, expansion.centers, expansion.coefficients, scaling)
         held_out = self.held_out(model)
         if model.widths is not None:
-            branch = replace(branch, parts=(replace(branch.leading, widths=model.widths.cpu()),))
+            branch = replace(branch, parts=(replace(branch.leading, inverse_scales=model.widths.cpu()),))
             common = self._in_common_metric(model)
             expansion, held_out = (
                 common.expansion,
@@ -122,12 +122,12 @@ class ModelBuilder:
     def held_out_designs(self, model: Candidate) -> Tensor | None:
         """The errors of the same rows, when each one's whole design is left out."""
         rows = model.geometry.embed(self.split.judged(self.settings.validation.max_rows))
-        if rows.designs is None:
+        if rows.groups is None:
             return None
         centers = None
         if model.expansion.ridge is None:
             ids = torch.tensor(self.selection.ids[: model.size], device=rows.x.device)
-            known = self.split.fitting.fetch(ids.clamp(min=0)).designs
+            known = self.split.fitting.fetch(ids.clamp(min=0)).groups
             assert known is not None
             centers = known[:, 0].masked_fill(ids < 0, -1)
         return model.expansion.held_out_designs(rows, centers)

@@ -13,7 +13,7 @@ from vkoga2l.fitting.few_rows.stage import search_for
 from vkoga2l.fitting.target_groups import MOST_ALONE
 from vkoga2l.numerics.rows import Rows
 from vkoga2l.numerics.scaling import Scaling, mean_and_std
-from vkoga2l.numerics.target_transform import TargetTransform, bend
+from vkoga2l.numerics.target_transform import TargetTransform, power_transform
 from vkoga2l.settings.fit import Settings
 
 SAMPLE_ROWS = 250
@@ -32,7 +32,7 @@ _MOST_LOSS, _DECISIVE_GAIN_FOR_A_ROW = 1.2, 1.0
 
 def standardizing(y: Tensor, power: Tensor, standardize: bool = True) -> TargetTransform:
     """Missing values do not count."""
-    bent = y if (power == 1).all() else bend(y, power)
+    bent = y if (power == 1).all() else power_transform(y, power)
     shift, scale = torch.stack([mean_and_std(column[~column.isnan()]) for column in bent.T], 1)
     if not standardize:
         shift, scale = torch.zeros_like(shift), torch.ones_like(scale)

@@ -9,7 +9,7 @@ from vkoga2l.data.schema import Schema
 from vkoga2l.engine.runtime import Runtime
 from vkoga2l.errors import InputError
 from vkoga2l.fitting.transforms import LEAST_ROWS, SAMPLE_ROWS, Evidence, standardizing
-from vkoga2l.model.record import Record
+from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.numerics.scaling import Scaling
 from vkoga2l.numerics.target_transform import TargetTransform
 from vkoga2l.wording import listed
@@ -39,8 +39,8 @@ class Units:
 def fitted_units(
     evidence: Evidence,
     schema: Schema,
-    saved: Record | None,
-    base: Record | None,
+    saved: SavedModel | None,
+    base: SavedModel | None,
     runtime: Runtime,
 ) -> Units:
     x, y, settings = evidence.x, evidence.y, evidence.settings
@@ -50,7 +50,7 @@ def fitted_units(
     if base and base.schema.feature_names != schema.feature_names:
         raise InputError("base_model: that model was trained on other columns")
     if saved:
-        scaling, transform = saved.network.leading().scaling, saved.network.transform
+        scaling, transform = saved.predictor.leading().scaling, saved.predictor.transform
         _check_extension(saved, schema, Scaling.fit(x, settings.scaling.inputs), plain.scale, len(x), runtime)
         _check_positive(y, transform.power, schema, "init_from: that model takes the logarithm or a root of")
     else:
@@ -64,8 +64,8 @@ def fitted_units(
             notice(f"The target {name!r} is {value:g} in every training row.")
     if constant := _named(schema.feature_names, scaling.factor == 0):
         notice(f"Constant in the training rows, and so ignored: {', '.join(constant[:20])}.")
-    if scaling.knees is not None:
-        wide = _named(schema.feature_names, scaling.knees > 0)
+    if scaling.asinh_scales is not None:
+        wide = _named(schema.feature_names, scaling.asinh_scales > 0)
         notice(f"Took the logarithm of inputs that span decades: {listed(wide)}.")
     for exponent, word in ((0, "logarithm"), (0.5, "square root")):
         if names := _named(schema.targets, transform.power == exponent):
@@ -75,7 +75,7 @@ def fitted_units(
     return Units(scaling, transform, plain.scale, spread)
 
 
-def _bends(evidence: Evidence, schema: Schema, base: Record | None) -> tuple[Tensor | None, Tensor]:
+def _bends(evidence: Evidence, schema: Schema, base: SavedModel | None) -> tuple[Tensor | None, Tensor]:
     choice, ones = evidence.settings.transform, torch.ones_like(evidence.y[0])
     if choice.target == "log":
         _check_positive(evidence.y, 0 * ones, schema, "transform.target=log takes the logarithm of")
@@ -83,10 +83,10 @@ def _bends(evidence: Evidence, schema: Schema, base: Record | None) -> tuple[Ten
     power = evidence.powers(knees) if choice.target == "auto" else ones * (choice.target == "none")
     if base and choice.target == "auto":
         # Where the base will serve, the parts of both models must add up in the same units.
-        y, cheap = evidence.y[:SAMPLE_ROWS], base.network.mean(evidence.x[:SAMPLE_ROWS])
+        y, cheap = evidence.y[:SAMPLE_ROWS], base.predictor.mean(evidence.x[:SAMPLE_ROWS])
         likeness = torch.cosine_similarity((y - y.nanmean(0)).nan_to_num(0.0), cheap - cheap.mean(0), 0)
         inherits = ((likeness > _RELATED) | (len(y) < LEAST_ROWS)) & ~(evidence.y <= 0).any(0)
-        power = base.network.transform.power.where(inherits, power)
+        power = base.predictor.transform.power.where(inherits, power)
     return knees, power
 
 
@@ -102,12 +102,14 @@ def _named(names: list[str] | tuple[str, ...], marked: Tensor) -> list[str]:
 
 
 def _check_extension(
-    saved: Record, schema: Schema, fresh: Scaling, std: Tensor, rows: int, runtime: Runtime
+    saved: SavedModel, schema: Schema, fresh: Scaling, std: Tensor, rows: int, runtime: Runtime
 ) -> None:
     if saved.schema != schema:
         raise InputError("init_from: that model was trained on other columns")
-    woken = _named(schema.feature_names, (saved.network.leading().scaling.factor == 0) & (fresh.factor != 0))
-    if woken := woken + _named(schema.targets, (saved.network.transform.scale == 0) & (std != 0)):
+    woken = _named(
+        schema.feature_names, (saved.predictor.leading().scaling.factor == 0) & (fresh.factor != 0)
+    )
+    if woken := woken + _named(schema.targets, (saved.predictor.transform.scale == 0) & (std != 0)):
         raise InputError(f"init_from: {woken[0]!r} was constant for that model and varies now; train afresh")
     if rows < saved.rows:
         runtime.monitor.notice(

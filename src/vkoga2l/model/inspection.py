@@ -6,13 +6,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from vkoga2l.model.network import Network
-from vkoga2l.model.record import Record
+from vkoga2l.model.predictor import Predictor
+from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.numerics.spectrum import Spectrum
+from vkoga2l.wording import counted
 
 
 @dataclass(frozen=True)
 class Inspection:
+    """What `inspect` gives to users."""
+
     singular_values: np.ndarray  # Of A, descending.
     directions: list[dict[str, float]]  # A unit vector for each singular value, by scaled input.
     cumulative_power: np.ndarray
@@ -20,12 +23,12 @@ class Inspection:
     ranking: dict[str, float]  # Each input column's share of the effect, largest first.
 
 
-def inspect(record: Record, target: int | None = None) -> Inspection:
-    """Of the leading part of one target, or of the whole model."""
-    spectrum = Spectrum.of(record.network.leading(target).leading.matrix)
-    names, table = record.schema.feature_names, record.importance
-    own = table.mean(0) if target is None or len(table) == 1 else table[target]
-    shares = zip((column.name for column in record.schema.inputs), own.tolist(), strict=True)
+def inspect(saved: SavedModel, target: int | None = None) -> Inspection:
+    """The spectrum of the leading A and the ranking of the inputs, for one target or the whole model."""
+    spectrum = Spectrum.of(saved.predictor.leading(target).leading.matrix)
+    names, table = saved.schema.feature_names, saved.importance
+    effects = table.mean(0) if target is None or len(table) == 1 else table[target]
+    shares = zip((column.name for column in saved.schema.inputs), effects.tolist(), strict=True)
     return Inspection(
         spectrum.singular_values.numpy(),
         [dict(zip(names, direction, strict=True)) for direction in spectrum.directions.tolist()],
@@ -35,25 +38,30 @@ def inspect(record: Record, target: int | None = None) -> Inspection:
     )
 
 
-def importance(network: Network, x: Tensor, spans: list[slice]) -> Tensor:
+def importance(predictor: Predictor, x: Tensor, spans: list[slice]) -> Tensor:
     """How much predictions on shuffled rows `x` change when one column is taken from the next row.
 
     This estimates Sobol's total effects, (targets, columns). Each target's are scaled to sum to one.
     """
-    changes = x.new_zeros(len(network.noise), len(spans))
-    seen = [(branch, branch.warped(x)) for branch in network.branches]
-    base = network.standardized(x)
+    changes = x.new_zeros(len(predictor.noise), len(spans))
+    seen = [(submodel, submodel.warped(x)) for submodel in predictor.submodels]
+    base = predictor.standardized(x)
     for column, span in enumerate(spans):
         total = -base
-        for branch, w in seen:
+        for submodel, w in seen:
             swapped = torch.cat([w[:, : span.start], w[:, span].roll(1, 0), w[:, span.stop :]], 1)
-            total.index_add_(1, branch.targets, branch.values_at(swapped))
+            total.index_add_(1, submodel.targets, submodel.values_at(swapped))
         changes[:, column] = total.square().mean(0)
     return changes / changes.sum(1, keepdim=True).clamp(min=1e-300)
 
 
+def describe_kernel_terms(saved: SavedModel) -> str:
+    """`, 240 kernel terms`, to follow the number of centers. It is empty if the two are equal."""
+    return f", {counted(saved.kernel_terms, 'kernel term')}" * (saved.kernel_terms != saved.centers)
+
+
 def describe_direction(direction: dict[str, float], most: int = 4) -> str:
-    """Its largest terms, as in `+0.71 mach −0.70 angle`."""
+    """The largest terms of a direction, as in `+0.71 mach −0.70 angle`."""
     terms = sorted(direction.items(), key=lambda term: -abs(term[1]))
     large = [term for term in terms if abs(term[1]) >= 0.1 * abs(terms[0][1])]
     return " ".join(

@@ -1,4 +1,8 @@
-"""The model as a torch.nn.Module, for use inside a larger graph."""
+"""The model as a torch.nn.Module, for use inside a larger graph.
+
+Users store its state_dict and pickles, so attributes and buffers keep the names of the release that added
+them: `branches` are the submodels, `knees` the asinh scales, and `tilts` the derivative coefficients.
+"""
 
 import warnings
 from typing import Any
@@ -6,10 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from vkoga2l.model.branch import Branch
-from vkoga2l.model.parts import KernelPart, Trend
+from vkoga2l.compat.first_pickles import module_arguments
+from vkoga2l.model.parts import KernelPart, Trend, for_kind
+from vkoga2l.model.submodel import Submodel
 from vkoga2l.numerics.scaling import Scaling
-from vkoga2l.numerics.target_transform import TargetTransform, unbend
+from vkoga2l.numerics.target_transform import TargetTransform, inverse_power_transform
 from vkoga2l.numerics.warp import Warp
 
 # Rounding beyond this share of a target's spread gets a warning.
@@ -27,7 +32,7 @@ class _Holder(nn.Module):
         return self._buffers
 
 
-class _Trend(_Holder):
+class _TrendModule(_Holder):
     def __init__(self, part: Trend) -> None:
         super().__init__(intercepts=part.intercepts, slopes=part.slopes)
 
@@ -35,20 +40,22 @@ class _Trend(_Holder):
         return Trend(**self.held).values(w)
 
 
-class _KernelPart(_Holder):
+class _KernelModule(_Holder):
     def __init__(self, part: KernelPart) -> None:
-        stretch = torch.ones_like(part.centers) if part.widths is None else part.widths.square()
+        stretch = (
+            torch.ones_like(part.centers) if part.inverse_scales is None else part.inverse_scales.square()
+        )
         super().__init__(
             projection=part.projection,
             centers=part.centers,
             stretch=stretch,
             offsets=part.offsets,
-            tilts=part.tilts,
+            tilts=part.derivative_coefficients,
         )
         self._kernel = part.kernel
 
     def forward(self, w: Tensor) -> Tensor:
-        projection, centers, stretch, offsets, tilts = self.held.values()
+        projection, centers, stretch, offsets, linear = self.held.values()
         z = w @ projection
         if self._kernel.has_cusp:
             squared = ((z[:, None] - centers).square() * stretch).sum(-1)
@@ -56,30 +63,31 @@ class _KernelPart(_Holder):
             pulled = stretch * centers
             squared = z.square() @ stretch.T + (pulled * centers).sum(1) - 2 * z @ pulled.T
         matrix = self._kernel(squared)
-        if tilts is None:
+        if linear is None:
             return matrix @ offsets
-        return matrix @ offsets + (torch.tensordot(matrix, tilts, 1) * z[:, :, None]).sum(1)
+        return matrix @ offsets + (torch.tensordot(matrix, linear, 1) * z[:, :, None]).sum(1)
 
 
-class _Branch(_Holder):
-    def __init__(self, branch: Branch) -> None:
-        scaling, warp = branch.scaling, branch.warp
+_MODULES: dict[type, type[nn.Module]] = {KernelPart: _KernelModule, Trend: _TrendModule}
+
+
+class _SubmodelModule(_Holder):
+    def __init__(self, submodel: Submodel) -> None:
+        scaling, warp = submodel.scaling, submodel.warp
         super().__init__(
             shift=scaling.shift,
             factor=scaling.factor,
-            knees=scaling.knees,
+            knees=scaling.asinh_scales,
             knots=warp.knots if warp else None,
             slopes=warp.slopes if warp else None,
-            targets=branch.targets,
+            targets=submodel.targets,
         )
         self._scaling = scaling.kind
-        self.parts = nn.ModuleList(
-            _Trend(part) if isinstance(part, Trend) else _KernelPart(part) for part in branch.parts
-        )
+        self.parts = nn.ModuleList(for_kind(part, _MODULES, "to_torch")(part) for part in submodel.parts)
 
     def forward(self, x: Tensor, total: Tensor) -> Tensor:
-        shift, factor, knees, knots, slopes, targets = self.held.values()
-        w = Scaling(self._scaling, shift, factor, knees)(x)
+        shift, factor, asinh_scales, knots, slopes, targets = self.held.values()
+        w = Scaling(self._scaling, shift, factor, asinh_scales)(x)
         if knots is not None:
             w = Warp(knots, slopes)(w)
         for part in self.parts:
@@ -90,12 +98,12 @@ class _Branch(_Holder):
 class SurrogateModule(_Holder):
     """Maps encoded inputs (…, d) to targets (…, q), both in the user's units. Its tensors are buffers."""
 
-    def __init__(self, branches: tuple[Branch, ...], transform: TargetTransform) -> None:
+    def __init__(self, submodels: tuple[Submodel, ...], transform: TargetTransform) -> None:
         power = None if transform.is_linear else transform.power
         super().__init__(target_shift=transform.shift, target_scale=transform.scale, target_power=power)
-        self.branches = nn.ModuleList(map(_Branch, branches))
-        self._inputs = len(branches[0].scaling.shift)
-        self._magnification = max(map(_magnification, branches))
+        self.branches = nn.ModuleList(map(_SubmodelModule, submodels))
+        self._inputs = len(submodels[0].scaling.shift)
+        self._magnification = max(map(_magnification, submodels))
 
     def forward(self, x: Tensor) -> Tensor:
         shift, scale, power = self.held.values()
@@ -110,33 +118,23 @@ class SurrogateModule(_Holder):
             )
         rows = x.reshape(-1, x.shape[-1]).to(shift.dtype)
         total = rows.new_zeros(len(rows), len(shift))
-        for branch in self.branches:
-            total = branch(rows, total)
+        for submodel in self.branches:
+            total = submodel(rows, total)
         y = torch.addcmul(shift, total, scale)
-        y = y if power is None else unbend(y, power)
+        y = y if power is None else inverse_power_transform(y, power)
         return y.reshape(*x.shape[:-1], y.shape[1]).to(x.dtype if x.is_floating_point() else y.dtype)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_kernel" not in state:
-            return super().__setstate__(state)
-        # Pickled by the first release, with the one part that a model then had.
-        held, shift = state["_buffers"], state["_buffers"]["target_shift"]
-        branch = Branch(
-            Scaling(state["_scaling"], held["input_shift"], held["input_factor"]),
-            None if held["warp_knots"] is None else Warp(held["warp_knots"], held["warp_slopes"]),
-            torch.arange(len(shift), device=shift.device),
-            (KernelPart(held["matrix"], state["_kernel"], held["centers"], held["coefficients"]),),
-            "full",
-            0.0,
-        )
-        ones = torch.ones_like(shift)
-        SurrogateModule.__init__(self, (branch,), TargetTransform(shift, ones, ones))
+        if "_kernel" in state:
+            SurrogateModule.__init__(self, *module_arguments(state))
+        else:
+            super().__setstate__(state)
 
 
-def _magnification(branch: Branch) -> float:
+def _magnification(submodel: Submodel) -> float:
     """About how much a relative rounding error grows on its way to the standardized targets."""
-    growth = float((branch.scaling.shift * branch.scaling.factor).abs().max())
-    for part in branch.parts:
+    growth = float((submodel.scaling.shift * submodel.scaling.factor).abs().max())
+    for part in submodel.parts:
         if isinstance(part, KernelPart):
             reach = 1 + part.centers.square().sum(1).median()
             growth += float(reach * part.offsets.norm(dim=0).max())

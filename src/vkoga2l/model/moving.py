@@ -1,4 +1,4 @@
-"""A fitted network lives on the CPU; this makes a copy for another device."""
+"""A fitted predictor lives on the CPU; this makes a copy for another device."""
 
 from dataclasses import fields, is_dataclass, replace
 from typing import Any
@@ -6,11 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from vkoga2l.model.network import Network
+from vkoga2l.model.predictor import Predictor
 
 
-def on_device(network: Network, device: torch.device) -> Network:
-    return network if network.noise.device == device else _moved(network, device)
+def on_device(predictor: Predictor, device: torch.device) -> Predictor:
+    """`predictor` itself if it is on `device`, or else a copy there."""
+    return predictor if predictor.noise.device == device else _moved(predictor, device)
 
 
 def _moved(value: Any, device: torch.device) -> Any:
@@ -20,5 +21,7 @@ def _moved(value: Any, device: torch.device) -> Any:
     if type(value) is tuple:
         return tuple(_moved(part, device) for part in value)
     if is_dataclass(value) and not isinstance(value, type):
-        return replace(value, **{own.name: _moved(getattr(value, own.name), device) for own in fields(value)})
+        return replace(
+            value, **{field.name: _moved(getattr(value, field.name), device) for field in fields(value)}
+        )
     return value

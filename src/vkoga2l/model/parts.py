@@ -1,7 +1,9 @@
-"""What a model adds up: kernel expansions and trends, on scaled and warped inputs w."""
+"""What a model adds up: kernel expansions and trends, on scaled and warped inputs w (rows, d)."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -10,71 +12,86 @@ from vkoga2l.numerics.embedding import Embedding
 from vkoga2l.numerics.kernels import Kernel
 from vkoga2l.numerics.pairwise import Translates, row_chunks
 
+T = TypeVar("T")
+
 
 @dataclass(frozen=True)
 class KernelPart:
-    """Σ_j φ(‖widths_j ⊙ (z − c_j)‖) (coefficients_j + tilts_j · (z − c_j)), where z = A w / √d.
+    """Σ_j φ(‖inverse_scales_j ⊙ (z − c_j)‖) (coefficients_j + derivative_coefficients_j · (z − c_j)).
 
-    The derivative of a kernel is a rougher kernel times z − c, so tilts are how gradients enter a model.
+    Here z = A w / √d. A kernel's derivative is a rougher kernel times z − c, which is how gradients enter.
     """
 
     matrix: Tensor  # A, (b, d)
     kernel: Kernel
     centers: Tensor  # (n, b)
     coefficients: Tensor  # (n, q)
-    widths: Tensor | None = None  # (n, b)
-    tilts: Tensor | None = None  # (n, b, q)
+    inverse_scales: Tensor | None = None  # (n, b): one over each center's length scales.
+    derivative_coefficients: Tensor | None = None  # (n, b, q)
+
+    @property
+    def kernel_terms(self) -> int:
+        """How many kernel evaluations one prediction takes."""
+        return len(self.centers)
 
     @cached_property
     def projection(self) -> Tensor:
+        """(d, b): z = w · projection."""
         return Embedding(self.matrix).projection
 
     @cached_property
     def translates(self) -> Translates:
-        return Translates(self.kernel, self.centers, self.widths)
+        """The functions φ, on z."""
+        return Translates(self.kernel, self.centers, self.inverse_scales)
 
     @cached_property
     def offsets(self) -> Tensor:
         """(n, q): the factor of each φ at z = 0."""
-        if self.tilts is None:
+        if self.derivative_coefficients is None:
             return self.coefficients
-        return self.coefficients - (self.tilts * self.centers[:, :, None]).sum(1)
+        return self.coefficients - (self.derivative_coefficients * self.centers[:, :, None]).sum(1)
 
     def values(self, w: Tensor) -> Tensor:
-        """(rows, q)"""
-        z = torch.mm(w, self.projection)
-        if self.tilts is None:
+        """(rows, q): the expansion at w."""
+        z, linear = torch.mm(w, self.projection), self.derivative_coefficients
+        if linear is None:
             return self.translates.combine(z, self.coefficients)
-        sums = self.translates.combine(z, torch.cat([self.offsets[:, None], self.tilts], 1).flatten(1))
+        sums = self.translates.combine(z, torch.cat([self.offsets[:, None], linear], 1).flatten(1))
         sums = sums.unflatten(1, (z.shape[1] + 1, -1))
         return sums[:, 0] + (sums[:, 1:] * z[:, :, None]).sum(1)
 
     def gradients(self, w: Tensor) -> Tensor:
-        """(rows, q, d)"""
-        z = w @ self.projection
+        """(rows, q, d): the derivatives of `values` by w."""
+        z, linear = w @ self.projection, self.derivative_coefficients
         by_z = z.new_empty(len(z), self.coefficients.shape[1], z.shape[1])
         for chunk in row_chunks(z, len(self.centers)):
             matrix, slope = self.translates.matrix_with_slope(z[chunk])
             for output, factors in enumerate(self.offsets.T):
-                if self.tilts is not None:
-                    factors = factors + z[chunk] @ self.tilts[:, :, output].T
+                if linear is not None:
+                    factors = factors + z[chunk] @ linear[:, :, output].T
                 by_z[chunk, output] = self.translates.pull_back(slope * factors, z[chunk])
-                if self.tilts is not None:
-                    by_z[chunk, output] += matrix @ self.tilts[:, :, output]
+                if linear is not None:
+                    by_z[chunk, output] += matrix @ linear[:, :, output]
         return by_z @ self.projection.T
 
     def weighted(self, outputs: Tensor, factors: Tensor) -> "KernelPart":
-        """Only some outputs, each times its factor."""
-        tilts = None if self.tilts is None else self.tilts[:, :, outputs] * factors
-        return replace(self, coefficients=self.coefficients[:, outputs] * factors, tilts=tilts)
+        """A copy with only the numbered `outputs`, each times its factor."""
+        linear = self.derivative_coefficients
+        return replace(
+            self,
+            coefficients=self.coefficients[:, outputs] * factors,
+            derivative_coefficients=None if linear is None else linear[:, :, outputs] * factors,
+        )
 
 
 @dataclass(frozen=True)
 class Trend:
-    """intercepts + w · slopes"""
+    """intercepts + w · slopes, with the methods of a KernelPart."""
 
     intercepts: Tensor  # (q,)
     slopes: Tensor  # (d, q)
+
+    kernel_terms = 0
 
     def values(self, w: Tensor) -> Tensor:
         return torch.addmm(self.intercepts, w, self.slopes)
@@ -87,3 +104,10 @@ class Trend:
 
 
 Part = KernelPart | Trend
+
+
+def for_kind(part: Part, table: Mapping[type, T], user: str) -> T:
+    """The entry of `table` for the exact class of `part`. Without one, the error names the table's `user`."""
+    if type(part) not in table:
+        raise NotImplementedError(f"{user} has no code for {type(part).__name__}")
+    return table[type(part)]

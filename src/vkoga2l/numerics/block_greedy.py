@@ -26,6 +26,7 @@ def select_in_blocks(
     candidates: int,
     progress: Progress = lambda size: None,
 ) -> Selection:
+    """Grow `selection` up to `budget`, by at most `block_size` centers from each list of `candidates`."""
     if rows.total <= candidates:
         return select_exactly(selection, rows, rule, budget, progress)
     world = rows.world

@@ -40,13 +40,13 @@ class SumTranslates:
 
     def __init__(self, kernel: KernelSum, points: Tensor) -> None:
         self.kernel, self.points = kernel, points
-        *own, self._trend = kernel.split(points)
-        self._scales = [Translates(scale.kernel, c) for scale, c in zip(kernel.scales, own, strict=True)]
+        *by_scale, self._trend = kernel.split(points)
+        self._scales = [Translates(scale.kernel, c) for scale, c in zip(kernel.scales, by_scale, strict=True)]
 
     def matrix(self, z: Tensor) -> Tensor:
-        *own, trend = self.kernel.split(z)
+        *by_scale, trend = self.kernel.split(z)
         total = (trend @ self._trend.mT).add_(self.kernel.constant)
-        for scale, translates, coordinates in zip(self.kernel.scales, self._scales, own, strict=True):
+        for scale, translates, coordinates in zip(self.kernel.scales, self._scales, by_scale, strict=True):
             total.add_(translates.matrix(coordinates), alpha=scale.amplitude)
         return total
 
@@ -60,8 +60,10 @@ class SumTranslates:
 
 
 def translates_of(kernel: Covariance, points: Tensor) -> Translates | SumTranslates:
+    """The functions k(·, c) for the points c, (n, b)."""
     return Translates(kernel, points) if isinstance(kernel, Kernel) else SumTranslates(kernel, points)
 
 
 def as_sum(kernel: Covariance, width: int) -> KernelSum:
+    """Any covariance as a KernelSum. A plain kernel takes all `width` coordinates."""
     return KernelSum((Scale(kernel, width, 1.0),)) if isinstance(kernel, Kernel) else kernel

@@ -21,6 +21,7 @@ class Embedding:
         return self.matrix.T / self.matrix.shape[1] ** 0.5
 
     def warped(self, u: Tensor) -> Tensor:
+        """The inputs u (rows, d) after the warps, if there are any."""
         return u if self.warp is None else self.warp(u)
 
     def __call__(self, u: Tensor) -> Tensor:
@@ -28,11 +29,13 @@ class Embedding:
 
     @torch.no_grad()
     def in_chunks(self, u: Tensor) -> Tensor:
+        """z (rows, b), without gradients and in bounded memory."""
         z = u.new_empty(len(u), len(self.matrix))
         for chunk in row_chunks(u, u.shape[1]):
             z[chunk] = self(u[chunk])
         return z
 
     def detached(self, device: torch.device | str) -> "Embedding":
+        """A copy on `device`, outside the autograd graph."""
         warp = self.warp and Warp(self.warp.knots.to(device), self.warp.slopes.detach().to(device))
         return Embedding(self.matrix.detach().to(device, copy=True), warp)

@@ -73,10 +73,10 @@ class Expansion:
 
         Least squares needs all rows of each design; an interpolant needs the design of each center.
         """
-        assert rows.designs is not None
+        assert rows.groups is not None
         errors, coefficients = torch.empty_like(rows.y), self.coefficients
-        for members in members_of(rows.designs):
-            own = rows.own(members)
+        for members in members_of(rows.groups):
+            own = rows.take(members)
             matrix = self.basis.translates.matrix(own.x)
             errors[members] = own.y - matrix @ coefficients
             if self.ridge:
@@ -91,7 +91,7 @@ class Expansion:
                     errors[members] += features @ _unhat(
                         pulls.T @ pulls, pulls.T @ own.weighted(errors[members])
                     )
-            elif center_designs is not None and (gone := center_designs == rows.designs[members[0]]).any():
+            elif center_designs is not None and (gone := center_designs == rows.groups[members[0]]).any():
                 precision = self.basis.whitener @ self.basis.whitener[gone].T
                 change = torch.cholesky_solve(coefficients[gone], cholesky(precision[gone]).lower)
                 errors[members] += matrix @ (precision @ change)
@@ -120,13 +120,3 @@ def _unhat(hat: Tensor, right: Tensor) -> Tensor:
     """(I − hat)⁻¹ right"""
     values, vectors = torch.linalg.eigh(hat)
     return vectors @ (vectors.T @ right / kept_share(values)[:, None])
-
-
-def model_variance(basis: NewtonBasis, posterior: Tensor | None, z: Tensor) -> Tensor:
-    """The squared power function, plus the coefficients' share if there is a `posterior`."""
-    variance = z.new_empty(len(z))
-    for chunk, features in basis.chunks(z):
-        variance[chunk] = basis.squared_power(z[chunk], features)
-        if posterior is not None:
-            variance[chunk] += times_upper(features, posterior).square().sum(1)
-    return variance

@@ -35,6 +35,7 @@ class Rule:
 
     @property
     def needs_power(self) -> bool:
+        """Whether a pick depends on the power function."""
         return self.beta != 1 or self.stabilization > 0 or self.power_tolerance > 0
 
     def scores(self, squared_residual: Tensor, squared_power: Tensor, max_power: Tensor | float) -> Tensor:
@@ -82,11 +83,9 @@ class Selection:
         return len(self.ids)
 
     def first(self, size: int) -> "Selection":
+        """The interpolant on the first `size` centers."""
         parts = self.centers[:size], self.lower[:size, :size], self.weights[:size], self.ids[:size]
         return Selection(self.kernel, self.regularization, *parts)
-
-    def coefficients(self) -> Tensor:
-        return torch.linalg.solve_triangular(self.lower.T, self.weights, upper=True)
 
     def taken(self, rows: Rows) -> tuple[Tensor, int]:
         """Which of this rank's rows are centers or lie on a given one, and how many of all rows do not."""
@@ -133,8 +132,9 @@ def grow_(
     budget: int,
     progress: Progress = lambda size: None,
 ) -> Tensor:
-    """Rows go by their `numbers`, and at most `free` are not `taken`. Returns one rank's picks, by position.
+    """Add centers to `selection` in place, and return this rank's picks by position.
 
+    Rows go by their `numbers`, and at most `free` are not `taken`.
     Steps that were run beyond a stop change only later centers, which are dropped.
     """
     known = len(selection)

@@ -18,6 +18,7 @@ from vkoga2l.numerics.kernels import Kernel
 
 
 def is_smooth_enough(kernel: Kernel) -> bool:
+    """Whether `kernel` has the derivatives that gradient observations need."""
     return kernel.family == "gaussian" or (kernel.family == "matern" and kernel.order >= 2)
 
 
@@ -40,9 +41,13 @@ class Radial(NamedTuple):
         once, first = lowered(self.kernel)
         twice, second = lowered(once)
         stretch = self.gain**2
-        own = squared * stretch
+        scaled = squared * stretch
         return self.amplitude * torch.stack(
-            [self.kernel(own), -first * stretch * once(own), first * second * stretch**2 * twice(own)]
+            [
+                self.kernel(scaled),
+                -first * stretch * once(scaled),
+                first * second * stretch**2 * twice(scaled),
+            ]
         )
 
 
@@ -56,10 +61,12 @@ class Hermite:
 
     @cached_property
     def constant(self) -> Tensor:
+        """c, the variance of the mean level."""
         return 1 + self.trend.sum()
 
     @cached_property
     def metric(self) -> Tensor:
+        """P Pᵀ, (d, d)."""
         return self.projection @ self.projection.T
 
     @cached_property
@@ -68,6 +75,7 @@ class Hermite:
 
     @cached_property
     def radial(self) -> tuple[Tensor, ...]:
+        """φ, s and ψ between all rows, each (rows, rows)."""
         z = self.w @ self.projection
         norms = z.square().sum(1)
         squared = (norms[:, None] + norms - 2 * z @ z.T).clamp(min=0)
@@ -78,35 +86,34 @@ class Hermite:
         return self.radial[0] + (self.w * self.trend) @ self.w.T + self.constant
 
     def of_rows(self, rows: Tensor) -> "Hermite":
+        """The same covariance for some of the rows."""
         return replace(self, w=self.w[rows], noise=self.noise[rows])
 
     def matrix(self, known: Tensor) -> Tensor:
-        """For the marked observations: first the values, then the derivatives, each by rows."""
+        """The covariance of the observations marked in `known` (rows, 1 + d): values, then derivatives."""
         valued = known[:, 0].nonzero()[:, 0]
         row, column = known[:, 1:].nonzero().T
         (_, slope, bend), pulled = self.radial, self._pulled
         gaps = pulled[row, column][:, None] - pulled.T[column]  # t_j, for each derivative and each row
         mixed = (slope[row] * gaps + (self.w * self.trend).T[column])[:, valued]
-        own = (bend[row] * gaps)[:, row] * gaps[:, row].T - slope[row][:, row] * self.metric[column][
-            :, column
-        ]
-        own = own + self.trend.diag()[column][:, column]
+        metric, trend = (square[column][:, column] for square in (self.metric, self.trend.diag()))
+        derivatives = (bend[row] * gaps)[:, row] * gaps[:, row].T - slope[row][:, row] * metric + trend
         top = torch.cat([self._values[valued][:, valued], mixed.T], 1)
-        return torch.cat([top, torch.cat([mixed, own], 1)]) + listed(self.noise, known).diag()
+        return torch.cat([top, torch.cat([mixed, derivatives], 1)]) + listed(self.noise, known).diag()
 
     def times(self, c: Tensor) -> Tensor:
         """The product with (rows, 1 + d), in O(rows² d) and without the matrix."""
         (_, slope, bend), pulled, a, b = self.radial, self._pulled, c[:, :1], c[:, 1:]
-        own, width = (pulled * b).sum(1, keepdim=True), b.shape[1]
-        sloped = slope @ torch.cat([b, a * pulled, own, a], 1)
-        of_b, of_pulled, of_own, of_a = sloped.split([width, width, 1, 1], 1)
+        inner, width = (pulled * b).sum(1, keepdim=True), b.shape[1]
+        sloped = slope @ torch.cat([b, a * pulled, inner, a], 1)
+        of_b, of_pulled, of_inner, of_a = sloped.split([width, width, 1, 1], 1)
         # Only ψ (t · b) needs an entry for each pair of rows.
         lifted = torch.cat([pulled, torch.ones_like(a)], 1)
-        bent_pulled, bent_sum = ((lifted @ torch.cat([b, -own], 1).T).mul_(bend) @ lifted).split(
+        bent_pulled, bent_sum = ((lifted @ torch.cat([b, -inner], 1).T).mul_(bend) @ lifted).split(
             [width, 1], 1
         )
         drift = b.sum(0, keepdim=True) * self.trend
-        values = self._values @ a - (pulled * of_b).sum(1, keepdim=True) + of_own + self.w @ drift.T
+        values = self._values @ a - (pulled * of_b).sum(1, keepdim=True) + of_inner + self.w @ drift.T
         gradients = (of_a - bent_sum) * pulled - of_pulled + bent_pulled - of_b @ self.metric
         return torch.cat([values, gradients + drift + a.T @ self.w * self.trend], 1) + self.noise * c
 

@@ -39,8 +39,8 @@ class _Preconditioner:
         self.known, self.rows, columns = known, known[:, 1:].any(1), known[:, 1:].any(0)
         # Inputs without derivatives get a negative eigenvalue, which keeps them apart and puts them last.
         metric = system.metric * (columns[:, None] & columns) - (~columns).to(system.w.dtype).diag()
-        by_inputs, self.basis = (own.flip(-1) for own in torch.linalg.eigh(metric))
-        trend, noise = (own @ self.basis.square() for own in (system.trend, system.noise[:, 1:]))
+        by_inputs, self.basis = (factor.flip(-1) for factor in torch.linalg.eigh(metric))
+        trend, noise = (variances @ self.basis.square() for variances in (system.trend, system.noise[:, 1:]))
         self.exact = min(int(columns.sum()), max(0, _MOST_EXACT - len(known)) // max(1, int(self.rows.sum())))
         self.dense = torch.zeros_like(known)
         self.dense[:, 0], self.dense[:, 1 : 1 + self.exact] = known[:, 0], self.rows[:, None]

@@ -44,6 +44,7 @@ class Kernel:
 
     @property
     def has_cusp(self) -> bool:
+        """Whether φ is not differentiable at r = 0."""
         return self.family in ("matern", "wendland") and self.order == 0
 
     @property
@@ -71,8 +72,8 @@ class Kernel:
         p = self.polynomial
         terms = enumerate(zip_longest(p, p[1:], fillvalue=0.0))
         if self.family == "wendland":
-            return tuple((j + 1) * above - (j + self.exponent) * own for j, (own, above) in terms)
-        return tuple((j + 1) * above - own for j, (own, above) in terms)
+            return tuple((j + 1) * above - (j + self.exponent) * term for j, (term, above) in terms)
+        return tuple((j + 1) * above - term for j, (term, above) in terms)
 
     def __call__(self, squared: Tensor) -> Tensor:
         """φ in plain operations, which autograd can differentiate."""

@@ -26,9 +26,9 @@ CHUNK_ROWS = 1024
 
 
 class NewtonBasis:
-    """Φ(z) = K(z, centers) L⁻ᵀ, where L Lᵀ = K_nn + shift · I."""
+    """Φ(z) = K(z, centers) L⁻ᵀ, where L Lᵀ = K_nn + diag(shift). `shift` is one number, or (n,)."""
 
-    def __init__(self, kernel: Covariance, centers: Tensor, shift: float = JITTER) -> None:
+    def __init__(self, kernel: Covariance, centers: Tensor, shift: float | Tensor = JITTER) -> None:
         self.translates = translates_of(kernel, centers)
         lower, self.retried_with = cholesky(self.translates.matrix(centers), shift)
         self.shift = shift + self.retried_with
@@ -38,23 +38,34 @@ class NewtonBasis:
         return len(self.whitener)
 
     def squared_power(self, z: Tensor, features: Tensor) -> Tensor:
+        """(rows,): the squared power function at z, given Φ(z)."""
         return (self.translates.diagonal(z) - features.square().sum(1)).clamp(min=0)
 
     def chunks(self, z: Tensor) -> Iterator[tuple[slice, Tensor]]:
+        """Slices of the rows of z, each with its Φ, (rows, n)."""
         for chunk in row_chunks(z, len(self), CHUNK_ROWS):
             yield chunk, times_upper(self.translates.matrix(z[chunk]), self.whitener)
 
+    def variance(self, z: Tensor, coefficient_root: Tensor | None = None) -> Tensor:
+        """(rows,): the squared power function, plus ‖Φ M‖² for an upper triangular `coefficient_root` M."""
+        variance = z.new_empty(len(z))
+        for chunk, features in self.chunks(z):
+            variance[chunk] = self.squared_power(z[chunk], features)
+            if coefficient_root is not None:
+                variance[chunk] += times_upper(features, coefficient_root).square().sum(1)
+        return variance
 
-class WidthBasis(NewtonBasis):
-    """Φ = K, for centers with widths. Their K_nn is not symmetric, so the penalty is a plain μ ‖α‖²."""
 
-    def __init__(self, kernel: Kernel, centers: Tensor, widths: Tensor) -> None:
-        self.translates = Translates(kernel, centers, widths)
+class LocalScaleBasis(NewtonBasis):
+    """Φ = K, with length scales for each center. K_nn is not symmetric, so the penalty is a plain μ ‖α‖²."""
+
+    def __init__(self, kernel: Kernel, centers: Tensor, inverse_scales: Tensor) -> None:
+        self.translates = Translates(kernel, centers, inverse_scales)
         self.shift = self.retried_with = 0.0
         self.whitener = torch.eye(len(centers), dtype=centers.dtype, device=centers.device)
 
     def squared_power(self, z: Tensor, features: Tensor) -> Tensor:
-        """There is none: it is the common metric's to give."""
+        """Zeros, as these functions have no power function. The common metric has to give one."""
         return z.new_zeros(len(z))
 
     def chunks(self, z: Tensor) -> Iterator[tuple[slice, Tensor]]:
@@ -73,6 +84,7 @@ class Ridge:
 
     @property
     def weights(self) -> Tensor:
+        """w (n, q), the coefficients in the Newton basis."""
         return self.root @ self.scores
 
 
@@ -85,7 +97,7 @@ class NormalEquations:
     def over(
         cls, basis: NewtonBasis, tables: Iterable[Rows], progress: Progress = lambda rows: None
     ) -> "NormalEquations":
-        """Sum over row chunks and ranks, in O(n²) memory."""
+        """The weighted ΦᵀΦ (n, n) and Φᵀy (n, q) of embedded rows, over all ranks, in O(n²) memory."""
         tables = list(tables)
         gram = torch.zeros_like(basis.whitener)
         moment = gram.new_zeros(len(basis), tables[0].y.shape[1])
@@ -103,6 +115,7 @@ class NormalEquations:
         return NormalEquations(self.gram + other.gram, self.moment + other.moment)
 
     def solve(self, regularization: float) -> Ridge:
+        """The ridge regression with this μ."""
         lower, retried_with = cholesky(self.gram, regularization)
         scores = torch.linalg.solve_triangular(lower, self.moment, upper=False)
         return Ridge(regularization + retried_with, invert_lower(lower).T.contiguous(), scores, retried_with)

@@ -44,6 +44,7 @@ def inverse_from(lower: Tensor) -> Tensor:
 
 
 def invert_lower(lower: Tensor) -> Tensor:
+    """The inverse of a lower triangular matrix, (n, n)."""
     identity = torch.eye(lower.shape[-1], dtype=lower.dtype, device=lower.device)
     return torch.linalg.solve_triangular(lower, identity, upper=False)
 
@@ -72,6 +73,7 @@ def solve_gram(features: Tensor, shift: float, right: Tensor) -> Tensor:
 
 
 def mirror(gram: Tensor) -> Tensor:
+    """The symmetric matrix that has the lower triangle of `gram`."""
     return gram.tril() + gram.tril(-1).T
 
 

@@ -30,7 +30,10 @@ def rippa_loss(
     folds: int | None = None,
     weights: Tensor | None = None,
 ) -> Loss:
-    """The mean squared k-fold cross-validation error. No `folds` means leave one out."""
+    """The mean squared k-fold cross-validation error of batches z (…, rows, b) and y (…, rows, q).
+
+    No `folds` means leave one out.
+    """
     with torch.no_grad():
         matrix, slope = Translates(kernel, z).matrix_with_slope(z)
         if weights is not None:

@@ -22,7 +22,7 @@ class NewtonSteps:
         self.power = self._translates.diagonal(z) + shift
 
     def begin(self, centers: Tensor, lower: Tensor, weights: Tensor) -> None:
-        """With the centers that there are already."""
+        """Start from given centers (n, b), with their Cholesky factor (n, n) and weights (n, q)."""
         z, known = self.rows.x, len(centers)
         if known:
             self.centers[:known], self.lower[:known, :known], self.weights[:known] = centers, lower, weights
@@ -45,11 +45,12 @@ class NewtonSteps:
             pick = torch.cat([self.power[None, at], z.T[:, at], self.residual[:, at], basis[:, at]]).view(-1)
         else:
             pick = z.new_empty(sum(widths))
-        own_power, center, own_residual, earlier = world.broadcast_(pick, owner).split_with_sizes(widths)
+        pick = world.broadcast_(pick, owner)
+        center_power, center, center_residual, earlier = pick.split_with_sizes(widths)
 
-        pivot, v, weights = own_power.sqrt(), self._basis[size], self.weights[size]
+        pivot, v, weights = center_power.sqrt(), self._basis[size], self.weights[size]
         torch.addmv(self._column(center), basis.T, earlier, alpha=-1, out=v).div_(pivot)
-        torch.div(own_residual, pivot, out=weights)
+        torch.div(center_residual, pivot, out=weights)
         torch.cat([earlier, pivot], out=self.lower[size, : size + 1])
         self.centers[size] = center
         self.residual.addr_(weights, v, alpha=-1)

@@ -23,12 +23,12 @@ def row_chunks(rows: Tensor, width: int, least: int = _LEAST_CHUNK_ROWS) -> Iter
 
 
 class Translates:
-    """The functions φ(‖s ⊙ (· − c)‖) for fixed points c of shape (…, n, b). Without `widths`, s is 1."""
+    """The functions φ(‖s ⊙ (· − c)‖) for fixed points c of shape (…, n, b). s is `inverse_scales`, or 1."""
 
-    def __init__(self, kernel: Kernel, points: Tensor, widths: Tensor | None = None) -> None:
+    def __init__(self, kernel: Kernel, points: Tensor, inverse_scales: Tensor | None = None) -> None:
         self.kernel = kernel
-        self.points, self.widths = points, widths
-        self._stretch = None if widths is None else widths.square()
+        self.points, self.inverse_scales = points, inverse_scales
+        self._stretch = None if inverse_scales is None else inverse_scales.square()
         self._pulled = points if self._stretch is None else self._stretch * points
         norms = (self._pulled * points).sum(-1, keepdim=True)
         stretch = torch.ones_like(norms) if self._stretch is None else self._stretch
@@ -36,7 +36,7 @@ class Translates:
 
     @classmethod
     def exact(cls, points: Tensor) -> "Translates":
-        """For distances alone: with a cusp, close pairs are measured exactly."""
+        """Translates for measuring distances alone. Their kernel has a cusp, so close pairs are exact."""
         return cls(Kernel("matern"), points)
 
     def nearest(self, z: Tensor) -> tuple[Tensor, Tensor]:
@@ -47,7 +47,7 @@ class Translates:
         return distance, index
 
     def squared_distances(self, z: Tensor, out: Tensor | None = None) -> Tensor:
-        """(…, rows, n), as the single product [z, ‖z‖², 1] · [−2c, 1, ‖c‖²], or its like with widths."""
+        """(…, rows, n), as the single product [z, ‖z‖², 1] · [−2c, 1, ‖c‖²], or its like with scales."""
         squares = z * z
         norms = squares.sum(-1, True)
         lifted = torch.cat([z, norms if self._stretch is None else squares, torch.ones_like(norms)], -1)
@@ -61,9 +61,11 @@ class Translates:
         return squared
 
     def matrix(self, z: Tensor) -> Tensor:
+        """(…, rows, n): the kernel between z (…, rows, b) and the points."""
         return self.kernel.evaluate_(self.squared_distances(z))
 
     def matrix_with_slope(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """`matrix`, and the slope φ'(r)/r of the same shape."""
         return self.kernel.evaluate_with_slope_(self.squared_distances(z))
 
     def pull_back(self, weighted_slope: Tensor, z: Tensor) -> Tensor:

@@ -19,6 +19,7 @@ class World:
     size: int = 1
 
     def sum_(self, tensor: Tensor) -> Tensor:
+        """The sum over the ranks, in place."""
         if self.size > 1:
             dist.all_reduce(tensor)
         return tensor
@@ -32,6 +33,7 @@ class World:
         return torch.stack(parts)
 
     def broadcast_(self, tensor: Tensor, source: int) -> Tensor:
+        """The tensor of the rank `source`, in place."""
         if self.size > 1:
             dist.broadcast(tensor, source)
         return tensor
@@ -64,12 +66,13 @@ class Rows:
     total: int
     world: World
     weights: Tensor | None = None  # (rows, 1), with a mean of one over the table.
-    designs: Tensor | None = None  # (rows, 1): rows with one number here are held out together.
+    groups: Tensor | None = None  # (rows, 1): rows with one number here are held out together.
     ids: Tensor | None = None  # (rows, 1): each row's place in the data set.
+    counts: Tensor | None = None  # (rows, 1): how many rows of the file each row stands for.
 
     @classmethod
     def whole(cls, x: Tensor, y: Tensor, *notes: Tensor | None) -> "Rows":
-        """`notes` are the weights, designs and ids."""
+        """A table that one process holds whole. `notes` are the weights, groups, ids and counts."""
         return cls(x, y, 0, len(x), ALONE, *notes)
 
     @classmethod
@@ -77,8 +80,8 @@ class Rows:
         """The table made of every rank's rows, in rank order."""
         if world.size == 1:
             return cls.whole(x, y, *notes)
-        counts = world.stack(torch.tensor(len(x), device=x.device)).tolist()
-        return cls(x, y, sum(counts[: world.rank]), sum(counts), world, *notes)
+        sizes = world.stack(torch.tensor(len(x), device=x.device)).tolist()
+        return cls(x, y, sum(sizes[: world.rank]), sum(sizes), world, *notes)
 
     @classmethod
     def share_of(
@@ -95,16 +98,17 @@ class Rows:
         With `is_share`, the tensors are this rank's share already.
         """
         if is_share:
-            own = cls.whole(x, y, *notes)._each(lambda part: part.to(device))
-            return cls.joined(own.x, own.y, world, *own.columns[2:])
+            return cls.whole(x, y, *notes)._each(lambda part: part.to(device))._joined(world)
         start, stop = (len(x) * rank // world.size for rank in (world.rank, world.rank + 1))
-        own = cls.whole(x, y, *notes)._each(lambda part: part[start:stop].to(device, copy=world.size > 1))
-        return replace(own, start=start, world=world)
+        share = cls.whole(x, y, *notes)._each(lambda part: part[start:stop].to(device, copy=world.size > 1))
+        return replace(share, start=start, world=world)
 
     def mapped(self, function: Callable[[Tensor], Tensor]) -> "Rows":
+        """The same rows, with `function` applied to x."""
         return replace(self, x=function(self.x))
 
     def of_targets(self, targets: Tensor) -> "Rows":
+        """The same rows, with only the numbered columns of y, which must ascend."""
         return (
             self if len(targets) == self.y.shape[1] else replace(self, y=self.y[:, targets.to(self.y.device)])
         )
@@ -114,18 +118,19 @@ class Rows:
         return values if self.weights is None else values * self.weights[chunk].sqrt().to(values.dtype)
 
     def owns(self, ids: Tensor) -> Tensor:
+        """Which of the numbered rows this rank holds."""
         return (ids >= self.start) & (ids < self.start + len(self.x))
 
-    def own(self, ids: Tensor) -> "Rows":
-        """Those of the numbered rows that this rank holds, as a table of its own."""
+    def take(self, ids: Tensor) -> "Rows":
+        """Those of the numbered rows that this rank holds, as a whole table."""
         local = ids if self.world.size == 1 else ids[self.owns(ids)] - self.start
         return self._each(lambda part: part[local])._alone()
 
     def fetch(self, ids: Tensor) -> "Rows":
         """The numbered rows, on every rank. Leading axes of `ids` become leading axes of the tensors."""
         if self.world.size == 1:
-            return self.own(ids)
-        parts = [part for part in self.own(ids).columns if part is not None]
+            return self.take(ids)
+        parts = [part for part in self.take(ids).columns if part is not None]
         widths = [part.shape[1] for part in parts]
         packed = self.x.new_zeros(*ids.shape, sum(widths))
         packed[self.owns(ids)] = torch.cat(parts, 1)
@@ -134,8 +139,7 @@ class Rows:
 
     def where(self, kept: Tensor) -> "Rows":
         """The rows that each rank marks."""
-        own = self._each(lambda part: part[kept])
-        return Rows.joined(own.x, own.y, self.world, *own.columns[2:])
+        return self._each(lambda part: part[kept])._joined(self.world)
 
     def spaced_ids(self, most: int) -> Tensor:
         """At most `most` evenly spaced row numbers: a fair sample, as the rows are shuffled."""
@@ -143,10 +147,8 @@ class Rows:
         return torch.arange(count, device=self.x.device) * self.total // max(count, 1)
 
     def sample(self, most: int) -> "Rows":
-        if self.total <= most:
-            return self
-        own = self.own(self.spaced_ids(most))
-        return Rows.joined(own.x, own.y, self.world, *own.columns[2:])
+        """At most `most` evenly spaced rows, each on the rank that holds it now."""
+        return self if self.total <= most else self.take(self.spaced_ids(most))._joined(self.world)
 
     def gathered(self, most: int) -> "Rows":
         """A sample that every rank holds whole."""
@@ -154,20 +156,24 @@ class Rows:
 
     @property
     def columns(self) -> tuple[Tensor | None, ...]:
-        return self.x, self.y, self.weights, self.designs, self.ids
+        """x and y, and then the notes in the order that `whole` takes them."""
+        return self.x, self.y, self.weights, self.groups, self.ids, self.counts
 
     def _each(self, function: Callable[[Tensor], Tensor]) -> "Rows":
         x, y = function(self.x), function(self.y)
-        weights, designs, ids = (None if part is None else function(part) for part in self.columns[2:])
-        return replace(self, x=x, y=y, weights=weights, designs=designs, ids=ids)
+        notes = (None if part is None else function(part) for part in self.columns[2:])
+        return Rows(x, y, self.start, self.total, self.world, *notes)
+
+    def _joined(self, world: World) -> "Rows":
+        return Rows.joined(self.x, self.y, world, *self.columns[2:])
 
     def _alone(self) -> "Rows":
         return replace(self, start=0, total=len(self.x), world=ALONE)
 
 
 def concatenated(tables: list[Rows]) -> Rows:
-    """Of tables that are held whole."""
+    """One table from several, all of which are held whole."""
     x, y, *notes = zip(*(rows.columns for rows in tables), strict=True)
     return Rows.whole(
-        torch.cat(x), torch.cat(y), *(None if own[0] is None else torch.cat(own) for own in notes)
+        torch.cat(x), torch.cat(y), *(None if parts[0] is None else torch.cat(parts) for parts in notes)
     )

@@ -20,19 +20,20 @@ _SAMPLE_ROWS = 50_000
 class Scaling:
     """z = (x − shift) · factor, then `kind`'s treatment. A constant column has the factor zero.
 
-    A column with a positive knee first becomes asinh(x / knee): a logarithm that is defined for every x.
+    A column with a positive asinh scale first becomes asinh(x / scale), a logarithm defined for every x.
     """
 
     kind: str
     shift: Tensor
     factor: Tensor
-    knees: Tensor | None = None
+    asinh_scales: Tensor | None = None
 
     @classmethod
-    def fit(cls, x: Tensor, kind: str, knees: Tensor | None = None) -> "Scaling":
-        x = _compressed(x, knees)
+    def fit(cls, x: Tensor, kind: str, asinh_scales: Tensor | None = None) -> "Scaling":
+        """The scaling of this `kind` for the rows x, (rows, d)."""
+        x = _compressed(x, asinh_scales)
         shift, spread = torch.stack([_center_and_spread(column, kind) for column in x.T], 1)
-        return cls(kind, shift, torch.where(spread > 0, 1 / spread, 0), knees)
+        return cls(kind, shift, torch.where(spread > 0, 1 / spread, 0), asinh_scales)
 
     def __call__(self, x: Tensor) -> Tensor:
         z = self._standardize(x)
@@ -45,9 +46,10 @@ class Scaling:
         return z
 
     def derivative(self, x: Tensor) -> Tensor:
+        """(rows, d): the derivative of each scaled input by that input."""
         z, slope = self._standardize(x), self.factor.expand_as(x)
-        if self.knees is not None:
-            slope = slope / torch.where(self.knees > 0, torch.hypot(x, self.knees), 1)
+        if self.asinh_scales is not None:
+            slope = slope / torch.where(self.asinh_scales > 0, torch.hypot(x, self.asinh_scales), 1)
         if self.kind == "tanh":
             return slope * (1 - torch.tanh(z / TANH_LIMIT).square())
         if self.kind == "robust":
@@ -55,17 +57,20 @@ class Scaling:
         return slope
 
     def on(self, device: torch.device | str) -> "Scaling":
-        knees = None if self.knees is None else self.knees.to(device)
-        return Scaling(self.kind, self.shift.to(device), self.factor.to(device), knees)
+        """A copy on `device`."""
+        asinh_scales = None if self.asinh_scales is None else self.asinh_scales.to(device)
+        return Scaling(self.kind, self.shift.to(device), self.factor.to(device), asinh_scales)
 
     def _standardize(self, x: Tensor) -> Tensor:
-        return _bounded((_compressed(x, self.knees) - self.shift) * self.factor)
+        return _bounded((_compressed(x, self.asinh_scales) - self.shift) * self.factor)
 
 
-def _compressed(x: Tensor, knees: Tensor | None) -> Tensor:
-    if knees is None:
+def _compressed(x: Tensor, asinh_scales: Tensor | None) -> Tensor:
+    if asinh_scales is None:
         return x
-    return torch.where(knees > 0, torch.asinh(_bounded(x / torch.where(knees > 0, knees, 1))), x)
+    return torch.where(
+        asinh_scales > 0, torch.asinh(_bounded(x / torch.where(asinh_scales > 0, asinh_scales, 1))), x
+    )
 
 
 def _bounded(z: Tensor) -> Tensor:
@@ -74,7 +79,7 @@ def _bounded(z: Tensor) -> Tensor:
 
 
 def mean_and_std(column: Tensor) -> Tensor:
-    """Safe from overflow and underflow. The deviation is zero if values differ only by rounding."""
+    """(2,): both of a column, safe from overflow. The deviation is zero if values differ only by rounding."""
     low, high = column.aminmax()
     middle, radius = low / 2 + high / 2, high / 2 - low / 2
     if radius <= max(4 * torch.finfo(column.dtype).eps * abs(float(middle)), 1e-300):

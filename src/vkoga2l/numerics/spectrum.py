@@ -12,6 +12,7 @@ class Spectrum(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Tensor) -> "Spectrum":
+        """The singular values and directions of A, (b, d). Each direction's largest entry is positive."""
         _, values, directions = torch.linalg.svd(matrix.detach(), full_matrices=False)
         leading = directions.gather(1, directions.abs().argmax(1, keepdim=True))
         return cls(values, directions * leading.sign())
@@ -34,7 +35,7 @@ class Spectrum(NamedTuple):
 
 
 def largest_principal_angle(first: Tensor, second: Tensor) -> float:
-    """In degrees, between the spans of two sets of orthonormal rows."""
+    """The largest angle in degrees between the spans of two sets of orthonormal rows."""
     overlap = first @ second.T
     cosine = torch.linalg.svdvals(overlap).min()
     sine = torch.linalg.svdvals(first - overlap @ second).max()

@@ -16,6 +16,7 @@ class Warp:
 
     @classmethod
     def identity(cls, sample: Tensor, count: int) -> "Warp":
+        """The warp that changes nothing, with `count` knots for each column of `sample` (rows, d)."""
         knots = torch.stack([_place_knots(column, count) for column in sample.T])
         return cls(knots, torch.ones_like(knots))
 
@@ -42,19 +43,24 @@ class Warp:
         return torch.addcmul(value, t, torch.addcmul(slope, t, bend)).t()
 
     def derivative(self, u: Tensor) -> Tensor:
+        """(rows, d): the slope of each input's warp at u."""
         t, _, slope, bend = self._locate(u)
         return (slope + 2 * t * bend).T
 
     def reshaped(self, log_factors: Tensor) -> "Warp":
-        """With other slopes but the same spread: the scale of an input is A's business."""
+        """A warp with slopes times exp(`log_factors`), (inputs, knots). It keeps its spread, which A sets."""
         free = Warp(self.knots, self.slopes * log_factors.exp())
         return Warp(self.knots, free.slopes * (self.knots.std(1) / free.values.std(1))[:, None])
 
-    def bent(self, bends: Tensor) -> "Warp":
-        """Reshaped by cosine waves of falling size, so that a smooth warp is cheaper than a wiggly one."""
-        position = torch.linspace(0, torch.pi, self.knots.shape[1], dtype=bends.dtype, device=bends.device)
-        frequency = torch.arange(1, bends.shape[1] + 1, dtype=bends.dtype, device=bends.device)[:, None]
-        return self.reshaped(bends @ (torch.cos(frequency * position) / frequency))
+    def with_cosines(self, coefficients: Tensor) -> "Warp":
+        """Reshaped by a cosine series, (inputs, terms). Its terms fall in size, to favor smooth warps."""
+        position = torch.linspace(
+            0, torch.pi, self.knots.shape[1], dtype=self.knots.dtype, device=self.knots.device
+        )
+        frequency = torch.arange(
+            1, coefficients.shape[1] + 1, dtype=self.knots.dtype, device=self.knots.device
+        )[:, None]
+        return self.reshaped(coefficients @ (torch.cos(frequency * position) / frequency))
 
     def _locate(self, u: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         columns = u.t().contiguous()

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from vkoga2l.model.inspection import describe_direction
-from vkoga2l.model.network import Network
+from vkoga2l.model.predictor import Predictor
 from vkoga2l.reporting.findings import Findings
 from vkoga2l.reporting.rows import some_of
 
@@ -43,7 +43,8 @@ class Chart:
 
 
 def predicted_against_true(findings: Findings) -> list[Chart]:
-    rows, names = findings.shown, findings.record.schema.targets
+    """A scatter plot for each of the worst targets."""
+    rows, names = findings.shown, findings.model.schema.targets
     return [
         Chart(
             Axis(f"true {names[target]}"),
@@ -56,6 +57,8 @@ def predicted_against_true(findings: Findings) -> list[Chart]:
 
 
 def convergence(findings: Findings) -> list[Chart]:
+    """The errors, and the curves of the greedy pass, by number of centers."""
+
     def curve(tag: str, name: str, tone: int = 0) -> list[Series]:
         points = {size: value for size, value in findings.history.get(tag, {}).items() if size and value > 0}
         return [Series("line", np.array([*points]), np.array([*points.values()]), name, tone)] * bool(points)
@@ -73,26 +76,27 @@ def convergence(findings: Findings) -> list[Chart]:
 
 
 def cumulative_power(findings: Findings) -> list[Chart]:
+    """The cumulative share of A's singular values, by the share of the directions."""
     power = np.array([0, *findings.inspection.cumulative_power])
-    shares = np.arange(len(power)) / findings.record.schema.width
+    shares = np.arange(len(power)) / findings.model.schema.width
     series = [Series("line", shares, power)]
     return [Chart(Axis("directions / inputs"), Axis("cumulative power"), series, diagonal=True)]
 
 
 def along_directions(findings: Findings) -> list[Chart]:
-    """For the leading part's first target."""
-    branch, directions = findings.record.network.leading(), findings.inspection.directions[:2]
-    rows, target = findings.shown.at(some_of(len(findings.shown), 1000)), int(branch.targets[0])
-    name, y = findings.record.schema.targets[target], rows.y[:, target]
-    warped = branch.warped(torch.from_numpy(rows.x)).numpy()
+    """The leading part's first target, plotted along the two leading directions of A."""
+    submodel, directions = findings.model.predictor.leading(), findings.inspection.directions[:2]
+    rows, target = findings.shown.at(some_of(len(findings.shown), 1000)), int(submodel.targets[0])
+    name, y = findings.model.schema.targets[target], rows.y[:, target]
+    warped = submodel.warped(torch.from_numpy(rows.x)).numpy()
     places = [warped @ np.array([*direction.values()]) for direction in directions]
     charts = [
         Chart(
-            Axis(f"direction {n + 1}: {describe_direction(own, 2)}"),
+            Axis(f"direction {n + 1}: {describe_direction(direction, 2)}"),
             Axis(name),
             [Series("dots", places[n], y)],
         )
-        for n, own in enumerate(directions)
+        for n, direction in enumerate(directions)
     ]
     if len(places) == 2:
         series = Series("dots", places[0], places[1], shades=y)
@@ -101,13 +105,14 @@ def along_directions(findings: Findings) -> list[Chart]:
 
 
 def calibration(findings: Findings) -> list[Chart]:
+    """How many test rows lie within each interval, against how many should."""
     if not findings.tested:
         return []
-    network, tested = findings.record.network, np.flatnonzero(findings.rows.is_test)
-    rows = findings.rows.at(tested[some_of(len(tested), min(3000, 1 + 10**6 // len(network.noise)))])
+    predictor, tested = findings.model.predictor, np.flatnonzero(findings.rows.is_test)
+    rows = findings.rows.at(tested[some_of(len(tested), min(3000, 1 + 10**6 // len(predictor.noise)))])
     x, y = torch.from_numpy(rows.x), torch.from_numpy(rows.y)
-    misses = (network.transform.to_standard(y) - network.standardized(x)).abs()
-    z = (misses / network.standardized_variance(x).sqrt().clamp(min=1e-300))[~y.isnan()].sort().values
+    misses = (predictor.transform.to_standard(y) - predictor.standardized(x)).abs()
+    z = (misses / predictor.standardized_variance(x).sqrt().clamp(min=1e-300))[~y.isnan()].sort().values
     promised = np.linspace(1, 99, 99)
     widths = [NormalDist().inv_cdf(0.5 + share / 200) for share in promised]
     series = [Series("line", promised, 100 * np.searchsorted(z.numpy(), widths, "right") / max(len(z), 1))]
@@ -118,33 +123,34 @@ def gradients(findings: Findings, targets: list[int]) -> dict[int, list[Chart]]:
     """For each target: all its derivatives together, and then those of the inputs that agree least."""
     if (rows := findings.gradients) is None:
         return {}
-    record, charts = findings.record, {}
-    names, ranges = record.schema.feature_names, (record.high - record.low).numpy()
-    jacobian = _jacobian(record.network, torch.from_numpy(rows.x), targets)
+    saved, charts = findings.model, {}
+    names, ranges = saved.schema.feature_names, (saved.high - saved.low).numpy()
+    jacobian = _jacobian(saved.predictor, torch.from_numpy(rows.x), targets)
     for target, predicted in zip(targets, jacobian, strict=True):
         pairs = np.stack([rows.jacobian[:, target], predicted])
         if not (known := np.isfinite(pairs[0])).any():
             continue
-        scaled, name = pairs * ranges, record.schema.targets[target]
+        scaled, name = pairs * ranges, saved.schema.targets[target]
         together = scaled[:, known][:, some_of(int(known.sum()), _MOST_GRADIENTS)]
         charts[target] = [_against_given("all, × each input's range", together)]
         misfits = np.nansum(np.square(scaled[0] - scaled[1]), 0) / known.sum(0).clip(1)
-        for column in [own for own in np.argsort(-misfits) if known[:, own].any()][:_MOST_GRADIENT_INPUTS]:
+        given = [column for column in np.argsort(-misfits) if known[:, column].any()]
+        for column in given[:_MOST_GRADIENT_INPUTS]:
             charts[target].append(
                 _against_given(f"d {name} / d {names[column]}", pairs[:, known[:, column], column])
             )
     return charts
 
 
-def _jacobian(network: Network, x: Tensor, targets: list[int]) -> np.ndarray:
+def _jacobian(predictor: Predictor, x: Tensor, targets: list[int]) -> np.ndarray:
     """(targets, rows, d). Only for some targets, since each costs a pass over the centers."""
-    slopes = network.transform.slope(network.standardized(x))
+    slopes = predictor.transform.slope(predictor.standardized(x))
     found = x.new_zeros(len(targets), *x.shape)
     for total, target in zip(found, targets, strict=True):
-        flags = network.flags([target])
-        for branch in network.branches:
-            if own := branch.weighted(flags):
-                total += own.gradients(x)[:, 0] * slopes[:, target, None]
+        flags = predictor.flags([target])
+        for submodel in predictor.submodels:
+            if single := submodel.weighted(flags):
+                total += single.gradients(x)[:, 0] * slopes[:, target, None]
     return found.numpy()
 
 

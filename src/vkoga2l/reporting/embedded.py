@@ -2,7 +2,7 @@
 
 import base64
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, is_dataclass
 from statistics import NormalDist
 from typing import Any
@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from vkoga2l.model.error_terms import ErrorTerm
-from vkoga2l.model.network import Network
-from vkoga2l.model.parts import Part, Trend
+from vkoga2l.model.parts import KernelPart, Part, Trend, for_kind
+from vkoga2l.model.predictor import Predictor
+from vkoga2l.model.variance_term import VarianceTerm
 from vkoga2l.numerics.covariance import as_sum
 from vkoga2l.numerics.kernels import Kernel
 from vkoga2l.numerics.scaling import Scaling
@@ -22,9 +22,12 @@ from vkoga2l.numerics.warp import Warp
 # Further targets may fill this share of the room, and beyond it what the bands do not need.
 _SHARE_OF_MEANS = 0.6
 
+# A part's entries: those that its targets share, and the arrays with a row for each target.
+_Split = tuple[dict[str, Any], dict[str, Tensor | None]]
+
 
 def to_json(value: Any) -> str:
-    """Safe inside a script element. Arrays are flattened to base64, which keeps every digit, and NaN."""
+    """JSON that is safe inside a script element. Arrays become base64, which keeps every digit, and NaN."""
     return json.dumps(value, default=_plain, separators=(",", ":"), allow_nan=False).replace("<", r"\u003c")
 
 
@@ -36,38 +39,40 @@ def _plain(value: Any) -> Any:
     return {kind: base64.b64encode(array.astype(f"<{kind}").tobytes()).decode()}
 
 
-def embedded_model(network: Network, wanted: Sequence[int], room: int) -> dict[str, Any]:
-    """With as many of the `wanted` targets, and then of their bands, as fit into `room` bytes."""
+def embedded_model(predictor: Predictor, wanted: Sequence[int], room: int) -> dict[str, Any]:
+    """The model, with as many of the `wanted` targets, and then of their bands, as fit into `room` bytes."""
     means = _Packing()
-    for branch in network.branches:
-        one = [part.weighted(torch.tensor([0]), torch.ones(1)) for part in branch.parts]
-        each = sum(_bytes(own) for part in one for own in _by_target(part).values()) + 8
-        whole = len(to_json([_inputs(branch.scaling, branch.warp), *map(_part, one)]))
-        means.offer(branch.targets, whole, each)
-    terms, bands = network.error_terms, _Packing()
+    for submodel in predictor.submodels:
+        one = [part.weighted(torch.tensor([0]), torch.ones(1)) for part in submodel.parts]
+        each = sum(_bytes(array) for part in one for array in _split(part)[1].values()) + 8
+        whole = len(to_json([_inputs(submodel.scaling, submodel.warp), *map(_part, one)]))
+        means.offer(submodel.targets, whole, each)
+    terms, bands = predictor.variance_terms, _Packing()
     for term in terms:
-        size = 0 if term.posterior is None else term.posterior.numel() * 8 // 3
+        size = 0 if term.coefficient_root is None else term.coefficient_root.numel() * 8 // 3
         bands.offer(term.targets, len(to_json(_term(term))) + size, 0)
     first = next((target for target in wanted if means.take(target, room)), None)
     most = max(_SHARE_OF_MEANS * room, room - bands.unpaid)
-    targets = [own for own in wanted if own == first or means.take(own, most)]
+    targets = [target for target in wanted if target == first or means.take(target, most)]
     banded = [target for target in targets if bands.take(target, room - means.used)]
 
-    branches = (branch.weighted(network.flags(targets)) for branch in network.branches)
-    kept = (term.weighted(network.flags(banded)) for term in terms)
+    submodels = (submodel.weighted(predictor.flags(targets)) for submodel in predictor.submodels)
+    kept = (term.weighted(predictor.flags(banded)) for term in terms)
     return {
         "targets": targets,
         "banded": banded,
-        "transform": {name: getattr(network.transform, name) for name in ("shift", "scale", "power")},
-        "noise": network.noise,
+        "transform": {name: getattr(predictor.transform, name) for name in ("shift", "scale", "power")},
+        "noise": predictor.noise,
         "zScore": NormalDist().inv_cdf(0.975),
-        "branches": [
-            _inputs(own.scaling, own.warp)
-            | {"targets": own.targets.tolist(), "parts": [*map(_part, own.parts)]}
-            for own in branches
-            if own
+        "submodels": [
+            _inputs(submodel.scaling, submodel.warp)
+            | {"targets": submodel.targets.tolist(), "parts": [*map(_part, submodel.parts)]}
+            for submodel in submodels
+            if submodel
         ],
-        "terms": [_term(own) | {"posterior": _columns(own.posterior)} for own in kept if own],
+        "terms": [
+            _term(term) | {"coefficient_root": _columns(term.coefficient_root)} for term in kept if term
+        ],
     }
 
 
@@ -113,21 +118,34 @@ def _kernel(kernel: Kernel) -> dict[str, Any]:
     return asdict(kernel) | {"polynomial": kernel.polynomial, "exponent": kernel.exponent}
 
 
-def _by_target(part: Part) -> dict[str, Tensor | None]:
-    if isinstance(part, Trend):
-        return {"intercepts": part.intercepts, "slopes": part.slopes.T}
-    tilts = None if part.tilts is None else part.tilts.permute(2, 0, 1)
-    return {"coefficients": part.coefficients.T, "tilts": tilts}
-
-
 def _part(part: Part) -> dict[str, Any]:
-    if isinstance(part, Trend):
-        return _by_target(part)
-    shape = {"projection": part.projection.T, "centers": part.centers, "widths": part.widths}
-    return {"kernel": _kernel(part.kernel), **shape, **_by_target(part)}
+    shared, by_target = _split(part)
+    return shared | by_target
 
 
-def _term(term: ErrorTerm) -> dict[str, Any]:
+def _split(part: Part) -> _Split:
+    kinds: dict[type, Callable[[Any], _Split]] = {KernelPart: _kernel_part, Trend: _trend}
+    return for_kind(part, kinds, "the report")(part)
+
+
+def _kernel_part(part: KernelPart) -> _Split:
+    linear = part.derivative_coefficients
+    geometry = {
+        "projection": part.projection.T,
+        "centers": part.centers,
+        "inverse_scales": part.inverse_scales,
+    }
+    return {"kind": "kernel", "kernel": _kernel(part.kernel), **geometry}, {
+        "coefficients": part.coefficients.T,
+        "derivative_coefficients": None if linear is None else linear.permute(2, 0, 1),
+    }
+
+
+def _trend(part: Trend) -> _Split:
+    return {"kind": "trend"}, {"intercepts": part.intercepts, "slopes": part.slopes.T}
+
+
+def _term(term: VarianceTerm) -> dict[str, Any]:
     """The page factorizes the centers' kernel matrix itself, which saves most of the bytes."""
     kernel = as_sum(term.kernel, term.centers.shape[1])
     return _inputs(term.scaling, term.embedding.warp) | {
@@ -135,7 +153,8 @@ def _term(term: ErrorTerm) -> dict[str, Any]:
         "centers": term.centers,
         "scales": [scale._asdict() | {"kernel": _kernel(scale.kernel)} for scale in kernel.scales],
         "constant": kernel.constant,
-        "shift": term.shift,
+        "regularization": term.regularization,
+        "center_noise": term.center_noise,
         "targets": term.targets.tolist(),
         "signal": term.signal,
     }

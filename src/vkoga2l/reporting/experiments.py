@@ -120,7 +120,9 @@ def _stability(by_data: dict[str, Variants]) -> Outcome:
             values = np.array([spectrum.singular_values.tolist() for spectrum in spectra])
             # Against another rerun, so that the most folds against themselves show the noise floor.
             others = [reference[(rerun + 1) % len(reference)] for rerun in range(len(spectra))]
-            angles = np.array([_angles(own, other) for own, other in zip(spectra, others, strict=True)])
+            angles = np.array(
+                [_angles(spectrum, other) for spectrum, other in zip(spectra, others, strict=True)]
+            )
             for ax, samples in ((values_ax, values), (angles_ax, angles)):
                 style = {"color": "0.5", "linestyle": ":"} if name == "identity" else {"marker": "."}
                 (line,) = ax.plot(range(1, inputs + 1), samples.mean(0), label=name, **style)
@@ -175,7 +177,7 @@ def _mean(jobs: list[SweepJob], metric: str) -> float:
 
 
 def _spectrum(job: SweepJob) -> Spectrum:
-    return Spectrum.of(read_model(job.folder).network.leading().leading.matrix)
+    return Spectrum.of(read_model(job.folder).predictor.leading().leading.matrix)
 
 
 def _cells(values: Any) -> list[str]:

@@ -15,29 +15,31 @@ MOST_INPUTS = 25
 def drawn(specs: list[charts.Chart]) -> Figure:
     figure, axes = panels(len(specs))
     for ax, chart in zip(axes, specs, strict=True):
-        for own in chart.series:
-            if own.mark == "line":
-                ax.plot(own.x, own.y, color=f"C{own.tone}", label=own.name)
+        for series in chart.series:
+            if series.mark == "line":
+                ax.plot(series.x, series.y, color=f"C{series.tone}", label=series.name)
                 continue
             colors = (
-                {"color": f"C{own.tone}"} if own.shades is None else {"c": own.shades, "cmap": "coolwarm"}
+                {"color": f"C{series.tone}"}
+                if series.shades is None
+                else {"c": series.shades, "cmap": "coolwarm"}
             )
-            size = np.clip(300 / max(len(own.x), 1) ** 0.5, 4, 40)
-            ax.scatter(own.x, own.y, s=size, alpha=0.7, linewidths=0, label=own.name, **colors)
+            size = np.clip(300 / max(len(series.x), 1) ** 0.5, 4, 40)
+            ax.scatter(series.x, series.y, s=size, alpha=0.7, linewidths=0, label=series.name, **colors)
         if chart.diagonal:
             ax.plot(*[ax.dataLim.intervalx.copy()] * 2, color="0.5", linewidth=0.8, zorder=0)
         for name, axis in (("x", chart.x), ("y", chart.y)):
             ax.set(**{f"{name}label": label(axis.label, 50), f"{name}scale": "log" if axis.log else "linear"})
         ax.set_title(label(chart.title, 50))
-        if any(own.name for own in chart.series):
+        if any(series.name for series in chart.series):
             ax.legend()
     return figure
 
 
 def matrix(findings: Findings) -> Figure:
     entries, names = (
-        findings.record.network.leading().leading.matrix.numpy(),
-        findings.record.schema.feature_names,
+        findings.model.predictor.leading().leading.matrix.numpy(),
+        findings.model.schema.feature_names,
     )
     figure, (ax,) = panels(1, width=4.8, height=3.8)
     limit = np.abs(entries).max() or 1
@@ -49,6 +51,7 @@ def matrix(findings: Findings) -> Figure:
 
 
 def draw_cumulative_power(ax: Any, power: Any, inputs: int, name: str | None = None) -> None:
+    """Add one curve of cumulative power to `ax`."""
     if not ax.lines:
         ax.plot([0, 1], [0, 1], color="0.6", linestyle=":")
     ax.plot(np.arange(len(power) + 1) / inputs, [0, *power], marker=".", label=name)
@@ -66,6 +69,7 @@ def ranking(findings: Findings) -> Figure:
 
 
 def all_figures(findings: Findings) -> dict[str, Figure]:
+    """The figures that a run logs, by name."""
     makers = [charts.predicted_against_true, charts.convergence, charts.along_directions]
     makers += [charts.cumulative_power, charts.calibration]
     figures = {maker.__name__: drawn(specs) for maker in makers if (specs := maker(findings))}

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from vkoga2l.model.inspection import Inspection, inspect
-from vkoga2l.model.record import Record
-from vkoga2l.reporting.rows import GivenGradients, JudgedRows, some_of
+from vkoga2l.model.inspection import Inspection, describe_kernel_terms, inspect
+from vkoga2l.model.saved_model import SavedModel
+from vkoga2l.reporting.rows import GradientRows, HeldOutRows, some_of
 from vkoga2l.wording import counted
 
 STOP_REASONS = {
@@ -24,52 +24,56 @@ _WORST_ROWS = 10
 
 @dataclass(frozen=True)
 class Findings:
-    record: Record
+    model: SavedModel
     metrics: dict[str, float]
     history: dict[str, dict[int, float]]
     notices: list[str]
     stop: str
-    rows: JudgedRows
+    rows: HeldOutRows
     sample: np.ndarray  # Inputs of some training rows.
-    gradients: GivenGradients | None = None
+    gradients: GradientRows | None = None
     new: str = ""  # What val/nmse_new is about: levels, designs or both.
     tests_whole_designs: bool = False
 
     @property
     def tested(self) -> bool:
+        """Whether the run had test rows."""
         return "test/mse" in self.metrics
 
     @cached_property
     def inspection(self) -> Inspection:
-        return inspect(self.record)
+        """The directions and the ranking of the whole model."""
+        return inspect(self.model)
 
     @cached_property
     def worst_rows(self) -> list[tuple[int, int]]:
+        """The places in `rows` with the largest errors, each with its target."""
         return self.rows.worst(_WORST_ROWS)
 
     @cached_property
-    def shown(self) -> JudgedRows:
+    def shown(self) -> HeldOutRows:
         """The rows for the plots: all of them, or else a sample and the worst."""
-        most = np.clip(PLOTTED_CELLS // len(self.record.schema.targets), *_PLOTTED_ROWS)
+        most = np.clip(PLOTTED_CELLS // len(self.model.schema.targets), *_PLOTTED_ROWS)
         worst = np.array([row for row, _ in self.worst_rows], dtype=int)
         return self.rows.at(np.union1d(some_of(len(self.rows), int(most)), worst))
 
     @cached_property
     def worst_first(self) -> list[int]:
-        places = {name: place for place, name in enumerate(self.record.schema.targets)}
+        """The targets' numbers, by falling error."""
+        places = {name: place for place, name in enumerate(self.model.schema.targets)}
         return [places[name] for name in self.target_errors]
 
     @cached_property
     def target_errors(self) -> dict[str, float]:
         """Each target's nmse, worst first: on the test rows if it has any, and else on held-out rows."""
         metrics, errors = self.metrics, {}
-        for target in self.record.schema.targets:
+        for target in self.model.schema.targets:
             held_out = metrics.get(f"val/nmse/{target}", metrics["val/nmse"])
             errors[target] = 1 - metrics[key] if (key := f"test/r2/{target}") in metrics else held_out
         return dict(sorted(errors.items(), key=lambda pair: -pair[1]))
 
     def accuracy_sentences(self) -> list[str]:
-        """What the one mean error would hide."""
+        """Sentences on the errors that the one mean error would hide."""
         metrics, sentences = self.metrics, []
         if self.new:
             sentences.append(
@@ -86,12 +90,13 @@ class Findings:
         return sentences
 
     def model_sentence(self) -> str:
-        branch = self.record.network.leading()
-        warps = ", warped inputs" if branch.warp else ""
-        parts = sum(len(own.parts) for own in self.record.network.branches)
+        """The model's size, kernel and A."""
+        model, first = self.model, self.model.predictor.leading()
+        warps = ", warped inputs" if first.warp else ""
+        parts = sum(len(submodel.parts) for submodel in model.predictor.submodels)
         others = f", and {counted(parts - 1, 'more part')}" if parts > 1 else ""
-        rank, inputs = branch.leading.matrix.shape
+        rank, inputs = first.leading.matrix.shape
         return (
-            f"{counted(self.record.centers, 'center')} ({STOP_REASONS[self.stop]}), "
-            f"{branch.leading.kernel} kernel, {branch.structure} {rank}×{inputs} A{warps}{others}."
+            f"{counted(model.centers, 'center')} ({STOP_REASONS[self.stop]}){describe_kernel_terms(model)}, "
+            f"{first.leading.kernel} kernel, {first.structure} {rank}×{inputs} A{warps}{others}."
         )

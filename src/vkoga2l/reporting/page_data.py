@@ -7,7 +7,7 @@ import numpy as np
 
 from vkoga2l.reporting import charts
 from vkoga2l.reporting.findings import PLOTTED_CELLS, Findings
-from vkoga2l.reporting.rows import JudgedRows
+from vkoga2l.reporting.rows import HeldOutRows
 from vkoga2l.reporting.verdict import typical_errors
 
 _WORST_TARGETS = 10
@@ -22,20 +22,21 @@ _NARROWEST_FIELD = 8
 
 
 def targets_by_interest(findings: Findings) -> list[int]:
-    """The worst, and then the others in an order of which every beginning is spread evenly."""
+    """The targets' numbers: the worst, then the others in an order whose every beginning is spread evenly."""
     count = len(findings.worst_first)
     spread = sorted(range(count), key=lambda target: f"{target:020b}"[::-1])
     return list(dict.fromkeys(findings.worst_first[:_WORST_TARGETS] + spread))
 
 
 def page_data(findings: Findings) -> dict[str, Any]:
-    record, rows = findings.record, findings.shown
-    schema, shares = record.schema, record.importance.expand(len(record.schema.targets), -1).numpy()
+    """All that the page's script shows, except the model."""
+    saved, rows = findings.model, findings.shown
+    schema, shares = saved.schema, saved.importance.expand(len(saved.schema.targets), -1).numpy()
     most = min(PLOTTED_CELLS // (len(rows) + len(schema.inputs)), _MOST_DETAILED)
     detailed = targets_by_interest(findings)[: max(most, 1)]
     gradients = charts.gradients(findings, detailed[:_GRADIENT_TARGETS])
     plotted = np.argsort(-shares[detailed].max(0), kind="stable")[:_MOST_PLOTTED_INPUTS].tolist()
-    values, matrix = _by_input(findings, rows.x), record.network.leading().leading.matrix
+    values, matrix = _by_input(findings, rows.x), saved.predictor.leading().leading.matrix
     details = [
         {
             "target": target,
@@ -75,20 +76,20 @@ def _compact(values: np.ndarray) -> np.ndarray:
 
 def _by_input(findings: Findings, x: np.ndarray) -> list[np.ndarray]:
     """A category gives the number of its level."""
-    schema = findings.record.schema
+    schema = findings.model.schema
     columns = zip(schema.inputs, schema.spans, strict=True)
     return [x[:, span].argmax(1) if column.levels else x[:, span.start] for column, span in columns]
 
 
 def _inputs(findings: Findings) -> list[dict[str, Any]]:
-    record, entries = findings.record, []
+    saved, entries = findings.model, []
     samples = _by_input(findings, findings.sample)
-    for column, span, values in zip(record.schema.inputs, record.schema.spans, samples, strict=True):
+    for column, span, values in zip(saved.schema.inputs, saved.schema.spans, samples, strict=True):
         entry: dict[str, Any] = {"name": column.name, "first": span.start}
         if column.levels:
             entry |= {"levels": column.levels, "start": int(np.bincount(values).argmax())}
         else:
-            low, high, run = float(record.low[span.start]), float(record.high[span.start]), np.unique(values)
+            low, high, run = float(saved.low[span.start]), float(saved.high[span.start]), np.unique(values)
             is_date = column.kind == "date"
             entry |= {
                 "range": [low, high],
@@ -103,7 +104,7 @@ def _inputs(findings: Findings) -> list[dict[str, Any]]:
 
 
 def _table(findings: Findings) -> dict[str, Any]:
-    targets, metrics = findings.record.schema.targets, findings.metrics
+    targets, metrics = findings.model.schema.targets, findings.metrics
     columns = {
         "nmse": [findings.target_errors[name] for name in targets],
         "typical error": typical_errors(findings),
@@ -121,7 +122,7 @@ def _is_field(targets: tuple[str, ...]) -> bool:
     return len(targets) >= _FIELD_TARGETS[len(stems) > 1]
 
 
-def _field(rows: JudgedRows) -> dict[str, Any]:
+def _field(rows: HeldOutRows) -> dict[str, Any]:
     """The best, the median and the worst run, by their mean squared error over all targets."""
     misses = np.ma.masked_invalid(rows.errors**2).mean(1)
     order = np.ma.argsort(misses)[: max(misses.count(), 1)]
@@ -140,5 +141,6 @@ def image_width(y: np.ndarray) -> int | None:
     def change(lag: int) -> float:
         return float(np.abs(y[:, lag:] - y[:, :-lag]).mean())
 
-    widths = [own for own in range(_NARROWEST_FIELD, count // _NARROWEST_FIELD + 1) if count % own == 0]
-    return min((own for own in widths if change(own) < change(own // 2) / 2), key=change, default=None)
+    widths = [width for width in range(_NARROWEST_FIELD, count // _NARROWEST_FIELD + 1) if count % width == 0]
+    plausible = (width for width in widths if change(width) < change(width // 2) / 2)
+    return min(plausible, key=change, default=None)

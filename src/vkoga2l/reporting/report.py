@@ -23,20 +23,21 @@ _SCALING_WORDS = {
 
 
 def report_html(findings: Findings, most_bytes: int = MOST_BYTES) -> str:
-    record, data = findings.record, page_data(findings)
+    """The page. Its model is cut so that the page stays within `most_bytes`."""
+    saved, data = findings.model, page_data(findings)
     loader = PackageLoader("vkoga2l.reporting", "page")
     environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
     environment.filters["figure"] = significant
     environment.globals["source"] = lambda name: Markup(loader.get_source(environment, name)[0])
-    room = most_bytes - len(to_json(data)) - _TEXT_BYTES - _BYTES_A_TARGET * len(record.schema.targets)
-    data["model"] = embedded_model(record.network, targets_by_interest(findings), room)
+    room = most_bytes - len(to_json(data)) - _TEXT_BYTES - _BYTES_A_TARGET * len(saved.schema.targets)
+    data["model"] = embedded_model(saved.predictor, targets_by_interest(findings), room)
     return environment.get_template("report.html.j2").render(
         findings=findings,
         metrics=findings.metrics,
-        schema=record.schema,
+        schema=saved.schema,
         accuracy=accuracy_lines(findings),
         warnings=warning_lines(findings),
-        scaling=_SCALING_WORDS[record.network.leading().scaling.kind],
+        scaling=_SCALING_WORDS[saved.predictor.leading().scaling.kind],
         directions=[describe_direction(direction, 6) for direction in findings.inspection.directions[:3]],
         data=data,
         json=Markup(to_json(data)),

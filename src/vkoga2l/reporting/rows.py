@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from vkoga2l.data.dataset import Dataset
-from vkoga2l.model.network import Network
+from vkoga2l.model.predictor import Predictor
 
 # Up to this many training rows, the test rows alone are too few to judge by.
 _FEW_ROWS = 1000
@@ -22,7 +22,7 @@ def some_of(count: int, most: int) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class JudgedRows:
+class HeldOutRows:
     x: np.ndarray
     y: np.ndarray
     predicted: np.ndarray
@@ -32,12 +32,13 @@ class JudgedRows:
     def __len__(self) -> int:
         return len(self.x)
 
-    def at(self, places: np.ndarray) -> "JudgedRows":
-        return JudgedRows(*(getattr(self, field.name)[places] for field in fields(self)))
+    def at(self, places: np.ndarray) -> "HeldOutRows":
+        """The rows at `places`."""
+        return HeldOutRows(*(getattr(self, field.name)[places] for field in fields(self)))
 
     @cached_property
     def errors(self) -> np.ndarray:
-        """NaN where a target is missing or was not judged."""
+        """NaN where a target is missing or has no held-out prediction."""
         return self.predicted - self.y
 
     @cached_property
@@ -55,13 +56,14 @@ class JudgedRows:
 
 
 @dataclass(frozen=True)
-class GivenGradients:
+class GradientRows:
     x: np.ndarray
     jacobian: np.ndarray
     are_test: bool
 
     @classmethod
-    def of(cls, dataset: Dataset) -> "GivenGradients | None":
+    def of(cls, dataset: Dataset) -> "GradientRows | None":
+        """A sample of the rows with given gradients, if there are any. Test rows are preferred."""
         sources = (dataset.x_test, dataset.jacobian_test, True), (dataset.x, dataset.jacobian, False)
         for x, jacobian, are_test in sources:
             if jacobian is not None and len(rows := np.flatnonzero(np.isfinite(jacobian).any((1, 2)))):
@@ -82,12 +84,12 @@ class KeptRows:
         self._places = places = some_of(count, room if count <= _FEW_ROWS or not tested else 0)
         self._training = dataset.x[places], dataset.y[places], numbers[places]
         self._test = dataset.x_test, dataset.y_test, test_numbers
-        self.gradients = GivenGradients.of(dataset)
+        self.gradients = GradientRows.of(dataset)
         self.sample = dataset.x[some_of(count, _FEW_ROWS)]
         self.has_groups = dataset.groups is not None
 
-    def judged(self, network: Network, places: np.ndarray, held_out: np.ndarray) -> JudgedRows:
-        """The test rows, and the kept ones among the training rows at `places`."""
+    def held_out(self, predictor: Predictor, places: np.ndarray, predictions: np.ndarray) -> HeldOutRows:
+        """The test rows, and the kept ones among the training rows at `places`, which have `predictions`."""
         _, kept, known = np.intersect1d(self._places, places, return_indices=True)
         x, y, numbers = (
             np.concatenate([test, training[kept]]) if len(kept) else test
@@ -96,6 +98,6 @@ class KeptRows:
         tested, predicted = len(self._test[0]), np.empty_like(y)
         for start in range(0, tested, _BLOCK_ROWS):
             block = slice(start, min(start + _BLOCK_ROWS, tested))
-            predicted[block] = network.mean(torch.from_numpy(x[block])).numpy()
-        predicted[tested:] = held_out[known]
-        return JudgedRows(x, y, predicted, numbers, np.arange(len(x)) < tested)
+            predicted[block] = predictor.mean(torch.from_numpy(x[block])).numpy()
+        predicted[tested:] = predictions[known]
+        return HeldOutRows(x, y, predicted, numbers, np.arange(len(x)) < tested)

@@ -31,6 +31,7 @@ def drawing() -> Iterator[None]:
 
 
 def panels(count: int, width: float = 4.2, height: float = 3.2, columns: int = 3) -> tuple[Figure, list[Any]]:
+    """A figure with `count` axes in a grid. The sizes are those of one panel, in inches."""
     columns = min(count, columns)
     rows = -(-count // columns)
     figure = Figure(figsize=(width * columns, height * rows))
@@ -45,13 +46,14 @@ def label(name: str, longest: int = _LONGEST_LABEL) -> str:
 
 
 def png(figure: Figure) -> bytes:
+    """The figure as a PNG file."""
     content = io.BytesIO()
     figure.savefig(content, format="png", dpi=110)
     return content.getvalue()
 
 
 def pixels(figure: Figure) -> np.ndarray:
-    """(height, width, 3) bytes."""
+    """The figure as (height, width, 3) bytes."""
     content = io.BytesIO()
     figure.savefig(content, format="rgba", dpi=figure.dpi)
     return np.frombuffer(content.getvalue(), np.uint8).reshape(int(figure.bbox.height), -1, 4)[..., :3].copy()

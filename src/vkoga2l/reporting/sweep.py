@@ -27,20 +27,25 @@ class SweepJob:
 
     @property
     def metrics(self) -> dict[str, float]:
+        """The job's metrics.json, or nothing if it failed."""
         return {} if self.error else self.read("metrics.json")
 
     @property
     def config(self) -> Any:
+        """The job's config.yaml."""
         return yaml.safe_load((self.folder / "config.yaml").read_bytes())
 
     def curve(self, tag: str) -> dict[int, float]:
+        """One curve of the job's history, by step."""
         return {int(step): value for step, value in self.read("history.json")["scalars"].get(tag, {}).items()}
 
     def record(self) -> None:
+        """Write the job's choices and error to its folder."""
         write_atomically(self.folder / JOB_FILE, json.dumps({"choices": self.choices, "error": self.error}))
 
 
 def read_jobs(sweep: Path) -> list[SweepJob]:
+    """The recorded jobs in a sweep's folder, in the order of their numbers."""
     files = sorted(job_files(sweep), key=lambda file: (len(file.parent.name.split("_")[0]), file))
     return [SweepJob(file.parent, **json.loads(file.read_bytes())) for file in files]
 

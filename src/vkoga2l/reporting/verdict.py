@@ -25,12 +25,13 @@ _ROUTINE = (
 def typical_errors(findings: Findings) -> np.ndarray:
     """Each target's root mean square error: on the test rows if it has any, and else on held-out rows."""
     held_out = np.sqrt(np.ma.masked_invalid(findings.rows.errors**2).mean(0).filled(np.nan))
-    targets = zip(findings.record.schema.targets, held_out, strict=True)
-    return np.array([findings.metrics.get(f"test/rmse/{name}", own) for name, own in targets])
+    targets = zip(findings.model.schema.targets, held_out, strict=True)
+    return np.array([findings.metrics.get(f"test/rmse/{name}", fallback) for name, fallback in targets])
 
 
 def accuracy_lines(findings: Findings) -> list[str]:
-    metrics, targets, errors = findings.metrics, findings.record.schema.targets, findings.target_errors
+    """The verdict's sentences on how far off the model is."""
+    metrics, targets, errors = findings.metrics, findings.model.schema.targets, findings.target_errors
     if len(targets) <= _NAMED_TARGETS:
         headline = " ".join(
             f"{name} is typically off by {significant(rmse)}, {_of_spread(errors[name])} of its spread."
@@ -52,6 +53,7 @@ def accuracy_lines(findings: Findings) -> list[str]:
 
 
 def warning_lines(findings: Findings) -> list[str]:
+    """The verdict's reasons to distrust the model."""
     errors, lines = findings.target_errors, []
     if poor := sum(nmse > _POOR_NMSE for nmse in errors.values()):
         which = "the target" if len(errors) == 1 else f"{poor:,} of the {len(errors):,} targets"

@@ -58,6 +58,7 @@ def run(job: Job, runtime: Runtime) -> None:
         result = fit(prepared, job.settings, runtime, saved, base)
         metrics = {
             "centers": result.record.centers,
+            "kernel_terms": result.record.kernel_terms,
             "seconds/fit": time.perf_counter() - began,
             "rows/train": prepared.split.total,
             "rows/test": test.total,
@@ -81,7 +82,7 @@ def run(job: Job, runtime: Runtime) -> None:
                 dict(monitor.history),
                 monitor.notices,
                 result.stop,
-                kept.judged(result.record.network, validation.rows.numpy(), validation.predicted.numpy()),
+                kept.held_out(result.record.predictor, validation.rows.numpy(), validation.predicted.numpy()),
                 kept.sample,
                 kept.gradients,
                 validation.new,

@@ -20,7 +20,7 @@ from vkoga2l.tables.parquet_runs import ParquetFiles
 from vkoga2l.wording import counted
 
 if TYPE_CHECKING:
-    from vkoga2l.model.record import Record
+    from vkoga2l.model.saved_model import SavedModel
     from vkoga2l.numerics.rows import World
 
 
@@ -44,7 +44,7 @@ class Job:
     # These two run code, so they come from the present command, and never from a stored config.
     make_callbacks: Callable[[], list[Any]]
     make_loggers: Callable[[Path], list[Any]]
-    _read: list[tuple[Dataset, "Record | None"]] = field(default_factory=list)
+    _read: list[tuple[Dataset, "SavedModel | None"]] = field(default_factory=list)
 
     def read_ahead(self, has_ranks: bool = False) -> str:
         """Read the inputs now, so that a mistake is found before the slow imports. Counts the rows."""
@@ -76,7 +76,7 @@ class Job:
     def forget_inputs(self) -> None:
         self._read.clear()
 
-    def take_inputs(self, world: "World | None" = None) -> tuple[Dataset, "Record | None"]:
+    def take_inputs(self, world: "World | None" = None) -> tuple[Dataset, "SavedModel | None"]:
         """The rows and the model to extend. The job keeps neither, so that the caller can free them."""
         if self._read:
             return self._read.pop()
@@ -91,7 +91,7 @@ class Job:
             ), saved
         return self.load(schema), saved
 
-    def base(self) -> "Record | None":
+    def base(self) -> "SavedModel | None":
         """The model of the cheap runs."""
         return _model_at(self.base_model)
 
@@ -103,7 +103,7 @@ class Job:
         )
 
 
-def _model_at(path: Path | None) -> "Record | None":
+def _model_at(path: Path | None) -> "SavedModel | None":
     if path is None:
         return None
     if not path.exists():

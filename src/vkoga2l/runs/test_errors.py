@@ -29,7 +29,7 @@ class Evaluation:
     def metrics(self) -> dict[str, float]:
         """A missing test value does not count, and a target with none has no metrics."""
         y, world = self.rows.y, self.rows.world
-        network, targets = on_device(self.fit.record.network, y.device), self.prepared.schema.targets
+        network, targets = on_device(self.fit.record.predictor, y.device), self.prepared.schema.targets
         sums, worst = y.new_zeros(4, len(targets)), y.new_zeros(())
         for chunk in row_chunks(self.rows.x, max(self.rows.x.shape[1], len(targets))):
             x, true, transform = self.rows.x[chunk], y[chunk], network.transform

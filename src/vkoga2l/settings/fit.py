@@ -133,6 +133,7 @@ class RefineSettings(Schedule):
     float32: bool
 
     def steps_within_passes(self, step_rows: int, rows: int) -> int:
+        """The steps in an epoch, each of `step_rows` out of `rows`, that `passes` allows."""
         return min(self.steps_per_epoch, math.ceil(self.passes * max(1, rows / step_rows)))
 
     def sample_rows(self, centers: int) -> int:
@@ -176,8 +177,10 @@ class Settings(Section):
         return self.refine.enabled and self.least_squares.enabled
 
     def are_few(self, rows: int) -> bool:
+        """Whether so many rows get the search for few rows."""
         return self.few_rows.enabled and rows <= self.few_rows.max_rows
 
     @classmethod
-    def own_keys(cls, config: dict[str, Any]) -> dict[str, Any]:
+    def fit_keys(cls, config: dict[str, Any]) -> dict[str, Any]:
+        """The entries of a whole configuration that are settings of the fit."""
         return {key: value for key, value in config.items() if key in cls.model_fields}

@@ -27,6 +27,7 @@ Model = TypeVar("Model", bound=BaseModel)
 
 
 def plain(config: DictConfig) -> dict[str, Any]:
+    """A configuration as plain values, with its interpolations resolved."""
     try:
         values = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     except OmegaConfBaseException as error:
@@ -80,8 +81,9 @@ def compose_for_arrays(method: str, options: Mapping[str, Any]) -> dict[str, Any
 def settings_for_arrays(
     method: str, options: Mapping[str, Any], seed: int | None = None
 ) -> tuple[Settings, TrainerSettings]:
+    """The checked settings of a `method`, changed by a user's `options`."""
     values = compose_for_arrays(method, options) | ({} if seed is None else {"seed": seed})
-    return checked(Settings, Settings.own_keys(values)), checked(
+    return checked(Settings, Settings.fit_keys(values)), checked(
         TrainerSettings, values["trainer"], "trainer"
     )
 
@@ -92,10 +94,12 @@ def paper_settings(options: Options) -> Settings:
 
 
 def table_keys() -> list[str]:
+    """The keys of `data=table`."""
     return [str(key) for key in _load("data/table")]
 
 
 def no_such_setting(key: str, config: Mapping[str, Any]) -> str:
+    """The message for an unknown key, with the nearest known ones."""
     near = difflib.get_close_matches(key, _keys(config), n=2)
     return f"{key} is not a setting" + (f"; did you mean {' or '.join(near)}?" if near else "")
 

@@ -121,5 +121,5 @@ class TrainerSettings(MachineSettings):
             raise ValueError("must be DD:HH:MM:SS, or a mapping such as {minutes: 5}") from None
 
     def lightning_arguments(self) -> dict[str, Any]:
-        """Those that were given."""
+        """The arguments for Lightning's Trainer that the user has given."""
         return self.model_dump(exclude=set(MachineSettings.model_fields), exclude_none=True)

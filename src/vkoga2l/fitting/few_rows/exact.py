@@ -30,13 +30,13 @@ def exact_member(judged: Judged, rows: Rows, scaling: Scaling) -> tuple[Member, 
         torch.empty_like(rows.y),
         torch.empty_like(rows.y[0]),
     )
-    unseen = None if rows.designs is None else torch.empty_like(rows.y)
+    unseen = None if rows.groups is None else torch.empty_like(rows.y)
     for number in choice.unique().tolist():
         own, targets = choices[number], choice == number
         coefficients[:, targets], errors[:, targets] = own.coefficients[:, targets], own.errors[:, targets]
         mse[targets] = judged.mse(own)[targets]
-        if unseen is not None and rows.designs is not None:
-            folds = members_of(rows.designs)
+        if unseen is not None and rows.groups is not None:
+            folds = members_of(rows.groups)
             unseen[:, targets] = fold_errors(own.inverse, own.coefficients[:, targets], folds)[
                 torch.cat(folds).argsort()
             ]

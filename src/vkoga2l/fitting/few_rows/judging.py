@@ -10,7 +10,7 @@ from torch import Tensor
 from vkoga2l.fitting.few_rows.likelihood import Likelihood
 from vkoga2l.fitting.few_rows.newton import Trial
 from vkoga2l.fitting.few_rows.optimism import fold_errors, optimism
-from vkoga2l.numerics.expansion import members_of, model_variance
+from vkoga2l.numerics.expansion import members_of
 from vkoga2l.numerics.least_squares import NewtonBasis
 from vkoga2l.numerics.linalg import cholesky, inverse_from
 from vkoga2l.numerics.losses import NEGLIGIBLE
@@ -38,8 +38,8 @@ class Judged:
         return optimism(self.trial, folds) if folds else self.row_optimism
 
     def folds(self, rows: Rows) -> list[Tensor]:
-        if rows.designs is not None:
-            return list(members_of(rows.designs))
+        if rows.groups is not None:
+            return list(members_of(rows.groups))
         return [fold for column in self.levels for fold in self._level_folds(rows, column)]
 
     def mse(self, likelihood: Likelihood) -> Tensor:
@@ -63,15 +63,15 @@ class Judged:
         """The variance at new designs over that at a design left out, which leaves a hole behind."""
         likelihood, geometry = self.trial.likelihood, self.trial.shape.geometry
         rows = likelihood.rows
-        if rows.designs is None:
+        if rows.groups is None:
             return 1.0
-        folds = members_of(rows.designs)
+        folds = members_of(rows.groups)
         blocks = (inverse_from(cholesky(likelihood.inverse[fold][:, fold]).lower) for fold in folds)
         held_out = torch.cat([block.diagonal() for block in blocks]).mean()
         # Each input from another row gives designs that were not run.
         new = torch.stack([column.roll(7 * number) for number, column in enumerate(rows.x.T)], 1)
         basis = NewtonBasis(geometry.kernel, geometry.embedding(rows.x), geometry.regularization)
-        variance = model_variance(basis, None, geometry.embedding(new)).mean() + geometry.regularization
+        variance = basis.variance(geometry.embedding(new)).mean() + geometry.regularization
         return min(1.0, float(variance / held_out))
 
     def _level_folds(self, rows: Rows, column: int) -> list[Tensor]:
@@ -83,4 +83,6 @@ class Judged:
 
     def _fold_mse(self, likelihood: Likelihood, folds: list[Tensor]) -> Tensor:
         errors = fold_errors(likelihood.inverse, likelihood.coefficients, folds)
-        return likelihood.rows.own(torch.cat(folds)).weighted(errors).square().mean(0) * self.fold_optimism**2
+        return (
+            likelihood.rows.take(torch.cat(folds)).weighted(errors).square().mean(0) * self.fold_optimism**2
+        )

@@ -45,11 +45,11 @@ def holds_up(found: Likelihood, plain: Likelihood) -> bool:
     numbers = torch.arange(rows.total, device=rows.x.device)
     for fold in range(_FOLDS):
         held = numbers % _FOLDS == fold
-        without = replace(plain, rows=rows.own(numbers[~held]))
+        without = replace(plain, rows=rows.take(numbers[~held]))
         for sign, trial in ((1, rotation(without)), (-1, fitted(without, 4))):
             whole = replace(plain, shape=trial.shape)
             errors = fold_errors(whole.inverse, whole.coefficients, [numbers[held]])
-            loss += sign * float(rows.own(numbers[held]).weighted(errors).square().sum())
+            loss += sign * float(rows.take(numbers[held]).weighted(errors).square().sum())
     return loss < 0
 
 

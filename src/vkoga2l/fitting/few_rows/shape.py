@@ -94,7 +94,7 @@ class Shape:
         if nudged_wave is not None:
             bends[:, nudged_wave] += nudge
         allowed = bends.new_tensor(self.waves)[:, None] > torch.arange(bends.shape[1], device=bends.device)
-        return self.unbent.bent(bends * allowed)
+        return self.unbent.with_cosines(bends * allowed)
 
     @cached_property
     def amplitude(self) -> float:

@@ -141,12 +141,12 @@ def _no_better_than_exact(member: Member, exact: Likelihood) -> Member:
 
 def _steadied(member: Member, sample: Likelihood, judged: Rows) -> Member:
     """With a tiny μ, rounding swamps least squares' formula for a design left out, but not Rippa's."""
-    if member.at_new_designs is None or sample.rows.designs is None:
+    if member.at_new_designs is None or sample.rows.groups is None:
         return member
     geometry = sample.shape.geometry
     basis = NewtonBasis(geometry.kernel, geometry.embedding(sample.rows.x), geometry.regularization)
     interpolant = Expansion(basis, basis.whitener.T @ sample.rows.y)
-    errors = interpolant.held_out_designs(geometry.embed(judged), sample.rows.designs[:, 0])
+    errors = interpolant.held_out_designs(geometry.embed(judged), sample.rows.groups[:, 0])
     better = errors.square().sum(0) < member.at_new_designs.square().sum(0)
     return replace(member, at_new_designs=errors.where(better, member.at_new_designs))
 
@@ -171,7 +171,7 @@ def _doubt(judged: Judged, rows: Rows) -> float:
     It counts only where they have nothing better to go by: unseen rows or designs.
     """
     trial = judged.trial
-    if rows.total > MOST_ROWS or rows.designs is not None:
+    if rows.total > MOST_ROWS or rows.groups is not None:
         return 0.0
     return 2 * trial.score / (rows.total * trial.likelihood.worth)
 

@@ -8,9 +8,9 @@ from torch import Tensor
 from vkoga2l.fitting.geometry import Geometry
 from vkoga2l.fitting.gradients.shape import GradientShape, Observed
 from vkoga2l.fitting.member import Member, term_of
-from vkoga2l.model.branch import Branch
 from vkoga2l.model.parts import KernelPart, Part, Trend
-from vkoga2l.numerics.expansion import HeldOut, members_of, model_variance
+from vkoga2l.model.submodel import Submodel
+from vkoga2l.numerics.expansion import HeldOut, members_of
 from vkoga2l.numerics.hermite import Hermite, listed, lowered, tabled
 from vkoga2l.numerics.hermite_solver import solve
 from vkoga2l.numerics.least_squares import NewtonBasis
@@ -29,7 +29,7 @@ def gradient_member(shape: GradientShape, centers: Observed, judged: Rows, scali
     assert rows.ids is not None and judged.ids is not None
     system, known = shape.covariance(rows), centers.known
     table = centers.table(embedding.warp).nan_to_num(0.0)
-    labels = (rows.ids if rows.designs is None else rows.designs)[:, 0]
+    labels = (rows.ids if rows.groups is None else rows.groups)[:, 0]
     folds = labels.unique(return_inverse=True)[1]
     if known.sum() <= _MOST_DENSE:
         whole, *without = _factorized(system, table, known, folds)
@@ -43,7 +43,7 @@ def gradient_member(shape: GradientShape, centers: Observed, judged: Rows, scali
 
     w = embedding.warped(judged.x)
     errors = judged.y - sum(part.values(w) for part in _parts(shape, system, whole))
-    asked = (judged.ids if judged.designs is None else judged.designs)[:, 0]
+    asked = (judged.ids if judged.groups is None else judged.groups)[:, 0]
     for fold, coefficients in enumerate(without):
         own = torch.isin(asked, labels[folds == fold])
         errors[own] = judged.y[own] - sum(part.values(w[own]) for part in _parts(shape, system, coefficients))
@@ -51,17 +51,17 @@ def gradient_member(shape: GradientShape, centers: Observed, judged: Rows, scali
     # The shape of the error bars is that of the values alone; their size comes from the errors above.
     points, noise = embedding(rows.x), float(shape.noise[0])
     basis = NewtonBasis(shape.kernel, points, noise)
-    variances = model_variance(basis, None, embedding(judged.x))
+    variances = basis.variance(embedding(judged.x))
     row, center = (judged.ids == rows.ids.T).nonzero().T
     variances[row] = (1 / basis.whitener.square().sum(1) - basis.shift).clamp(min=0)[center]
     is_diagonal = int(embedding.matrix.count_nonzero()) <= len(embedding.matrix)
     geometry = Geometry(embedding, shape.kernel, noise, "diagonal" if is_diagonal else "full")
     parts = tuple(_on_cpu(part) for part in _parts(shape, system, whole))
     target = torch.zeros(1, dtype=torch.long, device="cpu")
-    branch = Branch(scaling, geometry.on("cpu").embedding.warp, target, parts, geometry.structure, noise)
+    branch = Submodel(scaling, geometry.on("cpu").embedding.warp, target, parts, geometry.structure, noise)
     term, unseen = (
         term_of(geometry, points, basis.shift, None, branch),
-        None if rows.designs is None else errors,
+        None if rows.groups is None else errors,
     )
     stop = "rows" if len(row) == judged.total else "centers"
     return Member(branch, term, HeldOut(errors, variances), unseen, rows.total, stop, None)
@@ -88,10 +88,12 @@ def _parts(shape: GradientShape, system: Hermite, coefficients: Tensor) -> list[
         tilts = (amplitude * factor * slopes @ projection)[:, :, None]
         parts += [
             KernelPart(matrix, kernel, centers, amplitude * values),
-            KernelPart(matrix, rougher, centers, torch.zeros_like(values), tilts=tilts),
+            KernelPart(matrix, rougher, centers, torch.zeros_like(values), derivative_coefficients=tilts),
         ]
         if rougher == kernel:
-            parts[-2:] = [KernelPart(matrix, kernel, centers, amplitude * values, tilts=tilts)]
+            parts[-2:] = [
+                KernelPart(matrix, kernel, centers, amplitude * values, derivative_coefficients=tilts)
+            ]
     by_inputs = system.w.T @ values + slopes.sum(0)[:, None]
     return [*parts, Trend(system.constant * values.sum(0), system.trend[:, None] * by_inputs)]
 

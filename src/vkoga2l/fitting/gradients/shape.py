@@ -43,7 +43,7 @@ class Observed:
 
     def first(self, count: int) -> "Observed":
         return Observed(
-            self.rows.own(torch.arange(min(count, self.rows.total), device=self.rows.x.device)),
+            self.rows.take(torch.arange(min(count, self.rows.total), device=self.rows.x.device)),
             self.gradients[:count],
         )
 
@@ -89,7 +89,7 @@ def learned_shape(observed: Observed, kernel: Kernel, start: Start) -> tuple[flo
 
     def current() -> GradientShape:
         own = {name: (value * priors[name]).clamp(-25, 25) for name, value in free.items()}
-        bent = warp.bent(own["bends"]) if warp and "bends" in own else warp
+        bent = warp.with_cosines(own["bends"]) if warp and "bends" in own else warp
         trend = (own["trend"] - 2).exp() * sizes / inputs
         noise = torch.cat(
             [(own["value_noise"] - 9).exp()[None], (own["gradient_noise"] - 7).exp() * sizes / inputs]

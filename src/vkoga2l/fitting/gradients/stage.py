@@ -63,7 +63,7 @@ def gradient_offers(
             gradients = given.values[rows.ids[:, 0].long().cpu(), target].to(rows.x.device)
             # Rows with gradients are the first to become centers.
             order = gradients.isnan().all(1).long().argsort(stable=True)
-            observed = Observed(rows.own(order), gradients[order]).first(settings.greedy.max_centers)
+            observed = Observed(rows.take(order), gradients[order]).first(settings.greedy.max_centers)
             mse, modelled, geometry = _on_values_alone(on_values, place, observed.rows.x)
             nmse = mse / (float(rows.y.var()) or 1)
             wrong = contradicted(observed, modelled, nmse) & ~observed.gradients.isnan().all(0)

@@ -13,7 +13,7 @@ from vkoga2l.fitting.least_squares import Split
 from vkoga2l.fitting.refinement.centers import MovingCenters, aligned
 from vkoga2l.numerics.losses import NEGLIGIBLE
 from vkoga2l.numerics.pairwise import Translates
-from vkoga2l.numerics.proximal import Pulls, carried_loss, least_damping, updated_coefficients
+from vkoga2l.numerics.proximal import Penalties, carried_loss, least_damping, updated_coefficients
 from vkoga2l.numerics.rows import Rows
 from vkoga2l.settings.fit import Settings
 
@@ -107,8 +107,8 @@ class WidthsModule(MovingCenters):
         return groups
 
     @property
-    def _pulls(self) -> Pulls:
-        return Pulls(self.reviewed["damping"], self.ridge)
+    def _pulls(self) -> Penalties:
+        return Penalties(self.reviewed["damping"], self.ridge)
 
     def _tune(self, centers: Tensor, error: float) -> None:
         """A batch says less about the coefficients the noisier it is, and the fewer rows it has for each."""

@@ -9,9 +9,9 @@ from vkoga2l.engine.batches import Batches, stacked
 from vkoga2l.engine.monitor import Monitor
 from vkoga2l.engine.runtime import Runtime
 from vkoga2l.fitting.preparation import prepare
-from vkoga2l.model.surrogate import as_array_if_tensor
 from vkoga2l.numerics.rows import Rows
 from vkoga2l.settings.loading import Options, paper_settings
+from vkoga2l.surrogate import as_array_if_tensor
 
 
 class TensorDataModule(Batches):

@@ -12,8 +12,8 @@ from vkoga2l.fitting.greedy_pass import Given, GreedyPass
 from vkoga2l.fitting.packing import finish
 from vkoga2l.fitting.rippa.module import RippaModule
 from vkoga2l.fitting.sizing import ModelBuilder
-from vkoga2l.model.surrogate import Surrogate
 from vkoga2l.settings.loading import Options, paper_settings
+from vkoga2l.surrogate import Surrogate
 
 # Centers that are going to move need not be picked from more rows than this.
 _ROWS_BEFORE_REFINING = 50_000

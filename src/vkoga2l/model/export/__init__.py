@@ -5,20 +5,21 @@ from pathlib import Path
 
 from vkoga2l.errors import InputError
 from vkoga2l.files import write_atomically
-from vkoga2l.model.record import Record
+from vkoga2l.model.saved_model import SavedModel
 
 
-def export(record: Record, path: str | os.PathLike[str]) -> None:
+def export(saved: SavedModel, path: str | os.PathLike[str]) -> None:
+    """Write C or ONNX, as the suffix of `path` says."""
     suffix = Path(path).suffix.lower()
     if suffix == ".c":
         from vkoga2l.model.export.c_source import c_source
 
-        write_atomically(path, c_source(record))
+        write_atomically(path, c_source(saved))
     elif suffix == ".onnx":
         try:
             from vkoga2l.model.export.onnx_graph import onnx_bytes
         except ModuleNotFoundError as error:
             raise InputError("ONNX export needs the onnx extra, or: pip install onnx") from error
-        write_atomically(path, onnx_bytes(record))
+        write_atomically(path, onnx_bytes(saved))
     else:
         raise InputError(f"cannot tell what to export from {os.fspath(path)!r}; end the name in .onnx or .c")

@@ -10,8 +10,8 @@ from numpy.polynomial import Chebyshev, Polynomial
 from torch import Tensor
 
 from vkoga2l.data.schema import Column
-from vkoga2l.model.parts import KernelPart, Trend
-from vkoga2l.model.record import Record
+from vkoga2l.model.parts import KernelPart, Part, Trend, for_kind
+from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.numerics import kernels, scaling
 from vkoga2l.numerics.target_transform import LARGEST_EXPONENT
 
@@ -26,23 +26,21 @@ _SMALLEST_GROUP = 4
 # What the blocks, the calls and the C library add to the work space, with a margin.
 _FRAMES_KB = 8
 # What the templates implement.
-_PARTS = (KernelPart, Trend)
+_KINDS = {KernelPart: "kernel", Trend: "trend"}
 _FAMILIES = ("gaussian", "inverse_multiquadric", "matern", "wendland")
 _SQUASHINGS = {"none": "PLAIN", "standard": "PLAIN", "tanh": "TANH", "robust": "ROBUST"}
 
 
-def c_source(record: Record) -> str:
+def c_source(saved: SavedModel) -> str:
     """The text of the C file."""
-    network = record.network
-    parts = [part for branch in network.branches for part in branch.parts]
+    predictor = saved.predictor
+    parts = [part for submodel in predictor.submodels for part in submodel.parts]
     expansions = [part for part in parts if isinstance(part, KernelPart)]
-    unknown = [type(part).__name__ for part in parts if type(part) not in _PARTS]
-    unknown += [part.kernel.family for part in expansions if part.kernel.family not in _FAMILIES]
-    if unknown:
+    if unknown := [part.kernel.family for part in expansions if part.kernel.family not in _FAMILIES]:
         raise NotImplementedError(f"the C export has no code for {unknown[0]}")
     rank = max(len(part.matrix) for part in expansions)
-    group = min(len(record.schema.targets), max(_SMALLEST_GROUP, _GROUP_SPACE // rank))
-    work_space = 3 * record.schema.width + (1 + group) * rank
+    group = min(len(saved.schema.targets), max(_SMALLEST_GROUP, _GROUP_SPACE // rank))
+    work_space = 3 * saved.schema.width + (1 + group) * rank
     on_heap = work_space > _MOST_ON_STACK
     environment = Environment(
         loader=PackageLoader("vkoga2l.model.export", ""),
@@ -51,11 +49,11 @@ def c_source(record: Record) -> str:
         keep_trailing_newline=True,
     )
     environment.filters.update(array=_array, blocked=_blocked, text=_text, horner=_horner, fill=_fill)
-    environment.tests["trend"] = lambda part: isinstance(part, Trend)
+    environment.globals["kind"] = _kind
     return environment.get_template("model.c.j2").render(
-        record=record,
-        schema=record.schema,
-        network=network,
+        saved=saved,
+        schema=saved.schema,
+        predictor=predictor,
         used_kernels=list(dict.fromkeys(part.kernel for part in expansions)),
         rank=rank,
         group=group,
@@ -68,6 +66,10 @@ def c_source(record: Record) -> str:
         scaling=scaling,
         largest_exponent=LARGEST_EXPONENT,
     )
+
+
+def _kind(part: Part) -> str:
+    return for_kind(part, _KINDS, "the C export")
 
 
 def _halving_polynomial() -> list[float]:

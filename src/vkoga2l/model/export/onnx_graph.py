@@ -1,6 +1,7 @@
 """The model as an ONNX graph in float64, written node by node."""
 
 import json
+from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
 
@@ -9,9 +10,9 @@ import onnx
 from onnx import TensorProto, helper, numpy_helper
 
 from vkoga2l.data.schema import Schema
-from vkoga2l.model.branch import Branch
-from vkoga2l.model.parts import KernelPart, Part, Trend
-from vkoga2l.model.record import Record
+from vkoga2l.model.parts import KernelPart, Part, Trend, for_kind
+from vkoga2l.model.saved_model import SavedModel
+from vkoga2l.model.submodel import Submodel
 from vkoga2l.numerics.kernels import FAR, Kernel
 from vkoga2l.numerics.scaling import BULK, LARGEST, TANH_LIMIT, Scaling
 from vkoga2l.numerics.target_transform import LARGEST_EXPONENT, TargetTransform
@@ -36,11 +37,12 @@ class _Graph:
         return self.constants[-1].name
 
 
-def onnx_bytes(record: Record) -> bytes:
-    op, network, schema = _Graph(), record.network, record.schema
+def onnx_bytes(saved: SavedModel) -> bytes:
+    """The content of the ONNX file."""
+    op, predictor, schema = _Graph(), saved.predictor, saved.schema
     x = _encoded(op, schema)
-    branches = (_branch(op, branch, x, len(schema.targets)) for branch in network.branches)
-    y = _transformed(op, network.transform, reduce(partial(op, "Add"), branches))
+    submodels = (_submodel(op, submodel, x, len(schema.targets)) for submodel in predictor.submodels)
+    y = _transformed(op, predictor.transform, reduce(partial(op, "Add"), submodels))
     # Clipping may swallow a NaN, so it is carried around the model.
     y = op("Add", y, op("MatMul", op("Sub", x, x), np.ones((schema.width, 1))))
     op.nodes.append(helper.make_node("Identity", [y], ["y"]))
@@ -87,28 +89,36 @@ def _encoded(op: _Graph, schema: Schema) -> str:
     return op("Gather", op("Concat", *parts, axis=1), np.argsort(positions), axis=1)
 
 
-def _branch(op: _Graph, branch: Branch, x: str, targets: int) -> str:
-    w = _scaled(op, branch.scaling, x)
-    if branch.warp:
-        w = _warped(op, branch.warp, w)
-    total = reduce(partial(op, "Add"), (_part(op, part, w) for part in branch.parts))
-    if len(branch.targets) == targets:
+def _submodel(op: _Graph, submodel: Submodel, x: str, targets: int) -> str:
+    w = _scaled(op, submodel.scaling, x)
+    if submodel.warp:
+        w = _warped(op, submodel.warp, w)
+    total = reduce(partial(op, "Add"), (_part(op, part, w) for part in submodel.parts))
+    if len(submodel.targets) == targets:
         return total
     # Every other target takes a column of zeros.
-    places = np.full(targets, len(branch.targets))
-    places[branch.targets.numpy()] = np.arange(len(branch.targets))
-    zeros = op("MatMul", w, np.zeros((len(branch.scaling.shift), 1)))
+    places = np.full(targets, len(submodel.targets))
+    places[submodel.targets.numpy()] = np.arange(len(submodel.targets))
+    zeros = op("MatMul", w, np.zeros((len(submodel.scaling.shift), 1)))
     return op("Gather", op("Concat", total, zeros, axis=1), places, axis=1)
 
 
 def _part(op: _Graph, part: Part, w: str) -> str:
-    if isinstance(part, Trend):
-        return op("Add", op("MatMul", w, part.slopes), part.intercepts)
+    kinds: dict[type, Callable[..., str]] = {KernelPart: _kernel_part, Trend: _trend}
+    return for_kind(part, kinds, "the ONNX export")(op, part, w)
+
+
+def _trend(op: _Graph, part: Trend, w: str) -> str:
+    return op("Add", op("MatMul", w, part.slopes), part.intercepts)
+
+
+def _kernel_part(op: _Graph, part: KernelPart, w: str) -> str:
     z = op("MatMul", w, part.projection)
     matrix = _kernel(op, part.kernel, _squared_distances(op, part, z))
     total = op("MatMul", matrix, part.offsets)
-    for axis, tilts in enumerate(() if part.tilts is None else part.tilts.unbind(1)):
-        total = op("Add", total, op("Mul", op("MatMul", matrix, tilts), op("Gather", z, [axis], axis=1)))
+    linear = part.derivative_coefficients
+    for axis, factors in enumerate(() if linear is None else linear.unbind(1)):
+        total = op("Add", total, op("Mul", op("MatMul", matrix, factors), op("Gather", z, [axis], axis=1)))
     return total
 
 
@@ -123,10 +133,10 @@ def _transformed(op: _Graph, transform: TargetTransform, standardized: str) -> s
 
 
 def _scaled(op: _Graph, scaling: Scaling, x: str) -> str:
-    if scaling.knees is not None:
-        knees = scaling.knees.numpy()
-        ratio = op("Clip", op("Div", x, np.where(knees > 0, knees, 1)), -LARGEST, LARGEST)
-        x = op("Where", knees > 0, _asinh(op, ratio), x)
+    if scaling.asinh_scales is not None:
+        asinh_scales = scaling.asinh_scales.numpy()
+        ratio = op("Clip", op("Div", x, np.where(asinh_scales > 0, asinh_scales, 1)), -LARGEST, LARGEST)
+        x = op("Where", asinh_scales > 0, _asinh(op, ratio), x)
     z = op("Clip", op("Mul", op("Sub", x, scaling.shift), scaling.factor), -LARGEST, LARGEST)
     if scaling.kind == "tanh":
         return op("Mul", op("Tanh", op("Div", z, TANH_LIMIT)), TANH_LIMIT)
@@ -154,13 +164,15 @@ def _warped(op: _Graph, warp: Warp, u: str) -> str:
 
 def _squared_distances(op: _Graph, part: KernelPart, z: str) -> str:
     centers = part.centers
-    stretch = centers.new_ones(1, centers.shape[1]) if part.widths is None else part.widths.square()
+    stretch = (
+        centers.new_ones(1, centers.shape[1]) if part.inverse_scales is None else part.inverse_scales.square()
+    )
     if not part.kernel.has_cusp:
         cross = op("Add", op("MatMul", z, -2 * (stretch * centers).T), (stretch * centers.square()).sum(1))
         return op("Add", cross, op("MatMul", op("Mul", z, z), stretch.T))
     # A cusp would show the cancellation in that product. One axis at a time needs no third dimension.
     gaps = (op("Sub", op("Gather", z, [axis], axis=1), column) for axis, column in enumerate(centers.T))
-    squares = (op("Mul", op("Mul", gap, gap), own) for gap, own in zip(gaps, stretch.T, strict=True))
+    squares = (op("Mul", op("Mul", gap, gap), factors) for gap, factors in zip(gaps, stretch.T, strict=True))
     return reduce(partial(op, "Add"), squares)
 
 

@@ -1,4 +1,4 @@
-"""The JSON entry of a model file."""
+"""The JSON entry of a model file. The fields have the stored names, which layout.py explains."""
 
 from typing import Annotated, Any, Literal
 
@@ -6,7 +6,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from vkoga2l.settings.choices import ScalingKind, Structure
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _Amount = Annotated[float, Field(ge=0)]
 _Count = Annotated[int, Field(ge=1)]
@@ -22,11 +22,23 @@ class KernelEntry(_Entry):
     dimension: int = Field(le=10**6)
 
 
-class BranchEntry(_Entry):
+class KernelPartEntry(_Entry):
+    kind: Literal["kernel"]
+    kernel: KernelEntry
+
+
+class TrendEntry(_Entry):
+    kind: Literal["trend"]
+
+
+PartEntry = Annotated[KernelPartEntry | TrendEntry, Field(discriminator="kind")]
+
+
+class SubmodelEntry(_Entry):
     scaling: ScalingKind
     structure: Structure
     regularization: _Amount
-    parts: list[KernelEntry | None] = Field(min_length=1)  # None is a trend.
+    parts: list[PartEntry] = Field(min_length=1)
 
 
 class ScaleEntry(_Entry):
@@ -40,7 +52,7 @@ class SumEntry(_Entry):
     constant: _Amount
 
 
-class ErrorEntry(_Entry):
+class VarianceTermEntry(_Entry):
     role: Literal["fit", "gaps", "base"]
     scaling: ScalingKind
     kernel: KernelEntry | SumEntry
@@ -48,10 +60,10 @@ class ErrorEntry(_Entry):
 
 
 class Description(_Entry):
-    format_version: Literal[2]
+    format_version: Literal[3]
     columns: dict[str, Any]
     method: Literal["auto", "paper"]
     rows: _Count
     centers: _Count
-    branches: list[BranchEntry] = Field(min_length=1)
-    errors: list[ErrorEntry] = Field(min_length=1)
+    branches: list[SubmodelEntry] = Field(min_length=1)
+    errors: list[VarianceTermEntry] = Field(min_length=1)

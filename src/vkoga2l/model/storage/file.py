@@ -11,19 +11,20 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor
 
+from vkoga2l.compat.model_formats import upgraded
 from vkoga2l.errors import InputError
 from vkoga2l.files import write_atomically
-from vkoga2l.model.record import Record
+from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.model.storage.description import FORMAT_VERSION
 from vkoga2l.model.storage.layout import flatten, unflatten
-from vkoga2l.model.storage.migrations import upgraded
 
 _KEY = "vkoga2l"
+_FIRST_WITH_CHECKSUM = 3
 
 
-def write_model(record: Record, path: str | os.PathLike[str]) -> None:
+def write_model(saved: SavedModel, path: str | os.PathLike[str]) -> None:
     """Save a model with its checksum, replacing `path` only once the file is whole."""
-    description, tensors = flatten(vars(record))
+    description, tensors = flatten(vars(saved))
     description["checksum"] = _checksum(description, tensors)
     write_atomically(path, save(tensors, {_KEY: json.dumps(description)}))
 
@@ -33,7 +34,7 @@ def model_file(path: str | os.PathLike[str]) -> Path:
     return Path(path) / "model.safetensors" if Path(path).is_dir() else Path(path)
 
 
-def read_model(path: str | os.PathLike[str]) -> Record:
+def read_model(path: str | os.PathLike[str]) -> SavedModel:
     """The model in a file or a run's folder. A foreign, newer or damaged file is an InputError."""
     path = model_file(path)
     try:
@@ -50,6 +51,8 @@ def read_model(path: str | os.PathLike[str]) -> Record:
             raise InputError(f"{path} is damaged: its checksum does not match; restore it from a copy")
         if version > FORMAT_VERSION:
             raise InputError(f"{path} has model format {version}, not {FORMAT_VERSION}; upgrade vkoga2l")
+        if checksum is None and version >= _FIRST_WITH_CHECKSUM:
+            raise InputError(f"{path} is damaged: its checksum is missing; restore it from a copy")
     except InputError:
         raise
     except OSError as error:
@@ -57,9 +60,10 @@ def read_model(path: str | os.PathLike[str]) -> Record:
     except (SafetensorError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"{path} is not a vkoga2l model, or it is truncated or damaged") from error
     try:
-        return Record(**unflatten(*upgraded(stored, tensors)))
+        return SavedModel(**unflatten(*upgraded(stored, tensors)))
     except ValidationError as error:
-        raise InputError(f"{path} is damaged: bad {error.errors()[0]['loc'][-1]!r}") from error
+        keys = [key for key in error.errors()[0]["loc"] if isinstance(key, str)]
+        raise InputError(f"{path} is damaged: bad {keys[-1]!r}") from error
     except ValueError as error:
         raise InputError(f"{path} is damaged: {' '.join(str(error).split())[:200]}") from error
 

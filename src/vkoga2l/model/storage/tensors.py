@@ -7,17 +7,19 @@ from torch import Tensor
 
 
 @dataclass(frozen=True)
-class Shelf:
-    """A letter names an axis. Its first use fixes its size, here and in the shelves made from this one."""
+class TensorReader:
+    """Gives each tensor once, or raises ValueError. A letter names an axis, whose first use sets its size."""
 
     tensors: dict[str, Tensor]
     sizes: dict[str, int]
     prefix: str = ""
 
-    def inner(self, name: str) -> "Shelf":
-        return Shelf(self.tensors, dict(self.sizes), f"{self.prefix}{name}.")
+    def inner(self, name: str) -> "TensorReader":
+        """A reader of the tensors under `name`, which starts from the sizes known here."""
+        return TensorReader(self.tensors, dict(self.sizes), f"{self.prefix}{name}.")
 
     def take(self, name: str, axes: str, dtype: torch.dtype = torch.float64, signed: bool = True) -> Tensor:
+        """A finite tensor with these `axes`, and without negative entries unless it is `signed`."""
         name = self.prefix + name
         if (tensor := self.tensors.pop(name, None)) is None:
             raise ValueError(f"missing tensor {name!r}")
@@ -32,16 +34,21 @@ class Shelf:
             raise ValueError(f"{name} is negative")
         return tensor
 
-    def maybe(self, name: str, axes: str, dtype: torch.dtype = torch.float64) -> Tensor | None:
-        return self.take(name, axes, dtype) if self.prefix + name in self.tensors else None
+    def maybe(
+        self, name: str, axes: str, dtype: torch.dtype = torch.float64, signed: bool = True
+    ) -> Tensor | None:
+        """As `take`, for a tensor that may be absent."""
+        return self.take(name, axes, dtype, signed) if self.prefix + name in self.tensors else None
 
     def points(self, name: str) -> Tensor:
+        """(n, b): points whose squared distances do not overflow."""
         points = self.take(name, "nb")
         if not points.square().sum().mul(4).isfinite():
             raise ValueError("the centers are too large")
         return points
 
     def targets(self) -> Tensor:
+        """(t,): ascending numbers of the model's targets."""
         targets = self.take("targets", "t", torch.int64, signed=False)
         if (targets.diff() <= 0).any() or targets[-1] >= self.sizes["q"]:
             raise ValueError(f"{self.prefix}targets are not the model's")

@@ -1,4 +1,4 @@
-// The model in float64, one point at a time. It mirrors vkoga2l.model.network.
+// The model in float64, one point at a time. It mirrors vkoga2l.model.predictor.
 
 const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 
@@ -19,7 +19,7 @@ function radial({ family, polynomial, exponent }, squared) {
 
 function warped({ scaling, warp }, x) {
   return x.map((value, i) => {
-    if (scaling.knees?.[i] > 0) value = Math.asinh(value / scaling.knees[i]);
+    if (scaling.asinh_scales?.[i] > 0) value = Math.asinh(value / scaling.asinh_scales[i]);
     let u = clamp((value - scaling.shift[i]) * scaling.factor[i], -1e100, 1e100);
     if (scaling.kind === "tanh") u = 5 * Math.tanh(u / 5);
     if (scaling.kind === "robust") u = clamp(u, -4, 4) + Math.asinh(u - clamp(u, -4, 4));
@@ -39,21 +39,26 @@ function projected(projection, w) {
 
 // A function from the number of one of the part's outputs to its value at w.
 function partAt(part, w) {
-  if (!part.kernel) return out => part.intercepts[out] + dot(part.slopes, out * w.length, w, 0, w.length);
-  const { centers, widths, tilts } = part, z = projected(part.projection, w);
+  if (part.kind === "kernel") return kernelPartAt(part, w);
+  if (part.kind === "trend") return out => part.intercepts[out] + dot(part.slopes, out * w.length, w, 0, w.length);
+  throw new Error(`the page has no code for ${part.kind}`);
+}
+
+function kernelPartAt(part, w) {
+  const { centers, inverse_scales, derivative_coefficients: linear } = part, z = projected(part.projection, w);
   const b = z.length, n = centers.length / b, phi = new Float64Array(n);
   for (let j = 0; j < n; j++) {
     let squared = 0;
     for (let k = 0; k < b; k++) {
-      const gap = (z[k] - centers[j * b + k]) * (widths ? widths[j * b + k] : 1);
+      const gap = (z[k] - centers[j * b + k]) * (inverse_scales ? inverse_scales[j * b + k] : 1);
       squared += gap * gap;
     }
     phi[j] = radial(part.kernel, squared);
   }
   return out => {
     let sum = dot(part.coefficients, out * n, phi, 0, n);
-    for (let j = 0; tilts && j < n; j++)
-      for (let k = 0; k < b; k++) sum += phi[j] * tilts[(out * n + j) * b + k] * (z[k] - centers[j * b + k]);
+    for (let j = 0; linear && j < n; j++)
+      for (let k = 0; k < b; k++) sum += phi[j] * linear[(out * n + j) * b + k] * (z[k] - centers[j * b + k]);
     return sum;
   };
 }
@@ -82,46 +87,47 @@ function newtonBasis(term, lower, point, start, width, count, out, at) {
 // Cholesky's factor, packed by rows. More is added to the diagonal until rounding lets it succeed.
 function factorized(term, width) {
   const { centers } = term, n = centers.length / width, lower = new Float64Array((n * (n + 1)) / 2);
-  for (let attempt = 1, shift = term.shift; attempt < 19; attempt++) {
+  for (let attempt = 1, added = 0; attempt < 19; attempt++) {
     let i = 0, diagonal = 0;
     for (let row = 0; i < n; row += ++i) {
       newtonBasis(term, lower, centers, i * width, width, i, lower, row);
-      diagonal = covariance(term, centers, i * width, centers, i * width, width) + shift;
+      const noise = (term.center_noise?.[i] ?? term.regularization) + added;
+      diagonal = covariance(term, centers, i * width, centers, i * width, width) + noise;
       lower[row + i] = Math.sqrt(diagonal - dot(lower, row, lower, row, i));
       if (!(lower[row + i] > 0)) break;
     }
     if (i === n) break;
-    shift += diagonal * Number.EPSILON * 10 ** attempt;
+    added += diagonal * Number.EPSILON * 10 ** attempt;
   }
   return lower;
 }
 
-function varianceShape(term, x) {
+function unitVariance(term, x) {
   const z = projected(term.projection, warped(term, x)), width = z.length, n = term.centers.length / width;
   const features = new Float64Array(n);
   term.lower ??= factorized(term, width);
   newtonBasis(term, term.lower, z, 0, width, n, features, 0);
   let variance = Math.max(covariance(term, z, 0, z, 0, width) - dot(features, 0, features, 0, n), 0);
-  for (let j = 0, column = 0; term.posterior && j < n; column += ++j)
-    variance += dot(term.posterior, column, features, 0, j + 1) ** 2;
+  for (let j = 0, column = 0; term.coefficient_root && j < n; column += ++j)
+    variance += dot(term.coefficient_root, column, features, 0, j + 1) ** 2;
   return variance;
 }
 
 class Model {
   constructor(stored) {
     Object.assign(this, stored);
-    for (const own of [...this.branches, ...this.terms])
-      own.outputs = new Map(own.targets.map((target, out) => [target, out]));
+    for (const holder of [...this.submodels, ...this.terms])
+      holder.outputs = new Map(holder.targets.map((target, out) => [target, out]));
   }
 
   standardized(x, targets) {
     const sums = targets.map(() => 0);
-    for (const branch of this.branches) {
-      if (!targets.some(target => branch.outputs.has(target))) continue;
-      const w = warped(branch, x);
-      for (const value of branch.parts.map(part => partAt(part, w)))
+    for (const submodel of this.submodels) {
+      if (!targets.some(target => submodel.outputs.has(target))) continue;
+      const w = warped(submodel, x);
+      for (const value of submodel.parts.map(part => partAt(part, w)))
         targets.forEach((target, i) => {
-          if (branch.outputs.has(target)) sums[i] += value(branch.outputs.get(target));
+          if (submodel.outputs.has(target)) sums[i] += value(submodel.outputs.get(target));
         });
     }
     return sums;
@@ -141,7 +147,7 @@ class Model {
   band(x, target) {
     let variance = this.noise[target];
     for (const term of this.terms)
-      if (term.outputs.has(target)) variance += term.signal[term.outputs.get(target)] * varianceShape(term, x);
+      if (term.outputs.has(target)) variance += term.signal[term.outputs.get(target)] * unitVariance(term, x);
     const [middle] = this.standardized(x, [target]), reach = this.zScore * Math.sqrt(variance);
     return [this.inUnits(middle - reach, target), this.inUnits(middle + reach, target)];
   }

@@ -10,7 +10,7 @@ function unpacked(_, value) {
 
 const data = JSON.parse(byId("data").textContent, unpacked);
 const explorer = new Explorer(data);
-const details = new Map(data.details.map(own => [own.target, own]));
+const details = new Map(data.details.map(detail => [detail.target, detail]));
 const FIRST_TARGETS = 20;
 
 function errorCharts({ target, y, errors, leading }) {
@@ -39,11 +39,11 @@ function errorCharts({ target, y, errors, leading }) {
 }
 
 function choose(target) {
-  const own = details.get(target);
+  const detail = details.get(target);
   for (const choice of document.querySelectorAll("select.target")) choice.value = target;
-  byId("errors").replaceChildren(...errorCharts(own).map(chart));
-  byId("gradients")?.replaceChildren(...(own.gradients.length ? own.gradients.map(chart) : ["None to show for this target."]));
-  explorer.show(target, own.shares);
+  byId("errors").replaceChildren(...errorCharts(detail).map(chart));
+  byId("gradients")?.replaceChildren(...(detail.gradients.length ? detail.gradients.map(chart) : ["None to show for this target."]));
+  explorer.show(target, detail.shares);
 }
 
 function targetTable(table) {
@@ -52,15 +52,15 @@ function targetTable(table) {
   const row = target => {
     const name = details.has(target) ? html("a", { href: "#explore" }, data.targets[target]) : data.targets[target];
     if (details.has(target)) name.onclick = () => choose(target);
-    return html("tr", {}, html("td", {}, name), ...data.table.columns.map(own => html("td", {}, figure(own[target]))));
+    return html("tr", {}, html("td", {}, name), ...data.table.columns.map(values => html("td", {}, figure(values[target]))));
   };
   const fill = () => filled(table.tBodies[0], {}, (table.tBodies[0].replaceChildren(), order.slice(0, most).map(row)));
   const heads = [...table.tHead.rows[0].cells], names = new Intl.Collator(undefined, { numeric: true });
   heads.forEach((head, column) => (head.onclick = () => {
-    const was = head.getAttribute("aria-sort"), sign = (was ? was === "ascending" : column) ? -1 : 1, own = columns[column];
+    const was = head.getAttribute("aria-sort"), sign = (was ? was === "ascending" : column) ? -1 : 1, values = columns[column];
     for (const other of heads) other.removeAttribute("aria-sort");
     head.setAttribute("aria-sort", sign < 0 ? "descending" : "ascending");
-    order.sort((a, b) => (column ? isNaN(own[a]) - isNaN(own[b]) || sign * (own[a] - own[b]) : sign * names.compare(own[a], own[b])));
+    order.sort((a, b) => (column ? isNaN(values[a]) - isNaN(values[b]) || sign * (values[a] - values[b]) : sign * names.compare(values[a], values[b])));
     fill();
   }));
   more.hidden = order.length <= most;

@@ -88,7 +88,7 @@ const MARKS = {
 };
 
 function plot({ x, y, series, diagonal, zero }) {
-  const ys = series.flatMap(own => [own.y, own.top ?? []]), xs = series.map(own => own.x);
+  const ys = series.flatMap(layer => [layer.y, layer.top ?? []]), xs = series.map(layer => layer.x);
   const up = scaleOf(y, diagonal ? [...xs, ...ys] : zero ? [...ys, [0]] : ys, HEIGHT - BOTTOM, TOP);
   const left = Math.max(LEFT, ...up.ticks.map(([, text]) => 6.3 * text.length + 6));
   const across = scaleOf(x, diagonal ? [...xs, ...ys] : xs, left, WIDTH - RIGHT);
@@ -107,19 +107,19 @@ function plot({ x, y, series, diagonal, zero }) {
   // An inner svg clips what it holds.
   const box = { x: left, y: 0, width: WIDTH - left, height: HEIGHT - BOTTOM };
   const inside = svg("svg", { ...box, viewBox: Object.values(box).join(" ") });
-  const count = series.reduce((sum, own) => sum + (own.mark === "dots" ? own.x.length : 0), 0);
-  for (const own of series) {
-    const points = Array.from(own.x, (value, i) => ({ i, x: across(value), y: up(own.y[i]), top: own.top && up(own.top[i]) }));
-    const marks = MARKS[own.mark](points.filter(p => Number.isFinite(p.x + p.y)), own, count);
-    inside.append(filled(svg("g"), { class: `${own.mark} tone${own.tone ?? 0}` }, marks));
+  const count = series.reduce((sum, layer) => sum + (layer.mark === "dots" ? layer.x.length : 0), 0);
+  for (const layer of series) {
+    const points = Array.from(layer.x, (value, i) => ({ i, x: across(value), y: up(layer.y[i]), top: layer.top && up(layer.top[i]) }));
+    const marks = MARKS[layer.mark](points.filter(p => Number.isFinite(p.x + p.y)), layer, count);
+    inside.append(filled(svg("g"), { class: `${layer.mark} tone${layer.tone ?? 0}` }, marks));
   }
   frame.append(inside);
   return frame;
 }
 
 function chart(spec) {
-  const named = spec.series.filter(own => own.name && own.x.length);
-  const keys = named.map(own => html("span", { class: `key tone${own.tone ?? 0}` }, own.name));
+  const named = spec.series.filter(layer => layer.name && layer.x.length);
+  const keys = named.map(layer => html("span", { class: `key tone${layer.tone ?? 0}` }, layer.name));
   const caption = html("figcaption", {}, ...(spec.title ? [html("b", {}, spec.title), spec.y.label && ": "] : []), spec.y.label, ...keys);
   return html("figure", {}, caption, plot(spec), html("div", { class: "across" }, spec.x.label));
 }

@@ -9,8 +9,8 @@ from scipy import integrate, stats
 from scipy.spatial.distance import cdist, pdist
 
 from vkoga2l import InputError, TwoLayerRegressor, load
-from vkoga2l.model.decisions.doubt import Doubt
-from vkoga2l.model.decisions.improvement import log_improvement
+from vkoga2l.decisions.conditioned_variance import ConditionedVariance
+from vkoga2l.decisions.improvement import log_improvement
 
 SQUARE = {"a": (-1, 1), "b": (-1, 1)}
 
@@ -24,7 +24,7 @@ def runs():
 @pytest.fixture(scope="module")
 def model(runs):
     fitted = TwoLayerRegressor().fit(runs[["a", "b"]], runs[["bowl", "growth"]])
-    assert fitted._fitted().network.transform.power[1] == 0
+    assert fitted._fitted().predictor.transform.power[1] == 0
     return fitted
 
 
@@ -94,13 +94,15 @@ def test_improvement_is_the_integral_even_where_it_underflows():
         assert float(found) == pytest.approx(np.log(3 * scaled) + stats.norm.logpdf(z))
 
 
-def test_doubt_is_the_variance_without_noise_and_falls_at_a_pick(wing_model, wing):
-    network, x = wing_model._fitted().network, torch.from_numpy(wing_model.encode(wing.iloc[500:510, :4]))
-    doubt = Doubt(network, x[:0])
-    before = doubt.variance(x)
-    np.testing.assert_allclose(before + network.noise, network.standardized_variance(x), rtol=1e-4)
-    doubt.add(x[(pick := before[:, 0].argmax()), None])
-    assert (doubt.variance(x) <= before).all() and (doubt.variance(x)[pick] < before[pick] / 2).all()
+def test_the_conditioned_variance_has_no_noise_and_falls_at_a_pick(wing_model, wing):
+    predictor, x = wing_model._fitted().predictor, torch.from_numpy(wing_model.encode(wing.iloc[500:510, :4]))
+    conditioned = ConditionedVariance(predictor, x[:0])
+    before = conditioned.variance(x)
+    np.testing.assert_allclose(before + predictor.noise, predictor.standardized_variance(x), rtol=1e-4)
+    conditioned.add(x[(pick := before[:, 0].argmax()), None])
+    assert (conditioned.variance(x) <= before).all() and (
+        conditioned.variance(x)[pick] < before[pick] / 2
+    ).all()
 
 
 def test_sobol_indices_are_the_exact_ones(model):

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 
 from vkoga2l.data.designs import new_rows
-from vkoga2l.model.error_terms import ErrorTerm
-from vkoga2l.model.network import Network
+from vkoga2l.model.predictor import Predictor
+from vkoga2l.model.variance_term import VarianceTerm
 from vkoga2l.numerics.block_greedy import select_in_blocks
 from vkoga2l.numerics.greedy import Rule, Selection
 from vkoga2l.numerics.least_squares import LEAST_REGULARIZATION
@@ -21,13 +21,13 @@ _MOST_KNOWN = 2000
 _MOST_METRICS = 8
 
 
-def next_samples(network: Network, candidates: np.ndarray, known: np.ndarray, count: int) -> np.ndarray:
+def p_greedy_picks(predictor: Predictor, candidates: np.ndarray, known: np.ndarray, count: int) -> np.ndarray:
     """Indices of at most `count` encoded candidates: no repeats, and none that is known or a center.
 
     Where targets have metrics of their own, each picks its share in turn, knowing the earlier picks.
     """
     fresh = new_rows(candidates, known)
-    terms = [term for term in network.error_terms if term.role == "fit"][: min(count, _MOST_METRICS)]
+    terms = [term for term in predictor.variance_terms if term.role == "fit"][: min(count, _MOST_METRICS)]
     turns: list[np.ndarray] = []
     for number, term in enumerate(terms):
         share = -(-(count - sum(map(len, turns))) // (len(terms) - number))
@@ -37,7 +37,7 @@ def next_samples(network: Network, candidates: np.ndarray, known: np.ndarray, co
     return np.concatenate(turns)[places.argsort(kind="stable")]
 
 
-def _picks(term: ErrorTerm, candidates: np.ndarray, known: np.ndarray, count: int) -> list[int]:
+def _picks(term: VarianceTerm, candidates: np.ndarray, known: np.ndarray, count: int) -> list[int]:
     nothing = term.centers.new_zeros(len(term.centers), 1)
     selection = Selection.through(term.kernel, LEAST_REGULARIZATION, term.centers, nothing)
     for x, more in ((known, _MOST_KNOWN), (candidates, count)):

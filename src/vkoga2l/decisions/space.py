@@ -12,7 +12,7 @@ from torch import Tensor
 from vkoga2l.data.ranges import Range, between, parse_range, read_values, values_at
 from vkoga2l.data.schema import Column, Schema
 from vkoga2l.errors import InputError
-from vkoga2l.model.record import Record
+from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.tables.names import match_names
 from vkoga2l.wording import listed, shown
 
@@ -28,8 +28,9 @@ class Space:
     given: tuple[int, ...]  # The inputs that the user has bounded.
 
     @classmethod
-    def of(cls, record: Record, bounds: Bounds) -> "Space":
-        schema, low, high = record.schema, record.low.numpy(), record.high.numpy()
+    def of(cls, saved: SavedModel, bounds: Bounds) -> "Space":
+        """The training range, with the user's `bounds` in its place where they are given."""
+        schema, low, high = saved.schema, saved.low.numpy(), saved.high.numpy()
         given, ranges = _by_position(schema, bounds), []
         for number, (column, span) in enumerate(zip(schema.inputs, schema.spans, strict=True)):
             if number in given:
@@ -42,22 +43,27 @@ class Space:
         return cls(schema, tuple(ranges), tuple(given))
 
     @classmethod
-    def for_search(cls, record: Record, bounds: Bounds) -> "Space":
-        """An input that the model sees through a logarithm is searched through it too."""
-        space, knees = cls.of(record, bounds), record.network.leading().scaling.knees
-        if knees is None:
+    def for_search(cls, saved: SavedModel, bounds: Bounds) -> "Space":
+        """As `of`, but an input that the model sees through a logarithm is searched through it too."""
+        space, asinh_scales = cls.of(saved, bounds), saved.predictor.leading().scaling.asinh_scales
+        if asinh_scales is None:
             return space
-        pairs = zip(space.ranges, knees[space.firsts].tolist(), strict=True)
-        return replace(space, ranges=tuple(replace(bound, knee=bound.knee or knee) for bound, knee in pairs))
+        pairs = zip(space.ranges, asinh_scales[space.firsts].tolist(), strict=True)
+        return replace(
+            space, ranges=tuple(replace(bound, knee=bound.knee or scale) for bound, scale in pairs)
+        )
 
     @property
     def firsts(self) -> list[int]:
+        """The first encoded column of each input."""
         return [span.start for span in self.schema.spans]
 
     def at(self, places: np.ndarray, rounded: bool = True) -> Tensor:
+        """Encoded rows (rows, d) from places (rows, inputs)."""
         return self.encoded(values_at(self.ranges, places, rounded))
 
     def encoded(self, values: np.ndarray) -> Tensor:
+        """Encoded rows (rows, d) from values (rows, inputs)."""
         columns = [
             column[:, None] == np.arange(len(bound.labels)) if bound.labels else column[:, None]
             for bound, column in zip(self.ranges, values.T, strict=True)
@@ -65,6 +71,7 @@ class Space:
         return torch.from_numpy(np.concatenate(columns, axis=1, dtype=np.float64))
 
     def decoded(self, x: np.ndarray) -> np.ndarray:
+        """Values (rows, inputs) from encoded rows (rows, d)."""
         pairs = zip(self.ranges, self.schema.spans, strict=True)
         columns = [x[:, span].argmax(1) if bound.labels else x[:, span.start] for bound, span in pairs]
         return np.column_stack(columns).astype(np.float64)
@@ -78,7 +85,7 @@ class Space:
 
 
 def position_of(key: Any, names: Sequence[str]) -> int | None:
-    """By name or by index."""
+    """The position in `names` of a name or an index, or None."""
     if isinstance(key, Integral) and -len(names) <= int(key) < len(names):
         return int(key) % len(names)
     return match_names([str(key)], names)[0]

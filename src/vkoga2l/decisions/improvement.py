@@ -10,10 +10,10 @@ from torch import Tensor
 
 from vkoga2l.data.designs import new_rows, spread_places
 from vkoga2l.data.ranges import places_of, shortened, values_at
-from vkoga2l.model.decisions.doubt import Doubt
-from vkoga2l.model.decisions.goal import Goal, excess
-from vkoga2l.model.decisions.search import POOL, Search
-from vkoga2l.model.decisions.space import Space
+from vkoga2l.decisions.conditioned_variance import ConditionedVariance
+from vkoga2l.decisions.goal import Goal, excess
+from vkoga2l.decisions.search import POOL, MultistartSearch
+from vkoga2l.decisions.space import Space
 from vkoga2l.numerics.greedy import Progress
 from vkoga2l.numerics.pairwise import Translates
 
@@ -29,8 +29,8 @@ _MOST_KNOWN = 500
 _SHORTLIST = 4096
 
 
-class Batch:
-    """Each pick is believed to turn out as predicted, which takes the doubt from around it."""
+class KrigingBeliever:
+    """Picks a batch of runs. Each is believed to turn out as predicted, which lowers the variance nearby."""
 
     def __init__(
         self,
@@ -47,7 +47,7 @@ class Batch:
         values = goal.values(x) if len(x) else x.new_zeros(0, len(goal.columns))
         allowed = torch.from_numpy(space.allows(known))
         order = (values[:, 0] + 1e3 * excess(values) + 1e6 * ~allowed).argsort(stable=True)
-        self.doubt, self.picked = Doubt(goal.network, x[order[:_MOST_KNOWN]]), x[:0]
+        self.conditioned, self.picked = ConditionedVariance(goal.predictor, x[order[:_MOST_KNOWN]]), x[:0]
         self.pool = spread_places(len(space.ranges), POOL, [seed, len(known)])
         self.leaders, self.to_beat = x[order[:4]], math.inf
         self._lower_bar(values[allowed])
@@ -83,7 +83,7 @@ class Batch:
                 -3, -0.5, (len(leaders), 1)
             )
             pool = np.vstack([self.pool, (leaders + steps).clip(0, 1)])
-            places = Search(self.space, self._cost).ranked(pool, _STARTS)
+            places = MultistartSearch(self.space, self._cost).ranked(pool, _STARTS)
             x = self.space.encoded(shortened(ranges, values_at(ranges, places)))
             x = x[self._is_new(x)]
             if not len(x):
@@ -94,11 +94,11 @@ class Batch:
     def _cost(self, x: Tensor) -> Tensor:
         """−log(improvement · chance), compressed where it is hopeless. Until a design is feasible, chance."""
         values = self.goal.values(x)
-        deviations = self.goal.deviations(self.doubt.variance(x))
-        worth = self.goal.log_chance(values, deviations * max(self._trust, _LEAST_FOR_LIMITS))
+        deviations = self.goal.deviations(self.conditioned.variance(x))
+        log_gain = self.goal.log_chance(values, deviations * max(self._trust, _LEAST_FOR_LIMITS))
         if self.to_beat < math.inf:
-            worth += log_improvement(self.to_beat - values[:, 0], deviations[:, 0] * self._trust)
-        return torch.asinh(-worth / 20) * 20
+            log_gain += log_improvement(self.to_beat - values[:, 0], deviations[:, 0] * self._trust)
+        return torch.asinh(-log_gain / 20) * 20
 
     @property
     def _trust(self) -> float:
@@ -110,7 +110,7 @@ class Batch:
 
     def _believe(self, row: Tensor) -> None:
         self.picked = torch.cat([self.picked, row])
-        self.doubt.add(row)
+        self.conditioned.add(row)
         self._lower_bar(self.goal.values(row))
         if self.progress:
             self.progress(len(self.picked))
@@ -122,31 +122,31 @@ class Batch:
         """With no run to beat, the best design one deviation on the safe side stands in for it."""
 
         def cautious(x: Tensor) -> Tensor:
-            return self.goal.values(x) + self.goal.deviations(self.doubt.variance(x))
+            return self.goal.values(x) + self.goal.deviations(self.conditioned.variance(x))
 
         def cost(x: Tensor) -> Tensor:
             values = cautious(x)
             return values[:, 0] + 100 * excess(values)
 
-        x = self.space.at(Search(self.space, cost).ranked(self.pool, _STARTS)[:1])
+        x = self.space.at(MultistartSearch(self.space, cost).ranked(self.pool, _STARTS)[:1])
         self.leaders = torch.cat([x, self.leaders])
         if excess(self.goal.values(x)) == 0:
             self.to_beat = float(cautious(x)[0, 0])
 
     def _is_new(self, x: Tensor) -> np.ndarray:
-        """Not known, not picked, and not a center, which is all that a model knows of its runs."""
+        """Which rows are not known, picked or a center. A model knows only the centers of its runs."""
         new = self._distances(x, torch.cat([torch.from_numpy(self.known), self.picked])) > _REPEAT
-        for term in self.goal.network.error_terms:
+        for term in self.goal.predictor.variance_terms:
             if term.role == "fit":
                 new &= (Translates.exact(term.centers).nearest(term.embed(x))[0] > 1e-20).numpy()
         return new
 
     def _first_apart(self, x: Tensor) -> int:
-        """Or the first of all, if none is."""
+        """The index of the first row that is not close to an earlier pick; 0 if all are close."""
         return int((self._distances(x, self.picked) > _APART).argmax())
 
     def _distances(self, x: Tensor, others: Tensor) -> np.ndarray:
-        """To the nearest of `others`, by the input that differs most."""
+        """Each row's distance to the nearest of `others`, by the input that differs most."""
         if not len(others):
             return np.full(len(x), np.inf)
         chosen = [number for number, bound in enumerate(self.space.ranges) if bound.choices]

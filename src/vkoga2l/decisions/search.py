@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import minimize
 from torch import Tensor
 
-from vkoga2l.model.decisions.space import Space
+from vkoga2l.decisions.space import Space
 
 POOL = 2048
 _ROUNDS = 4
@@ -18,13 +18,14 @@ _APART = 0.1
 
 
 @dataclass
-class Search:
+class MultistartSearch:
     """Descents along the numbers take turns with trials of each discrete input's values."""
 
     space: Space
     cost: Callable[[Tensor], Tensor]  # Of encoded rows.
 
     def costs(self, places: np.ndarray, rounded: bool = True) -> np.ndarray:
+        """(rows,): the cost at places (rows, inputs). NaN counts as huge."""
         return self.cost(self.space.at(places, rounded)).nan_to_num(1e300, 1e300).numpy()
 
     def ranked(self, pool: np.ndarray, starts: int) -> np.ndarray:
@@ -89,6 +90,7 @@ class Search:
 
 
 def moved(place: np.ndarray, free: np.ndarray, free_places: np.ndarray) -> np.ndarray:
+    """A copy of `place` (inputs,), with new values for the `free` inputs."""
     place = place.copy()
     place[free] = free_places
     return place

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from vkoga2l.data.designs import check_whole, spread_places
-from vkoga2l.model.decisions.goal import only_targets
-from vkoga2l.model.decisions.space import Bounds, Space
-from vkoga2l.model.record import Record
+from vkoga2l.decisions.goal import only_targets
+from vkoga2l.decisions.space import Bounds, Space
+from vkoga2l.model.saved_model import SavedModel
 
 # Independent scrambles give the sampling error, which the formula for random points would overstate.
 _REPEATS, _POINTS = 8, 2048
@@ -25,25 +25,25 @@ class SobolIndices:
     total_error: np.ndarray
 
 
-def sobol(record: Record, bounds: Bounds, seed: int, target: int | None = None) -> SobolIndices:
+def sobol(saved: SavedModel, bounds: Bounds, seed: int, target: int | None = None) -> SobolIndices:
     """The indices of every target, or of `target` alone."""
     check_whole("the seed", seed, 0)
-    space = Space.of(record, bounds)
+    space = Space.of(saved, bounds)
     if target is not None:
-        record = replace(record, network=only_targets(record.network, torch.tensor([target], device="cpu")))
-    estimates = torch.stack([_estimate(record, space, [seed, number]) for number in range(_REPEATS)])
+        saved = replace(saved, predictor=only_targets(saved.predictor, torch.tensor([target], device="cpu")))
+    estimates = torch.stack([_estimate(saved, space, [seed, number]) for number in range(_REPEATS)])
     spread, mean = torch.std_mean(estimates, 0)
     return SobolIndices(*mean.clamp(0, 1).numpy(), *(spread / _REPEATS**0.5).numpy())
 
 
-def _estimate(record: Record, space: Space, seed: list[int]) -> Tensor:
+def _estimate(saved: SavedModel, space: Space, seed: list[int]) -> Tensor:
     """(2, targets, inputs), by Saltelli's and Jansen's formulas. One input at a time goes from b into a."""
-    predict, inputs = record.network.mean, len(space.ranges)
+    predict, inputs = saved.predictor.mean, len(space.ranges)
     a, b = map(space.at, np.hsplit(spread_places(2 * inputs, _POINTS, seed), 2))
     at_a, at_b = predict(a), predict(b)
     variance, mean = torch.var_mean(torch.cat([at_a, at_b]), 0, correction=0)
     parts = a.new_zeros(2, len(mean), inputs)
-    for number, span in enumerate(record.schema.spans):
+    for number, span in enumerate(saved.schema.spans):
         mixed = a.clone()
         mixed[:, span] = b[:, span]
         change = predict(mixed) - at_a

@@ -3,39 +3,40 @@
 import torch
 from torch import Tensor
 
-from vkoga2l.model.error_terms import ErrorTerm
-from vkoga2l.model.network import Network
+from vkoga2l.model.predictor import Predictor
+from vkoga2l.model.variance_term import VarianceTerm
 from vkoga2l.numerics.covariance import translates_of
-from vkoga2l.numerics.least_squares import LEAST_REGULARIZATION, NewtonBasis
+from vkoga2l.numerics.least_squares import LEAST_REGULARIZATION
 from vkoga2l.numerics.linalg import cholesky
 
 
-class Doubt:
-    """It leaves out the noise, which would promise an improvement even from running a row again."""
+class ConditionedVariance:
+    """The variance once `rows` are run, without the noise, which no further run would lower."""
 
-    def __init__(self, network: Network, rows: Tensor) -> None:
-        self._targets = len(network.noise)
-        self._terms = [_Conditioned(term, rows) for term in network.error_terms]
+    def __init__(self, predictor: Predictor, rows: Tensor) -> None:
+        self._targets = len(predictor.noise)
+        self._terms = [_ConditionedTerm(term, rows) for term in predictor.variance_terms]
 
     def add(self, rows: Tensor) -> None:
+        """Condition on more encoded rows, (rows, d)."""
         for term in self._terms:
             term.add(rows)
 
     def variance(self, x: Tensor) -> Tensor:
-        """(rows, q), standardized."""
+        """(rows, q): the standardized variance that is left at encoded rows."""
         total = x.new_zeros(len(x), self._targets)
         for conditioned in self._terms:
             total.index_add_(
-                1, conditioned.term.targets, conditioned.shape(x)[:, None] * conditioned.term.signal
+                1, conditioned.term.targets, conditioned.unit_variance(x)[:, None] * conditioned.term.signal
             )
         return total
 
 
-class _Conditioned:
+class _ConditionedTerm:
     """A term is the diagonal of c = k − Φ Φᵀ + Φ M Mᵀ Φᵀ. Rows R take c(x, R) c(R, R)⁻¹ c(R, x) from it."""
 
-    def __init__(self, term: ErrorTerm, rows: Tensor) -> None:
-        self.term, self._basis = term, NewtonBasis(term.kernel, term.centers, term.shift)
+    def __init__(self, term: VarianceTerm, rows: Tensor) -> None:
+        self.term, self._basis = term, term.basis
         self._points = term.centers[:0]
         self.add(rows)
 
@@ -47,9 +48,9 @@ class _Conditioned:
         features, explained = self._features(self._points)
         self._explained = explained.T
         gram = self._translates.matrix(self._points) - features @ self._explained
-        self._lower = cholesky(gram, max(self.term.shift, LEAST_REGULARIZATION)).lower
+        self._lower = cholesky(gram, max(self.term.regularization, LEAST_REGULARIZATION)).lower
 
-    def shape(self, x: Tensor) -> Tensor:
+    def unit_variance(self, x: Tensor) -> Tensor:
         z = self.term.embed(x)
         features, explained = self._features(z)
         variance = self._basis.translates.diagonal(z) - (features * explained).sum(1)
@@ -60,5 +61,5 @@ class _Conditioned:
 
     def _features(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """Φ and Φ (I − M Mᵀ)."""
-        features, posterior = self._basis.translates.matrix(z) @ self._basis.whitener, self.term.posterior
-        return features, features if posterior is None else features - features @ posterior @ posterior.T
+        features, root = self._basis.translates.matrix(z) @ self._basis.whitener, self.term.coefficient_root
+        return features, features if root is None else features - features @ root @ root.T

@@ -2,31 +2,31 @@
 
 from dataclasses import dataclass
 from statistics import NormalDist
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from vkoga2l.model.branch import Branch
-from vkoga2l.model.error_terms import ErrorTerm
+from vkoga2l.model.submodel import Submodel
+from vkoga2l.model.variance_term import VarianceTerm
 from vkoga2l.numerics.calibration import Z_SCORE
 from vkoga2l.numerics.target_transform import TargetTransform
 
 
 @dataclass(frozen=True)
-class Network:
-    """The branches come in the order of their weight."""
+class Predictor:
+    """Maps encoded inputs x (rows, d) to q targets. The submodels come in the order of their weight."""
 
-    branches: tuple[Branch, ...]
+    submodels: tuple[Submodel, ...]
     transform: TargetTransform
-    error_terms: tuple[ErrorTerm, ...]
+    variance_terms: tuple[VarianceTerm, ...]
     noise: Tensor  # (q,): the part of the standardized variance that is the same everywhere.
 
-    def leading(self, target: int | None = None) -> Branch:
-        """For one target, the branch that serves it with the fewest others."""
+    def leading(self, target: int | None = None) -> Submodel:
+        """The first submodel, or else the one that serves `target` with the fewest other targets."""
         if target is None:
-            return self.branches[0]
-        return min((own for own in self.branches if target in own.targets), key=lambda own: len(own.targets))
+            return self.submodels[0]
+        serving = (submodel for submodel in self.submodels if target in submodel.targets)
+        return min(serving, key=lambda submodel: len(submodel.targets))
 
     def flags(self, targets: Tensor | list[int]) -> Tensor:
         """(q,): the factors with which `weighted` keeps only these targets."""
@@ -35,32 +35,33 @@ class Network:
 
     def standardized(self, x: Tensor) -> Tensor:
         """(rows, q): the sum of the parts."""
-        if len(self.branches) == 1:
-            return self.branches[0].values_at(self.branches[0].warped(x))
+        if len(self.submodels) == 1:
+            return self.submodels[0].values_at(self.submodels[0].warped(x))
         total = x.new_zeros(len(x), len(self.noise))
-        for branch in self.branches:
-            total.index_add_(1, branch.targets, branch.values_at(branch.warped(x)))
+        for submodel in self.submodels:
+            total.index_add_(1, submodel.targets, submodel.values_at(submodel.warped(x)))
         return total
 
     def standardized_variance(self, x: Tensor) -> Tensor:
-        """(rows, q), noise included."""
+        """(rows, q): the variance of the sum of the parts, noise included."""
         total = self.noise.repeat(len(x), 1)
-        for term in self.error_terms:
-            total.index_add_(1, term.targets, term.shape(x)[:, None] * term.signal)
+        for term in self.variance_terms:
+            total.index_add_(1, term.targets, term.unit_variance(x)[:, None] * term.signal)
         return total
 
     def standardized_jacobian(self, x: Tensor) -> Tensor:
+        """(rows, q, d): the derivatives of the sum of the parts."""
         total = x.new_zeros(len(x), len(self.noise), x.shape[1])
-        for branch in self.branches:
-            total.index_add_(1, branch.targets, branch.gradients(x))
+        for submodel in self.submodels:
+            total.index_add_(1, submodel.targets, submodel.gradients(x))
         return total
 
     def mean(self, x: Tensor) -> Tensor:
-        """(rows, q). For a transformed target this is the median."""
+        """(rows, q): the prediction. For a transformed target this is the median."""
         return self.transform.from_standard(self.standardized(x))
 
     def std(self, x: Tensor) -> Tensor:
-        """(rows, q). For a transformed target, ±1.96 of it is as wide as the 95% interval."""
+        """(rows, q): the deviation. For a transformed target, ±1.96 of it is as wide as the 95% interval."""
         if self.transform.is_linear:
             return self.standardized_variance(x).sqrt() * self.transform.scale
         middle, spread = self.standardized(x), self.standardized_variance(x).sqrt()
@@ -76,20 +77,11 @@ class Network:
         return self.transform.from_standard(torch.stack([middle - reach, middle + reach], 1))
 
     def power(self, x: Tensor) -> Tensor:
-        """(rows,): the largest among the targets' metrics."""
-        return torch.stack([term.power(x) for term in self.error_terms if term.role == "fit"]).amax(0)
+        """(rows,): the power function, the largest among the targets' metrics."""
+        return torch.stack([term.power(x) for term in self.variance_terms if term.role == "fit"]).amax(0)
 
     def jacobian(self, x: Tensor) -> Tensor:
-        """(rows, q, d)"""
+        """(rows, q, d): the derivatives of `mean`."""
         transform = self.transform
         slope = transform.scale if transform.is_linear else transform.slope(self.standardized(x))
         return self.standardized_jacobian(x) * slope[..., None]
-
-
-class ErrorModel:
-    """Only a name, which pickles of the first release refer to."""
-
-    shift: float
-    posterior: Any
-    signal: Any
-    noise: Any

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from vkoga2l.data.designs import check_whole, spread_places
 from vkoga2l.data.ranges import as_columns, values_at
-from vkoga2l.model.decisions.goal import Goal, Limits, Target, excess
-from vkoga2l.model.decisions.search import POOL, Search, moved
-from vkoga2l.model.decisions.space import Bounds, Space
-from vkoga2l.model.error_terms import ErrorTerm
-from vkoga2l.model.record import Record
+from vkoga2l.decisions.goal import Goal, Limits, Target, excess
+from vkoga2l.decisions.search import POOL, MultistartSearch, moved
+from vkoga2l.decisions.space import Bounds, Space
+from vkoga2l.model.saved_model import SavedModel
+from vkoga2l.model.variance_term import VarianceTerm
 from vkoga2l.numerics.pairwise import Translates
 from vkoga2l.wording import listed, shown
 
@@ -41,17 +41,18 @@ class Optimum:
 
 
 def optimize(
-    record: Record, minimize: Target, maximize: Target, subject_to: Limits, bounds: Bounds, seed: int
+    saved: SavedModel, minimize: Target, maximize: Target, subject_to: Limits, bounds: Bounds, seed: int
 ) -> Optimum:
+    """The best inputs within the bounds and limits, by local descents from many starts."""
     check_whole("the seed", seed, 0)
-    space = Space.for_search(record, bounds)
+    space = Space.for_search(saved, bounds)
     pool = spread_places(len(space.ranges), 2 * POOL, seed)
-    goal = Goal.of(record, minimize, maximize, subject_to, space.at(pool))
+    goal = Goal.of(saved, minimize, maximize, subject_to, space.at(pool))
     place = _WithinLimits(space, goal).ranked(pool, _STARTS)[:1]
-    return _described(record, space, goal, np.where(abs(place - place.round()) < 1e-10, place.round(), place))
+    return _described(saved, space, goal, np.where(abs(place - place.round()) < 1e-10, place.round(), place))
 
 
-class _WithinLimits(Search):
+class _WithinLimits(MultistartSearch):
     """Descends by SLSQP, with the model's own gradients."""
 
     def __init__(self, space: Space, goal: Goal) -> None:
@@ -98,10 +99,10 @@ class _WithinLimits(Search):
         return ends[self.costs(np.array([moved(start, free, end) for end in ends]), False).argmin()]
 
 
-def _described(record: Record, space: Space, goal: Goal, place: np.ndarray) -> Optimum:
-    network, names, values = record.network, record.schema.targets, values_at(space.ranges, place)
+def _described(saved: SavedModel, space: Space, goal: Goal, place: np.ndarray) -> Optimum:
+    predictor, names, values = saved.predictor, saved.schema.targets, values_at(space.ranges, place)
     x = space.encoded(values)
-    mean, deviations = network.mean(x)[0].tolist(), goal.deviations(goal.network.standardized_variance(x))
+    mean, deviations = predictor.mean(x)[0].tolist(), goal.deviations(goal.predictor.standardized_variance(x))
     chance = float(goal.log_chance(goal.values(x), deviations).exp())
     missed = [
         f"{shown(names[target])} is {mean[target]:.6g}, {'above' if sign > 0 else 'below'} {value:g}"
@@ -115,11 +116,13 @@ def _described(record: Record, space: Space, goal: Goal, place: np.ndarray) -> O
         and not bound.choices
         and (value in (bound.low, bound.high) or min(at, 1 - at) < _ON_BOUND)
     ]
-    beyond = ((x < record.low) | (x > record.high))[0]
+    beyond = ((x < saved.low) | (x > saved.high))[0]
     outside = [
         bound.name for bound, span in zip(space.ranges, space.schema.spans, strict=True) if beyond[span].any()
     ]
-    far = bool(outside) or any(_is_far(term, x) for term in goal.network.error_terms if term.role == "fit")
+    far = bool(outside) or any(
+        _is_far(term, x) for term in goal.predictor.variance_terms if term.role == "fit"
+    )
 
     notices = []
     if missed:
@@ -138,8 +141,8 @@ def _described(record: Record, space: Space, goal: Goal, place: np.ndarray) -> O
     return Optimum(
         {name: cells[0].item() for name, cells in as_columns(space.ranges, values).items()},
         dict(zip(names, mean, strict=True)),
-        dict(zip(names, network.std(x)[0].tolist(), strict=True)),
-        dict(zip(names, map(tuple, network.interval(x, _SURE)[0].T.tolist()), strict=True)),
+        dict(zip(names, predictor.std(x)[0].tolist(), strict=True)),
+        dict(zip(names, map(tuple, predictor.interval(x, _SURE)[0].T.tolist()), strict=True)),
         not missed,
         chance,
         on_bound,
@@ -148,7 +151,7 @@ def _described(record: Record, space: Space, goal: Goal, place: np.ndarray) -> O
     )
 
 
-def _is_far(term: ErrorTerm, x: Tensor) -> bool:
+def _is_far(term: VarianceTerm, x: Tensor) -> bool:
     """Farther from a center than nine in ten centers are from their nearest, in the learned metric."""
     some = term.centers[:: len(term.centers) // 500 + 1]
     spacing = torch.cdist(some, term.centers).kthvalue(min(2, len(term.centers)), 1).values

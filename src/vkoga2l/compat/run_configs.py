@@ -14,10 +14,11 @@ _AS_BEFORE: dict[str, Any] = {
 
 
 def with_later_keys(config: dict[str, Any]) -> dict[str, Any]:
+    """A stored configuration, with the keys that its release did not have."""
     filled = _AS_BEFORE | config
-    for key, own in _AS_BEFORE.items():
-        if isinstance(own, dict) and isinstance(filled[key], dict):
-            filled[key] = own | filled[key]
+    for key, before in _AS_BEFORE.items():
+        if isinstance(before, dict) and isinstance(filled[key], dict):
+            filled[key] = before | filled[key]
     if "effort" not in config and isinstance(config.get("kernel"), dict):
         filled["kernel"] = config["kernel"] | {"by_trial": True}
     return filled

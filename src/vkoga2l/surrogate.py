@@ -13,20 +13,20 @@ from torch import Tensor
 
 from vkoga2l.data.inputs import encode
 from vkoga2l.data.schema import Encoded
+from vkoga2l.decisions.goal import Limits, Target, target_index
+from vkoga2l.decisions.space import Bounds
 from vkoga2l.errors import InputError
-from vkoga2l.model.decisions.goal import Limits, Target, target_index
-from vkoga2l.model.decisions.space import Bounds
 from vkoga2l.model.inspection import Inspection, inspect
 from vkoga2l.model.module import SurrogateModule
-from vkoga2l.model.record import Record
+from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.model.storage.file import read_model, write_model
 from vkoga2l.numerics.greedy import Progress
 from vkoga2l.wording import counted
 
 # Decisions are imported on first use: predicting should not wait for scipy.
 if TYPE_CHECKING:
-    from vkoga2l.model.decisions.optimum import Optimum
-    from vkoga2l.model.decisions.sobol import SobolIndices
+    from vkoga2l.decisions.optimum import Optimum
+    from vkoga2l.decisions.sobol import SobolIndices
 
 _BLOCK_ENTRIES = 2**17
 
@@ -41,7 +41,7 @@ class ModelMethods:
     # The command line sets this to draw a bar.
     _suggest_progress: Progress | None = None
 
-    def _fitted(self) -> Record:
+    def _fitted(self) -> SavedModel:
         raise NotImplementedError
 
     def _encode(self, X: Any) -> Encoded:
@@ -58,30 +58,30 @@ class ModelMethods:
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """The targets, (rows,) or (rows, outputs); with `return_std`, also their calibrated deviations."""
-        encoded, network = self._encode_warning(X), self._fitted().network
-        mean = self._shaped(evaluate(network.mean, encoded))
-        return (mean, self._shaped(evaluate(network.std, encoded))) if return_std else mean
+        encoded, predictor = self._encode_warning(X), self._fitted().predictor
+        mean = self._shaped(evaluate(predictor.mean, encoded))
+        return (mean, self._shaped(evaluate(predictor.std, encoded))) if return_std else mean
 
     def predict_interval(self, X: Any, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """The lower and upper ends, each shaped like a prediction. They suit a transformed target too."""
         check_level(level)
-        network = self._fitted().network
-        ends = evaluate(lambda x: network.interval(x, level), self._encode_warning(X))
+        predictor = self._fitted().predictor
+        ends = evaluate(lambda x: predictor.interval(x, level), self._encode_warning(X))
         return self._shaped(ends[:, 0]), self._shaped(ends[:, 1])
 
     def power_function(self, X: Any) -> np.ndarray:
         """(rows,): near 0 at the centers and 1 far from them, with no calibration."""
-        return evaluate(self._fitted().network.power, self._encode_warning(X))
+        return evaluate(self._fitted().predictor.power, self._encode_warning(X))
 
     def jacobian(self, X: Any) -> np.ndarray:
         """(rows, outputs, inputs), in the user's units. It is per day for a date, and 0 for a category."""
-        record = self._fitted()
-        firsts = [span.start for span in record.schema.spans]
+        saved = self._fitted()
+        firsts = [span.start for span in saved.schema.spans]
         is_category = torch.tensor(
-            [column.kind == "category" for column in record.schema.inputs], device="cpu"
+            [column.kind == "category" for column in saved.schema.inputs], device="cpu"
         )
         return evaluate(
-            lambda x: record.network.jacobian(x)[:, :, firsts].masked_fill_(is_category, 0),
+            lambda x: saved.predictor.jacobian(x)[:, :, firsts].masked_fill_(is_category, 0),
             self._encode_warning(X),
         )
 
@@ -94,13 +94,13 @@ class ModelMethods:
         return evaluate(torch.clone, self._encode_warning(X))
 
     def inspect(self, target: str | int | None = None) -> Inspection:
-        """Of the leading part. A `target`, by name or index, gives that of the part which leads for it."""
-        record = self._fitted()
-        return inspect(record, None if target is None else target_index(record.schema, target))
+        """The directions of the leading A and a ranking of the inputs, for all targets or for one."""
+        saved = self._fitted()
+        return inspect(saved, None if target is None else target_index(saved.schema, target))
 
     def sobol(self, bounds: Bounds = None, *, seed: int = 0) -> "SobolIndices":
         """First-order and total indices, for inputs that are uniform in the training range or `bounds`."""
-        from vkoga2l.model.decisions.sobol import sobol
+        from vkoga2l.decisions.sobol import sobol
 
         return sobol(self._fitted(), bounds, seed)
 
@@ -114,7 +114,7 @@ class ModelMethods:
         seed: int = 0,
     ) -> "Optimum":
         """The inputs with the best prediction, as in subject_to="lift>=1.2", bounds={"span": (9, 11)}."""
-        from vkoga2l.model.decisions.optimum import optimize
+        from vkoga2l.decisions.optimum import optimize
 
         found = optimize(self._fitted(), minimize, maximize, subject_to, bounds, seed)
         if not found.feasible:
@@ -137,15 +137,15 @@ class ModelMethods:
 
         With a target they promise the most improvement on the `known` rows; without, they teach the most.
         """
-        from vkoga2l.model.decisions.suggestions import Suggestions
+        from vkoga2l.decisions.suggestions import Suggestions
 
-        record = self._fitted()
-        run = np.empty((0, record.schema.width))
+        saved = self._fitted()
+        run = np.empty((0, saved.schema.width))
         if known is not None:
             encoded = self._encode_warning(known, "could not be considered")
             run = encoded.values[encoded.usable]
         wanted = Suggestions(
-            record, n, run, minimize, maximize, subject_to, bounds, seed, self._suggest_progress
+            saved, n, run, minimize, maximize, subject_to, bounds, seed, self._suggest_progress
         )
         if candidates is None:
             columns = wanted.anywhere()
@@ -162,10 +162,12 @@ class ModelMethods:
         return picks
 
     def to_torch(self) -> torch.nn.Module:
-        network = self._fitted().network
-        return SurrogateModule(network.branches, network.transform)
+        """The model as a differentiable module, from encoded inputs (…, d) to targets (…, q)."""
+        predictor = self._fitted().predictor
+        return SurrogateModule(predictor.submodels, predictor.transform)
 
     def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model file, which `vkoga2l.load` opens."""
         write_model(self._fitted(), path)
 
     def export(self, path: str | os.PathLike[str]) -> None:
@@ -178,10 +180,10 @@ class ModelMethods:
 class Surrogate(ModelMethods):
     """Get one from `vkoga2l.load`."""
 
-    def __init__(self, record: Record) -> None:
-        self._record = record
+    def __init__(self, saved: SavedModel) -> None:
+        self._record = saved  # Pickles hold it under this name.
 
-    def _fitted(self) -> Record:
+    def _fitted(self) -> SavedModel:
         return self._record
 
     @property
@@ -196,6 +198,11 @@ class Surrogate(ModelMethods):
     def n_centers(self) -> int:
         return self._record.centers
 
+    @property
+    def n_kernel_terms(self) -> int:
+        """The most kernel evaluations that one target's prediction takes."""
+        return self._record.kernel_terms
+
     def __repr__(self) -> str:
         return f"<Surrogate of {self.target_names} with {counted(self.n_centers, 'center')}>"
 
@@ -206,12 +213,13 @@ def load(path: str | os.PathLike[str]) -> Surrogate:
 
 
 def check_level(level: float) -> None:
+    """Refuse a `level` that is not a probability."""
     if not (isinstance(level, Real) and 0 < level < 1):
         raise InputError(f"the level of an interval must lie between 0 and 1, as in 0.95, not {level!r}")
 
 
 def evaluate(function: Callable[[Tensor], Tensor], encoded: Encoded) -> np.ndarray:
-    """Apply a function of the network block by block. Unusable rows give NaN."""
+    """Apply a function of the predictor block by block. Unusable rows give NaN."""
     x = encoded.values
     step = max(_BLOCK_ENTRIES // x.shape[1], 256)
     with torch.inference_mode():
@@ -224,12 +232,14 @@ def evaluate(function: Callable[[Tensor], Tensor], encoded: Encoded) -> np.ndarr
     return result
 
 
-def outside_range(record: Record, encoded: Encoded) -> np.ndarray:
-    beyond = (encoded.values < record.low.numpy()) | (encoded.values > record.high.numpy())
+def outside_range(saved: SavedModel, encoded: Encoded) -> np.ndarray:
+    """(rows,): whether a usable row has an input outside the training range."""
+    beyond = (encoded.values < saved.low.numpy()) | (encoded.values > saved.high.numpy())
     return beyond.any(1) & encoded.usable
 
 
 def describe_problems(problems: Counter[str], outcome: str) -> list[str]:
+    """A sentence for each cause of unusable rows, which says that they had this `outcome`."""
     return [f"{counted(count, 'row')} {outcome} because of {cause}." for cause, count in problems.items()]
 
 
@@ -239,6 +249,7 @@ def as_tensor(array: np.ndarray) -> Tensor:
 
 
 def as_array_if_tensor(values: Any) -> Any:
+    """A tensor as a NumPy array, in float64 if it holds floats. Anything else passes as it is."""
     if not isinstance(values, Tensor):
         return values
     values = values.detach().cpu()

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from vkoga2l.data.schema import Schema
+from vkoga2l.decisions.space import position_of
 from vkoga2l.errors import InputError
-from vkoga2l.model.decisions.space import position_of
-from vkoga2l.model.network import Network
-from vkoga2l.model.record import Record
+from vkoga2l.model.predictor import Predictor
+from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.wording import listed, shown
 
 Target = str | int | None
@@ -41,22 +41,23 @@ class Goal:
     All are linear in the standardized targets, where errors are normal, and have a spread near one.
     """
 
-    network: Network  # Of the targets that are involved, and no others.
+    predictor: Predictor  # Of the targets that are involved, and no others.
     target: int
     limits: tuple[Limit, ...]
-    columns: Tensor  # For each column, its target in `network`.
+    columns: Tensor  # For each column, its target in `predictor`.
     factors: Tensor
     offsets: Tensor
 
     @classmethod
     def of(
-        cls, record: Record, minimize: Target, maximize: Target, subject_to: Limits, sample: Tensor
+        cls, saved: SavedModel, minimize: Target, maximize: Target, subject_to: Limits, sample: Tensor
     ) -> "Goal":
+        """The goal that a user has stated. The encoded rows in `sample` set the units of its columns."""
         if (minimize is None) == (maximize is None):
             raise InputError("name one target, either to minimize or to maximize")
-        target = target_index(record.schema, maximize if minimize is None else minimize)
+        target = target_index(saved.schema, maximize if minimize is None else minimize)
         texts = [subject_to] if isinstance(subject_to, str) or callable(subject_to) else subject_to or ()
-        limits = tuple(limit for text in texts for limit in _parse(record.schema, str(text)))
+        limits = tuple(limit for text in texts for limit in _parse(saved.schema, str(text)))
         targets, signs, values = (
             torch.tensor(column, device="cpu", dtype=dtype)
             for column, dtype in zip(
@@ -66,8 +67,8 @@ class Goal:
             )
         )
         involved, columns = targets.unique(return_inverse=True)
-        network, transform = only_targets(record.network, involved), record.network.transform.of(targets)
-        spread, middle = torch.std_mean(network.standardized(sample)[:, columns], 0)
+        predictor, transform = only_targets(saved.predictor, involved), saved.predictor.transform.of(targets)
+        spread, middle = torch.std_mean(predictor.standardized(sample)[:, columns], 0)
         # Where the bounds leave a target no room to vary, any unit does.
         factors = signs / torch.where(spread > 1e-12 * middle.abs(), spread, 1)
         offsets = factors * transform.to_standard(values)
@@ -76,22 +77,22 @@ class Goal:
         is_met = signs * (transform.from_standard(middle) - values) <= 0
         offsets = torch.where(settled, factors * middle + torch.where(is_met, _CERTAIN, -_CERTAIN), offsets)
         offsets[0] = factors[0] * middle[0]
-        return cls(network, target, limits, columns, factors, offsets)
+        return cls(predictor, target, limits, columns, factors, offsets)
 
     def values(self, x: Tensor) -> Tensor:
-        """(rows, columns)"""
-        return self.network.standardized(x)[:, self.columns] * self.factors - self.offsets
+        """(rows, columns): the cost and the excesses at encoded rows."""
+        return self.predictor.standardized(x)[:, self.columns] * self.factors - self.offsets
 
     def gradients(self, x: Tensor) -> Tensor:
-        """(rows, columns, d)"""
-        return self.network.standardized_jacobian(x)[:, self.columns] * self.factors[:, None]
+        """(rows, columns, d): the derivatives of `values`."""
+        return self.predictor.standardized_jacobian(x)[:, self.columns] * self.factors[:, None]
 
     def deviations(self, variance: Tensor) -> Tensor:
-        """(rows, columns), from the standardized variance of `network`'s targets."""
+        """(rows, columns): the deviations of `values`, from the targets' standardized `variance`."""
         return (variance[:, self.columns].sqrt() * self.factors.abs()).clamp(min=1e-9)
 
     def log_chance(self, values: Tensor, deviations: Tensor) -> Tensor:
-        """(rows,): of meeting every limit, with the targets' errors taken as independent."""
+        """(rows,): the log probability of meeting every limit, if the targets' errors are independent."""
         room, total = -values[:, 1:] / deviations[:, 1:], values.new_zeros(len(values))
         for target in {limit.target for limit in self.limits}:
             by_sign = [
@@ -113,6 +114,7 @@ def excess(values: Tensor) -> Tensor:
 
 
 def target_index(schema: Schema, target: Target) -> int:
+    """The number of a target that is given by name or index. An unknown one is an InputError."""
     if (found := position_of(target, schema.targets)) is None:
         raise InputError(f"the model has no target {target!r}; it predicts {listed(schema.targets)}")
     return found
@@ -136,17 +138,19 @@ def _parse(schema: Schema, text: str) -> Iterator[Limit]:
             yield Limit(target, side if sign[0] in "<≤" else -side, float(number))
 
 
-def only_targets(network: Network, targets: Tensor) -> Network:
-    """The network that computes these targets, which must ascend, and no others."""
-    kept = network.flags(targets)
-    branches = filter(None, (branch.weighted(kept) for branch in network.branches))
-    terms = filter(None, (term.weighted(kept) for term in network.error_terms))
+def only_targets(predictor: Predictor, targets: Tensor) -> Predictor:
+    """The predictor that computes these targets, which must ascend, and no others."""
+    kept = predictor.flags(targets)
+    submodels = filter(None, (submodel.weighted(kept) for submodel in predictor.submodels))
+    terms = filter(None, (term.weighted(kept) for term in predictor.variance_terms))
     return replace(
-        network,
-        branches=tuple(
-            replace(branch, targets=torch.searchsorted(targets, branch.targets)) for branch in branches
+        predictor,
+        submodels=tuple(
+            replace(submodel, targets=torch.searchsorted(targets, submodel.targets)) for submodel in submodels
         ),
-        error_terms=tuple(replace(term, targets=torch.searchsorted(targets, term.targets)) for term in terms),
-        transform=network.transform.of(targets),
-        noise=network.noise[targets],
+        variance_terms=tuple(
+            replace(term, targets=torch.searchsorted(targets, term.targets)) for term in terms
+        ),
+        transform=predictor.transform.of(targets),
+        noise=predictor.noise[targets],
     )

@@ -13,7 +13,9 @@ from vkoga2l.numerics.warp import Warp
 
 
 @dataclass(frozen=True)
-class Branch:
+class Submodel:
+    """Scales encoded inputs x to u, warps those to w, and adds up its parts at w, for t targets."""
+
     scaling: Scaling
     warp: Warp | None
     targets: Tensor  # Ascending; the parts have one output for each.
@@ -23,36 +25,44 @@ class Branch:
 
     @property
     def leading(self) -> KernelPart:
+        """The first part, whose A and kernel stand for the submodel."""
         assert isinstance(self.parts[0], KernelPart)
         return self.parts[0]
 
     @property
     def embedding(self) -> Embedding:
+        """From u to the coordinates of the leading part."""
         return Embedding(self.leading.matrix, self.warp)
 
     @property
-    def has_tilts(self) -> bool:
-        return any(isinstance(part, KernelPart) and part.tilts is not None for part in self.parts)
+    def has_derivatives(self) -> bool:
+        """Whether it was fitted to given gradients."""
+        return any(
+            isinstance(part, KernelPart) and part.derivative_coefficients is not None for part in self.parts
+        )
 
     def warped(self, x: Tensor) -> Tensor:
+        """w from x, both (rows, d)."""
         u = self.scaling(x)
         return u if self.warp is None else self.warp(u)
 
     def values_at(self, w: Tensor) -> Tensor:
+        """(rows, t): the sum of the parts."""
         return reduce(torch.add, (part.values(w) for part in self.parts))
 
     def gradients(self, x: Tensor) -> Tensor:
-        """(rows, targets, d), by the chain rule."""
+        """(rows, t, d): the derivatives of that sum by x."""
         return self.scaled_gradients(self.scaling(x)) * self.scaling.derivative(x)[:, None]
 
     def scaled_gradients(self, u: Tensor) -> Tensor:
+        """(rows, t, d): the derivatives of that sum by u."""
         w = self.warp(u) if self.warp else u
         by_w = reduce(torch.add, (part.gradients(w) for part in self.parts))
         return by_w * self.warp.derivative(u)[:, None] if self.warp else by_w
 
-    def weighted(self, factors: Tensor) -> "Branch | None":
-        """Times one factor for each of the model's targets. A zero removes that target."""
-        own = factors[self.targets]
-        outputs = own.nonzero()[:, 0]
-        parts = tuple(part.weighted(outputs, own[outputs]) for part in self.parts)
+    def weighted(self, factors: Tensor) -> "Submodel | None":
+        """A copy times `factors` (q,), one for each of the model's targets. A zero removes that target."""
+        factors = factors[self.targets]
+        outputs = factors.nonzero()[:, 0]
+        parts = tuple(part.weighted(outputs, factors[outputs]) for part in self.parts)
         return replace(self, targets=self.targets[outputs], parts=parts) if len(outputs) else None

@@ -1,0 +1,50 @@
+"""Everything that a model file holds."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from vkoga2l.compat.first_pickles import as_format_1
+from vkoga2l.compat.model_formats import upgraded
+from vkoga2l.data.schema import Schema
+from vkoga2l.model.predictor import Predictor
+from vkoga2l.model.storage import layout
+
+
+@dataclass(frozen=True)
+class SavedModel:
+    """A predictor with its columns, and the facts about its fit that users can ask for."""
+
+    schema: Schema
+    predictor: Predictor
+    method: str
+    rows: int  # How many it was trained on.
+    centers: int  # The most that any one target uses.
+    low: Tensor  # (d,), the training range of each encoded input
+    high: Tensor
+    importance: Tensor  # (q, input columns): shares of the variance. Format 1 has one row, their mean.
+
+    @property
+    def kernel_terms(self) -> int:
+        """The most kernel evaluations that one target's prediction takes. Parts may repeat a center."""
+        terms: Counter[int] = Counter()
+        for submodel in self.predictor.submodels:
+            count = sum(part.kernel_terms for part in submodel.parts)
+            terms.update(dict.fromkeys(submodel.targets.tolist(), count))
+        return max(terms.values())
+
+    # A pickle holds what the file would, so it names no class but this one.
+    def __getstate__(self) -> dict[str, Any]:
+        description, tensors = layout.flatten(vars(self))
+        return {"description": description, "tensors": {name: t.numpy() for name, t in tensors.items()}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "description" in state:
+            tensors = {name: torch.from_numpy(array.copy()) for name, array in state["tensors"].items()}
+            stored = state["description"], tensors
+        else:
+            stored = as_format_1(state)
+        vars(self).update(layout.unflatten(*upgraded(*stored)))

@@ -1,0 +1,65 @@
+"""The terms of a model's variance."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from torch import Tensor
+
+from vkoga2l.numerics.covariance import Covariance, KernelSum
+from vkoga2l.numerics.embedding import Embedding
+from vkoga2l.numerics.least_squares import LEAST_REGULARIZATION, NewtonBasis
+from vkoga2l.numerics.scaling import Scaling
+
+
+@dataclass(frozen=True)
+class VarianceTerm:
+    """signal · (power² + ‖Φ coefficient_root‖²) in standardized units, where Φ is the centers' Newton basis.
+
+    The `role` says whose uncertainty it is: that of the `fit`, of the `gaps` between the levels or
+    designs that were run, or of a `base` model.
+    """
+
+    role: str
+    scaling: Scaling
+    embedding: Embedding
+    kernel: Covariance
+    centers: Tensor  # (n, b), already embedded
+    regularization: float  # The noise of a row, for a signal of one. It goes on the diagonal of K_nn.
+    coefficient_root: Tensor | None  # (n, n) upper triangular; an interpolant has none.
+    targets: Tensor  # (t,)
+    signal: Tensor  # (t,)
+    center_noise: Tensor | None = None  # (n,): on that diagonal instead. A new row keeps `regularization`.
+
+    @cached_property
+    def basis(self) -> NewtonBasis:
+        """Φ, which is factorized on first use."""
+        noise = self.regularization if self.center_noise is None else self.center_noise
+        return NewtonBasis(self.kernel, self.centers, noise)
+
+    @cached_property
+    def _leading_basis(self) -> NewtonBasis:
+        """A trend has no distance at which it is forgotten, so the power function is the first scale's."""
+        if not isinstance(self.kernel, KernelSum):
+            return self.basis
+        centers = self.kernel.split(self.centers)[0]
+        return NewtonBasis(self.kernel.scales[0].kernel, centers, LEAST_REGULARIZATION)
+
+    def embed(self, x: Tensor) -> Tensor:
+        """(rows, b): encoded inputs in the coordinates of the centers."""
+        return self.embedding(self.scaling(x))
+
+    def unit_variance(self, x: Tensor) -> Tensor:
+        """(rows,): the variance for a signal of one."""
+        return self.basis.variance(self.embed(x), self.coefficient_root)
+
+    def power(self, x: Tensor) -> Tensor:
+        """(rows,): the power function of the leading kernel."""
+        basis = self._leading_basis
+        return basis.variance(self.embed(x)[:, : basis.translates.points.shape[1]]).sqrt()
+
+    def weighted(self, factors: Tensor) -> "VarianceTerm | None":
+        """A copy times `factors` (q,), one for each of the model's targets. A zero removes that target."""
+        factors = factors[self.targets]
+        if not (kept := factors != 0).any():
+            return None
+        return replace(self, targets=self.targets[kept], signal=(self.signal * factors)[kept])
