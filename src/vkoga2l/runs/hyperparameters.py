@@ -13,6 +13,7 @@ from vkoga2l.settings.loading import table_keys
 
 METRIC_COLUMNS = [
     "centers",
+    "kernel_terms",
     "val/nmse",
     "val/nmse_new",
     *(f"test/{name}" for name in ("nmse", "mse", "r2", "max_error", "coverage", "log_likelihood")),
