@@ -37,6 +37,7 @@ BARRED = {
 EXEMPT = (
     "fitting/",
     "runs/test_errors.py",
+    "data/structure.py",
     "numerics/expansion.py",
     "numerics/calibration.py",
     "numerics/between_levels.py",
@@ -94,6 +95,18 @@ def test_no_two_classes_share_a_name():
                 homes[node.name].append(name)
     assert homes["Predictor"] == ["model/predictor.py"]
     assert not {name: files for name, files in homes.items() if len(files) > 1}
+
+
+def test_nothing_is_called_own():
+    """Variables, arguments, attributes and functions are named for what they hold."""
+    found = [
+        f"{name}:{node.lineno}"
+        for name, tree in syntax_trees().items()
+        for node in ast.walk(tree)
+        for field in ("id", "arg", "attr", "name")
+        if str(getattr(node, field, "")).strip("_").split("_")[0] == "own"
+    ]
+    assert not found
 
 
 def test_every_package_is_placed_and_has_its_tests():

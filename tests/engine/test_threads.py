@@ -4,7 +4,6 @@ import time
 
 import psutil
 import pytest
-import torch
 from helpers import run
 
 from vkoga2l.engine import threads
@@ -22,14 +21,6 @@ def comes_true(condition):
     while not (met := condition()) and time.monotonic() < deadline:
         time.sleep(0.005)
     return met
-
-
-@pytest.fixture
-def two_threads():
-    before = torch.get_num_threads()
-    torch.set_num_threads(2)
-    yield
-    torch.set_num_threads(before)
 
 
 @pytest.mark.parametrize("busy", [False, True])

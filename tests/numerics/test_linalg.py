@@ -4,14 +4,6 @@ import torch
 from vkoga2l.numerics.linalg import cholesky, inverse_from
 
 
-@pytest.fixture
-def two_threads():
-    before = torch.get_num_threads()
-    torch.set_num_threads(2)
-    yield
-    torch.set_num_threads(before)
-
-
 @pytest.mark.parametrize(("size", "threads"), [(50, 1), (700, 2)])
 def test_only_small_factorizations_take_one_thread(size, threads, two_threads, monkeypatch):
     seen = []

@@ -86,7 +86,7 @@ class KernelPart:
 
 @dataclass(frozen=True)
 class Trend:
-    """intercepts + w · slopes, with the methods of a KernelPart."""
+    """intercepts + w · slopes"""
 
     intercepts: Tensor  # (q,)
     slopes: Tensor  # (d, q)
@@ -94,12 +94,15 @@ class Trend:
     kernel_terms = 0
 
     def values(self, w: Tensor) -> Tensor:
+        """(rows, q): the trend at w."""
         return torch.addmm(self.intercepts, w, self.slopes)
 
     def gradients(self, w: Tensor) -> Tensor:
+        """(rows, q, d): the derivatives of `values` by w."""
         return self.slopes.T.expand(len(w), -1, -1)
 
     def weighted(self, outputs: Tensor, factors: Tensor) -> "Trend":
+        """A copy with only the numbered `outputs`, each times its factor."""
         return Trend(self.intercepts[outputs] * factors, self.slopes[:, outputs] * factors)
 
 

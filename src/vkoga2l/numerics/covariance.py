@@ -36,7 +36,7 @@ Covariance = Kernel | KernelSum
 
 
 class SumTranslates:
-    """As Translates, for a sum."""
+    """Translates for a sum of kernels. Its methods have the same meanings and shapes."""
 
     def __init__(self, kernel: KernelSum, points: Tensor) -> None:
         self.kernel, self.points = kernel, points

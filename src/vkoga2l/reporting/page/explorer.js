@@ -19,11 +19,11 @@ class Panel {
       this.grid = levels.map((_, i) => i);
       return;
     }
-    const [bend, unbend] = input.log ? [Math.log, Math.exp] : [Number, Number], [low, high] = range.map(bend);
-    const at = share => clamp(unbend(low + share * (high - low)), ...range);
+    const [toAxis, fromAxis] = input.log ? [Math.log, Math.exp] : [Number, Number], [low, high] = range.map(toAxis);
+    const at = share => clamp(fromAxis(low + share * (high - low)), ...range);
     const slider = html("input", { ...label, type: "range", min: 0, max: 1, step: 0.001 });
     const box = html("input", { ...label, ...(input.date ? { readonly: "" } : { type: "number", step: "any" }) });
-    const place = () => (slider.value = (bend(this.value) - low) / (high - low || 1));
+    const place = () => (slider.value = (toAxis(this.value) - low) / (high - low || 1));
     const move = value => {
       // The number that is shown is the number that is evaluated.
       const digits = digitsFor(value, (input.log ? value : range[1] - range[0] || 1e-9) / 300);

@@ -33,11 +33,11 @@ function extent(arrays, log = false) {
 
 // An axis has a `label`, and may have a `range`, be `log` or `date`, or name its `levels`.
 function scaleOf(axis, arrays, from, to) {
-  const bend = axis.log ? Math.log10 : value => value;
-  let [low, high] = axis.levels ? [-0.5, axis.levels.length - 0.5] : (axis.range ?? extent(arrays, axis.log)).map(bend);
+  const toAxis = axis.log ? Math.log10 : value => value;
+  let [low, high] = axis.levels ? [-0.5, axis.levels.length - 0.5] : (axis.range ?? extent(arrays, axis.log)).map(toAxis);
   const flat = high - low <= 1e-14 * Math.abs(high), margin = flat ? Math.abs(high) / 10 || 1 : (high - low) * 0.04;
   [low, high] = [low - margin, high + margin];
-  const scale = value => +clamp(from + ((bend(value) - low) / (high - low)) * (to - from), -1e4, 1e4).toFixed(1);
+  const scale = value => +clamp(from + ((toAxis(value) - low) / (high - low)) * (to - from), -1e4, 1e4).toFixed(1);
   const multiples = step =>
     Array.from({ length: Math.floor(high / step) - Math.ceil(low / step) + 1 }, (_, i) => (Math.ceil(low / step) + i) * step);
   const nice = (span, count) => {
