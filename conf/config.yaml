@@ -24,7 +24,7 @@ scaling:
   target: true
 
 rows:
-  copies: once
+  copies: count
 
 transform:
   target: auto

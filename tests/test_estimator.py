@@ -21,8 +21,8 @@ from vkoga2l import TwoLayerRegressor
 
 
 def expected_failures(estimator):
-    reason = "repeating a row is not weighting it: copies count once, or else change the batches"
-    return {"check_sample_weight_equivalence_on_dense_data": reason}
+    reason = "the paper keeps a row's copies, which changes the batches"
+    return {"check_sample_weight_equivalence_on_dense_data": reason} if estimator.method == "paper" else {}
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -89,7 +89,7 @@ def test_ctrl_c_reaches_the_caller(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("vkoga2l.fitting.rippa.module.rippa_loss", interrupt)
+    monkeypatch.setattr("vkoga2l.fitting.strategies.vkoga.rippa_module.rippa_loss", interrupt)
     handler = signal.getsignal(signal.SIGINT)
     with pytest.raises(KeyboardInterrupt):
         quick().fit(*wave(300))

@@ -33,15 +33,6 @@ BARRED = {
     "engine": {"model", "decisions", "surrogate", "reporting", "data", "tables"},
     "fitting": {"reporting"},
 }
-# The rules on names do not hold here yet.
-EXEMPT = (
-    "fitting/",
-    "runs/test_errors.py",
-    "data/structure.py",
-    "numerics/expansion.py",
-    "numerics/calibration.py",
-    "numerics/between_levels.py",
-)
 
 
 def imports(path):
@@ -84,7 +75,7 @@ def test_no_files_import_each_other_in_a_circle():
 
 def syntax_trees():
     paths = {path.relative_to(SOURCE).as_posix(): path for path in sorted(SOURCE.rglob("*.py"))}
-    return {name: ast.parse(path.read_text()) for name, path in paths.items() if not name.startswith(EXEMPT)}
+    return {name: ast.parse(path.read_text()) for name, path in paths.items()}
 
 
 def test_no_two_classes_share_a_name():

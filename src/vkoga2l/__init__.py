@@ -8,18 +8,18 @@ from vkoga2l.errors import InputError
 
 if TYPE_CHECKING:
     from vkoga2l.estimator import TwoLayerRegressor
-    from vkoga2l.fitting.rippa.data_module import TensorDataModule
-    from vkoga2l.fitting.rippa.end_of_training import GreedyCallback
-    from vkoga2l.fitting.rippa.module import RippaModule
+    from vkoga2l.fitting.strategies.vkoga.data_module import TensorDataModule
+    from vkoga2l.fitting.strategies.vkoga.fit import GreedyCallback
+    from vkoga2l.fitting.strategies.vkoga.rippa_module import RippaModule
     from vkoga2l.surrogate import load
 
 __all__ = ["GreedyCallback", "InputError", "RippaModule", "TensorDataModule", "TwoLayerRegressor", "load"]
 
 # Imported on first use: loading a model should not wait for Lightning, nor --help for torch.
 _HOMES = {
-    "GreedyCallback": "vkoga2l.fitting.rippa.end_of_training",
-    "RippaModule": "vkoga2l.fitting.rippa.module",
-    "TensorDataModule": "vkoga2l.fitting.rippa.data_module",
+    "GreedyCallback": "vkoga2l.fitting.strategies.vkoga.fit",
+    "RippaModule": "vkoga2l.fitting.strategies.vkoga.rippa_module",
+    "TensorDataModule": "vkoga2l.fitting.strategies.vkoga.data_module",
     "TwoLayerRegressor": "vkoga2l.estimator",
     "load": "vkoga2l.surrogate",
 }

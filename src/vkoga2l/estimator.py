@@ -127,15 +127,15 @@ class TwoLayerRegressor(ModelMethods, MultiOutputMixin, RegressorMixin, BaseEsti
         if dataset.warnings:
             warnings.warn(" ".join(dataset.warnings), stacklevel=2)
         with Runtime.of(trainer, rows=len(dataset.x)) as runtime:
-            result = fit(prepare(dataset, settings, runtime, saved, base), settings, runtime, saved, base)
+            result = fit(prepare(dataset, settings, runtime, saved, base), settings, runtime)
 
         validate_data(self, X, skip_check_array=True)
-        self._record = result.record  # Pickles hold it under this name.
+        self._record = result.model  # Pickles hold it under this name.
         self._y_is_matrix = np.asarray(y).ndim == 2
-        self.n_centers_ = result.record.centers
-        self.validation_nmse_ = result.validation.mean(result.validation.nmse)
-        new = result.validation.new_nmse
-        self.new_design_nmse_ = self.validation_nmse_ if new is None else result.validation.mean(new)
+        self.n_centers_ = result.model.centers
+        self.validation_nmse_ = result.errors.mean(result.errors.nmse)
+        new = result.errors.new_nmse
+        self.new_design_nmse_ = self.validation_nmse_ if new is None else result.errors.mean(new)
         self.notices_ = dataset.notices + runtime.monitor.notices
         return self
 

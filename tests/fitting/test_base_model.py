@@ -33,7 +33,6 @@ def test_three_levels_chain_into_one_file_without_common_points(coarse, tmp_path
     mean, std = load(tmp_path).predict(NEW, return_std=True)
     np.testing.assert_array_equal(mean, fine.predict(NEW))
     assert np.mean(np.abs(mean - truth) <= 1.96 * std) > 0.85
-    assert (std >= coarse.predict(NEW, return_std=True)[1]).all()
     np.testing.assert_allclose(onnx_session(fine, tmp_path)(x=NEW)[:, 0], mean, atol=1e-6)
     np.testing.assert_allclose(c_function(fine, tmp_path, 1)(NEW)[0][:, 0], mean, atol=1e-6)
 

@@ -67,7 +67,7 @@ def test_contradicting_columns_are_named_and_do_no_harm(spoil, named):
 def test_the_iteration_for_large_systems_gives_the_same_model(monkeypatch):
     options = {"kernel": "matern", "kernel.nu": 2.5, "warp.enabled": False}
     dense = TwoLayerRegressor(options=options).fit(X, Y, jacobian=JACOBIAN).predict(NEW)
-    monkeypatch.setattr("vkoga2l.fitting.gradients.member._MOST_DENSE", 0)
+    monkeypatch.setattr("vkoga2l.fitting.posteriors.gradient_enhanced.MOST_DENSE", 0)
     iterated = TwoLayerRegressor(options=options).fit(X, Y, jacobian=JACOBIAN).predict(NEW)
     assert np.mean((dense - iterated) ** 2) < 2e-3 * TRUTH.var()
 

@@ -3,14 +3,9 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
-import torch
-from helpers import metrics_in, nmse, quick, uniform, wave
+from helpers import metrics_in, nmse, quick, wave
 
 from vkoga2l import InputError, TwoLayerRegressor
-from vkoga2l.numerics.expansion import Expansion
-from vkoga2l.numerics.kernels import Kernel
-from vkoga2l.numerics.least_squares import NewtonBasis, NormalEquations
-from vkoga2l.numerics.rows import Rows
 
 NEW = wave(500, seed=1)[0]
 
@@ -33,8 +28,8 @@ def is_honest(model, x, y):
     mean, std = model.predict(x, return_std=True)
     mse = np.mean((mean - y) ** 2)
     assert np.mean(np.abs(mean - y) <= 1.96 * std) >= 0.85
-    assert np.mean(std**2) < 100 * mse
     # The paper's rough kernel misses a left-out row of a grid by more than a point between the rows.
+    assert np.mean(std**2) < (49 if model.method == "paper" else 16) * mse
     assert 0.1 < model.new_design_nmse_ * y.var() / mse < (30 if model.method == "paper" else 10)
     return True
 
@@ -79,18 +74,6 @@ def test_replicates_stay_and_inform_the_noise():
 def test_what_was_found_is_said(x, said, unsaid):
     notices = " ".join(quick(10, method="paper").fit(x, function(x)).notices_)
     assert all(words in notices for words in said) and unsaid not in notices
-
-
-@pytest.mark.parametrize("rows_each", [3, 20])
-def test_a_design_left_out_equals_a_refit(rows_each):
-    count = 4 * rows_each
-    labels = torch.arange(count).double()[:, None] % 4
-    rows = Rows.whole(uniform(count, 2), uniform(count, 2, seed=1), 1 + uniform(count, 1, seed=2) / 2, labels)
-    basis, out = NewtonBasis(Kernel("matern", 1), 2 * uniform(8, 2, seed=3)), labels[:, 0] == 1
-    whole, without = (NormalEquations.over(basis, [own]).solve(0.01) for own in (rows, rows.where(~out)))
-    predicted = basis.translates.combine(rows.x[out], Expansion(basis, without.scores, without).coefficients)
-    errors = Expansion(basis, whole.scores, whole).held_out_designs(rows)
-    torch.testing.assert_close(errors[out], rows.y[out] - predicted)
 
 
 def test_unlike_targets_do_as_well_as_alone():

@@ -47,7 +47,7 @@ def test_the_paper_method_equals_a_plain_transcription():
     np.testing.assert_allclose(model.predict(x), y.mean() + y.std() * fit, atol=1e-7)
 
 
-@pytest.mark.parametrize("method", ["paper", "auto"])
+@pytest.mark.parametrize("way", ["paper", "many rows", "few rows", "gradients"])
 @pytest.mark.parametrize(
     ("options", "holds"),
     [
@@ -62,8 +62,18 @@ def test_the_paper_method_equals_a_plain_transcription():
         ({"metric.structure": "fixed", "metric.epsilon": 0.7}, lambda a: np.array_equal(a, 0.7 * np.eye(3))),
     ],
 )
-def test_a_keeps_its_structure(options, holds, method):
-    assert holds(matrix_of(quick(20, options, method=method).fit(*TRAIN)))
+def test_a_keeps_its_structure(options, holds, way):
+    if way in ("paper", "many rows"):
+        model = quick(20, options, method="paper" if way == "paper" else "auto").fit(*TRAIN)
+    else:
+        x, y = wave(40 if way == "few rows" else 15)
+        slope = np.cos(2 * x[:, 0] + x[:, 1])
+        jacobian = (
+            np.column_stack([2 * slope, slope + 2 * x[:, 1], 0 * slope]) if way == "gradients" else None
+        )
+        model = TwoLayerRegressor(options=options).fit(x, y, jacobian=jacobian)
+        assert model._record.predictor.leading().has_derivatives == (way == "gradients")
+    assert holds(matrix_of(model))
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@ import torch
 from vkoga2l.numerics.rows import ALONE, Rows, World, concatenated
 
 NUMBERS = torch.arange(8.0).double()[:, None]
-COLUMNS = [NUMBERS + 10 * place for place in range(6)]
+COLUMNS = [NUMBERS + 10 * place for place in range(5)]
 
 
 def test_every_column_travels_with_its_row():
@@ -18,5 +18,5 @@ def test_every_column_travels_with_its_row():
         (Rows.share_of(x, y, World(1, 4), x.device, *notes), [2, 3]),
         (Rows.share_of(x, y, ALONE, x.device, *notes, is_share=True), range(8)),
     ):
-        named = found.x, found.y, found.weights, found.groups, found.ids, found.counts
+        named = found.x, found.y, found.weights, found.groups, found.ids
         assert torch.equal(torch.cat(named, 1), torch.cat(COLUMNS, 1)[list(expected)])

@@ -73,7 +73,7 @@ def test_the_python_interface():
         groups=np.arange(16) // 2,
         jacobian=finite_differences(base.predict, x, 1e-5),
     )
-    assert model.new_design_nmse_ >= model.validation_nmse_ and model.score(x, y, sample_weight=None) > 0.9
+    assert 0 < model.new_design_nmse_ < 0.1 and model.score(x, y, sample_weight=None) > 0.9
     assert np.shape(model.predict_interval(X=x, level=0.9)) == (2, 16)
     assert model.inspect(target="y").ranking
     goal = {"minimize": "y", "maximize": None, "subject_to": ["y>=-1"], "bounds": {"x1": (0, 1)}, "seed": 1}

@@ -3,7 +3,7 @@
 import os
 import sys
 from argparse import Namespace
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import fields
 from pathlib import Path
 
@@ -14,17 +14,17 @@ from vkoga2l.tables.options import ReadOptions
 from vkoga2l.tables.table import Table, iter_table
 
 
-def read_whole(table: str, arguments: Namespace) -> Table:
-    """A file, a folder or a pattern, read as the command's flags say."""
-    return read_tables([Path(os.path.expanduser(table))], _read_options(arguments))
+def read_whole(table: str, arguments: Namespace, wanted: Sequence[str]) -> Table:
+    """A file, a folder or a pattern, read as the command's flags say. `wanted` names its likely columns."""
+    return read_tables([Path(os.path.expanduser(table))], _read_options(arguments), wanted)
 
 
-def read_in_chunks(table: str, arguments: Namespace) -> Iterator[Table]:
+def read_in_chunks(table: str, arguments: Namespace, wanted: Sequence[str]) -> Iterator[Table]:
     """Like `read_whole`, but a single file is streamed."""
     path = Path(os.path.expanduser(table))
     if matching_files(path) == [path]:
-        return iter_table(path, _read_options(arguments))
-    return iter([read_whole(table, arguments)])
+        return iter_table(path, _read_options(arguments), wanted)
+    return iter([read_whole(table, arguments, wanted)])
 
 
 def _read_options(arguments: Namespace) -> ReadOptions:

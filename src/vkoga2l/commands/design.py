@@ -17,7 +17,8 @@ from vkoga2l.wording import counted
 def design(arguments: Namespace) -> None:
     refuse_overwriting(arguments.output, arguments.extend)
     ranges = [parse_range(name, text) for name, text in by_name(arguments.ranges).items()]
-    known = _rows(read_whole(arguments.extend, arguments), ranges) if arguments.extend else None
+    names = [one.name for one in ranges]
+    known = _rows(read_whole(arguments.extend, arguments, names), ranges) if arguments.extend else None
     rows = designs.design(ranges, arguments.n, arguments.seed, known)
     write_csv([as_columns(ranges, rows)], arguments.output)
     if len(rows) < arguments.n:

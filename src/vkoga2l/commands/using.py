@@ -61,7 +61,7 @@ def predict(arguments: Namespace) -> None:
     functions += [predictor.power] * arguments.power
 
     def chunks() -> Iterator[dict[str, np.ndarray]]:
-        for table in read_in_chunks(arguments.table, arguments):
+        for table in read_in_chunks(arguments.table, arguments, Surrogate(saved).input_names):
             encoded = encode(saved.schema, table)
             problems.update(encoded.problems)
             filled.update(encoded.filled)
@@ -140,8 +140,8 @@ def suggest(arguments: Namespace) -> None:
     refuse_overwriting(arguments.output, model_file(arguments.model), arguments.table, arguments.known)
     saved = read_model(arguments.model)
     model = Surrogate(saved)
-    table = None if arguments.table is None else read_whole(arguments.table, arguments)
-    known = read_whole(arguments.known, arguments) if arguments.known else None
+    table = None if arguments.table is None else read_whole(arguments.table, arguments, model.input_names)
+    known = read_whole(arguments.known, arguments, model.input_names) if arguments.known else None
     with (
         warnings.catch_warnings(record=True) as caught,
         progress_bar("Suggesting runs", arguments.n, sys.stderr.isatty()) as advance,

@@ -138,11 +138,21 @@ def load_table(
         _check_test_file(dataset, held_out.table)
     if schema is None and source.inputs is None:
         dataset.warnings = _doubtful_inputs(examples, train, dataset, advice)
-    names = [column.name for column in dataset.schema.inputs]
-    used = f"Used {counted(len(names), 'input')}: {listed(names, most=_MOST_LISTED)}."
-    notices = [*on_the_file, used, *table.notices, *held_out.table.notices, *dataset.warnings]
+    notices = [
+        *on_the_file,
+        inputs_notice(dataset.schema),
+        *table.notices,
+        *held_out.table.notices,
+        *dataset.warnings,
+    ]
     dataset.notices = list(dict.fromkeys(notices))
     return dataset
+
+
+def inputs_notice(schema: Schema) -> str:
+    """The sentence that lists a model's inputs."""
+    names = [column.name for column in schema.inputs]
+    return f"Used {counted(len(names), 'input')}: {listed(names, most=_MOST_LISTED)}."
 
 
 def from_arrays(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vkoga2l.data.dataset import Dataset
+from vkoga2l.data.dataset import Dataset, inputs_notice
 from vkoga2l.data.schema import Column, Schema
 from vkoga2l.data.splitting import split_rows
 
@@ -46,7 +46,7 @@ class Function:
         x, y = self.draw(rows, np.random.default_rng(seed))
         train, test = split_rows(rows, test_fraction, seed)
         schema = Schema(tuple(Column(name, "number") for name in self.ranges), (self.target,))
-        return Dataset(schema, x[train], y[train], x[test], y[test], [])
+        return Dataset(schema, x[train], y[train], x[test], y[test], [inputs_notice(schema)])
 
 
 def _unit_cube(inputs: int) -> dict[str, tuple[float, float]]:

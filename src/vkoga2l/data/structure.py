@@ -59,10 +59,10 @@ def find_structure(
         )
         notices.append(f"The rows form {counted(len(firsts), 'design')}{how}. Whole ones are held out.")
     found = {i: _levels_of((firsts if i in fixed else x)[:, i]) for i in numeric}
-    levels = {i: own for i, own in found.items() if own is not None}
-    if several := [f"{names[i]} ({len(own)})" for i, own in levels.items() if len(own) > 2]:
+    levels = {i: values for i, values in found.items() if values is not None}
+    if several := [f"{names[i]} ({len(values)})" for i, values in levels.items() if len(values) > 2]:
         notices.append(f"Inputs with few levels: {listed(several)}. The error bars widen between the levels.")
-    if two := [names[i] for i, own in levels.items() if len(own) == 2]:
+    if two := [names[i] for i, values in levels.items() if len(values) == 2]:
         notices.append(
             f"Only two levels of {listed(two)} were run, so nothing is known about curvature there."
         )
@@ -88,11 +88,11 @@ def _found_designs(x: np.ndarray, spans: list[slice]) -> np.ndarray | None:
     total = reduce(np.add, codes)
     busiest = np.argsort([-_distinct(code) for code in codes], kind="stable").tolist()
     fewest, varying = len(sample), None
-    for own in [(), *combinations(busiest, 1), *combinations(busiest[:_MOST_PAIRED], 2)]:
-        count = _distinct(reduce(np.subtract, (codes[i] for i in own), total))
+    for columns in [(), *combinations(busiest, 1), *combinations(busiest[:_MOST_PAIRED], 2)]:
+        count = _distinct(reduce(np.subtract, (codes[i] for i in columns), total))
         # One more varying input must explain more repeats.
-        if len(own) < len(spans) and 1 < count < fewest:
-            fewest, varying = count, own
+        if len(columns) < len(spans) and 1 < count < fewest:
+            fewest, varying = count, columns
     if varying is None:
         return None
     kept = [span for number, span in enumerate(spans) if number not in varying]

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from vkoga2l.numerics.greedy import Progress
 
 STAGE_TITLES = {
-    "few_rows": "Choosing the shape of A",
+    "few_rows": "Comparing kernels",
     "pilot": "Finding a start for A",
     "rippa": "Learning A",
     "greedy": "Choosing centers",

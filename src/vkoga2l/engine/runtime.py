@@ -48,6 +48,7 @@ class Runtime:
     )
     loggers: Sequence[Logger] = ()
     trained: list[str] = field(default_factory=list)  # The stages that had epochs to run.
+    target_sets: int = 0  # How many sets of targets have had their Lightning stages.
 
     @classmethod
     @contextmanager

@@ -1,4 +1,4 @@
-"""A runtime for each further group of targets, whose curves and checkpoints must stay apart."""
+"""A runtime for each further set of targets, whose curves and checkpoints must stay apart."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -19,11 +19,12 @@ class _Prefixed(Monitor):
         self.main.scalars({f"{self.prefix}/{tag}": value for tag, value in values.items()}, step)
 
 
-def for_group(runtime: Runtime, number: int) -> Runtime:
-    """The runtime of a group of targets, with separate curves and checkpoints. Group 1 gets `runtime`."""
-    if number == 1:
+def for_next_targets(runtime: Runtime) -> Runtime:
+    """The runtime of the next set of targets, with separate curves and checkpoints after the first."""
+    runtime.target_sets += 1
+    if runtime.target_sets == 1:
         return runtime
-    name = f"targets-{number}"
+    name = f"targets-{runtime.target_sets}"
     checkpoints = runtime.checkpoints and runtime.checkpoints / name
     if checkpoints and runtime.world.rank == 0:
         ensure_writable(checkpoints)

@@ -1,1 +1,1 @@
-"""The method. `pipeline.py` lists its stages."""
+"""The fit: from training data to candidates, an ensemble of them, and the saved model."""

@@ -1,17 +1,25 @@
 """How much memory a fit will take."""
 
 from vkoga2l.engine.memory import Needs
+from vkoga2l.fitting.posteriors.gradient_enhanced import MOST_DENSE
+from vkoga2l.fitting.strategies.exact_gp.search import MOST_ROWS
 from vkoga2l.settings.fit import Settings
 
+# The search keeps about this many kernel matrices, and a gradient-enhanced posterior this many.
+_SEARCH_MATRICES, _GRADIENT_MATRICES = 60, 5
 
-def estimate(rows: int, inputs: int, settings: Settings, ranks: int) -> Needs:
+
+def estimate(rows: int, inputs: int, settings: Settings, ranks: int, has_gradients: bool = False) -> Needs:
+    """The bytes that each of `ranks` processes needs, by the setting that governs them."""
     share, centers = rows / ranks, min(settings.greedy.max_centers, rows)
     listed = min(settings.blocks.candidates, rows) if settings.blocks.enabled else share
     batch = min(settings.rippa.batch_size, rows)
     rank = min(settings.metric.rank or inputs, inputs)
+    observations = min(centers * (1 + inputs), MOST_DENSE) * has_gradients
     numbers = {
         "data.max_train_rows": share * (inputs + 2 * rank + 8),
-        "greedy.max_centers": centers * listed + 10 * centers**2,
+        "greedy.max_centers": centers * listed + 10 * centers**2 + _GRADIENT_MATRICES * observations**2,
+        "few_rows.max_rows": _SEARCH_MATRICES * min(rows, MOST_ROWS) ** 2 * settings.are_few(rows),
         "rippa.batch_size": 8 * min(settings.rippa.stack * batch, rows) * batch,
         "metric.rank": 8 * rank * inputs,
     }

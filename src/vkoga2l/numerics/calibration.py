@@ -11,26 +11,25 @@ Z_SCORE = 1.96
 # The model's own variance v reaches 1 far from the data. Capping noise/signal keeps the error bar
 # there at least twice that of a well-covered point.
 _LARGEST_RATIO = 1 / 3
-# A quantile of a few dozen errors is often far off, and bars that are too narrow do the more harm.
-_CAUTION = 15
 
 
-def calibrate(errors: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
-    """Signal and noise, each (q,), from errors (rows, q) and the model's variances (rows,).
+def likeliest_noise(errors: Tensor, variances: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The noise over the signal that makes `errors` (rows, q) likeliest, given v and the weights (rows,).
 
-    Their ratio maximizes the likelihood. Their scale makes ±1.96 std cover 95% of the errors.
+    Returns it for a row of weight one (q,), and for each row (rows, q). A weight may say how precise a row
+    is, or only how much it matters, so the noise is tried both over the weights and the same for all.
     """
     ratios = torch.logspace(-14, math.log10(_LARGEST_RATIO), 57, dtype=errors.dtype, device=errors.device)
-    shapes = variances + ratios[:, None]
-    squared = errors.square()
-    misfit = ((1 / shapes) @ squared / len(errors) + 1e-300).log() + shapes.log().mean(1, keepdim=True)
-    best = misfit.argmin(0)
-    signal = covering_scale(squared / shapes[best].T, len(errors))
-    return signal, signal * ratios[best]
+    profiles = [torch.ones_like(variances)] + ([] if weights is None else [1 / weights])
+    noises = torch.cat([ratios[:, None] * profile for profile in profiles])
+    totals = variances + noises
+    signals = (1 / totals) @ errors.square() / len(errors)
+    best = ((signals + 1e-300).log() + totals.log().mean(1, keepdim=True)).argmin(0)
+    return ratios[best % len(ratios)], noises[best].T
 
 
-def covering_scale(squared: Tensor, independent: int) -> Tensor:
-    """The variance with which ±1.96 std covers 95% of errors like these, of which some may be alike."""
+def covering_scale(squared: Tensor) -> Tensor:
+    """(q,): the variance with which ±1.96 std covers 95% of errors with these squares (rows, q)."""
     # The conformal rank: a new error falls below it with the wanted probability.
     rank = min(len(squared), math.ceil(COVERAGE * (len(squared) + 1)))
-    return squared.kthvalue(rank, 0).values * ((1 + _CAUTION / independent) / Z_SCORE) ** 2
+    return squared.kthvalue(rank, 0).values / Z_SCORE**2

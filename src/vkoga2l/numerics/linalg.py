@@ -72,6 +72,12 @@ def solve_gram(features: Tensor, shift: float, right: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(lower.T, halfway, upper=True)
 
 
+def beyond_plane(values: Tensor, x: Tensor) -> Tensor:
+    """What a plane in x (rows, d) leaves of `values` (rows, q), or their mean if the rows are too few."""
+    values, plane = values - values.mean(0), torch.linalg.qr(x - x.mean(0)).Q
+    return values - plane @ (plane.T @ values) if len(x) > x.shape[1] + 2 else values
+
+
 def mirror(gram: Tensor) -> Tensor:
     """The symmetric matrix that has the lower triangle of `gram`."""
     return gram.tril() + gram.tril(-1).T

@@ -68,11 +68,10 @@ class Rows:
     weights: Tensor | None = None  # (rows, 1), with a mean of one over the table.
     groups: Tensor | None = None  # (rows, 1): rows with one number here are held out together.
     ids: Tensor | None = None  # (rows, 1): each row's place in the data set.
-    counts: Tensor | None = None  # (rows, 1): how many rows of the file each row stands for.
 
     @classmethod
     def whole(cls, x: Tensor, y: Tensor, *notes: Tensor | None) -> "Rows":
-        """A table that one process holds whole. `notes` are the weights, groups, ids and counts."""
+        """A table that one process holds whole. `notes` are the weights, groups and ids."""
         return cls(x, y, 0, len(x), ALONE, *notes)
 
     @classmethod
@@ -157,7 +156,7 @@ class Rows:
     @property
     def columns(self) -> tuple[Tensor | None, ...]:
         """x and y, and then the notes in the order that `whole` takes them."""
-        return self.x, self.y, self.weights, self.groups, self.ids, self.counts
+        return self.x, self.y, self.weights, self.groups, self.ids
 
     def _each(self, function: Callable[[Tensor], Tensor]) -> "Rows":
         x, y = function(self.x), function(self.y)

@@ -28,6 +28,7 @@ class HeldOutRows:
     predicted: np.ndarray
     numbers: np.ndarray  # In their file.
     is_test: np.ndarray  # The others are training rows, predicted while held out.
+    counts: np.ndarray  # How many rows of the file each stands for.
 
     def __len__(self) -> int:
         return len(self.x)
@@ -82,8 +83,10 @@ class KeptRows:
             numbers, test_numbers = np.arange(count) + 1, np.arange(tested) + 1 + count
         room = max(_FEW_ROWS, _KEPT_CELLS // (dataset.x.shape[1] + dataset.y.shape[1]))
         self._places = places = some_of(count, room if count <= _FEW_ROWS or not tested else 0)
-        self._training = dataset.x[places], dataset.y[places], numbers[places]
-        self._test = dataset.x_test, dataset.y_test, test_numbers
+        counts = np.ones(count) if dataset.counts is None else dataset.counts
+        test_counts = np.ones(tested) if dataset.test_counts is None else dataset.test_counts
+        self._training = dataset.x[places], dataset.y[places], numbers[places], counts[places]
+        self._test = dataset.x_test, dataset.y_test, test_numbers, test_counts
         self.gradients = GradientRows.of(dataset)
         self.sample = dataset.x[some_of(count, _FEW_ROWS)]
         self.has_groups = dataset.groups is not None
@@ -91,7 +94,7 @@ class KeptRows:
     def held_out(self, predictor: Predictor, places: np.ndarray, predictions: np.ndarray) -> HeldOutRows:
         """The test rows, and the kept ones among the training rows at `places`, which have `predictions`."""
         _, kept, known = np.intersect1d(self._places, places, return_indices=True)
-        x, y, numbers = (
+        x, y, numbers, counts = (
             np.concatenate([test, training[kept]]) if len(kept) else test
             for test, training in zip(self._test, self._training, strict=True)
         )
@@ -100,4 +103,4 @@ class KeptRows:
             block = slice(start, min(start + _BLOCK_ROWS, tested))
             predicted[block] = predictor.mean(torch.from_numpy(x[block])).numpy()
         predicted[tested:] = predictions[known]
-        return HeldOutRows(x, y, predicted, numbers, np.arange(len(x)) < tested)
+        return HeldOutRows(x, y, predicted, numbers, np.arange(len(x)) < tested, counts)

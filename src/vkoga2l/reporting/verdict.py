@@ -12,6 +12,7 @@ _LUCKY, _NEGLIGIBLE_NMSE = 10, 1e-6
 # Notices that only tell how the data was read or prepared. Any other may be a reason for doubt.
 _ROUTINE = (
     "Read ",
+    "Used ",
     "Took the logarithm",
     "Fitted the ",
     "Did not use ",
@@ -24,7 +25,8 @@ _ROUTINE = (
 
 def typical_errors(findings: Findings) -> np.ndarray:
     """Each target's root mean square error: on the test rows if it has any, and else on held-out rows."""
-    held_out = np.sqrt(np.ma.masked_invalid(findings.rows.errors**2).mean(0).filled(np.nan))
+    squared = np.ma.masked_invalid(findings.rows.errors**2)
+    held_out = np.sqrt(np.ma.average(squared, 0, findings.rows.counts).filled(np.nan))
     targets = zip(findings.model.schema.targets, held_out, strict=True)
     return np.array([findings.metrics.get(f"test/rmse/{name}", fallback) for name, fallback in targets])
 

@@ -10,10 +10,9 @@ import torch
 from vkoga2l.data.dataset import Dataset
 from vkoga2l.engine.runtime import Runtime
 from vkoga2l.files import ensure_writable
-from vkoga2l.fitting.greedy_pass import GreedyPass
-from vkoga2l.fitting.nested import nested_models
 from vkoga2l.fitting.pipeline import Fit, fit
 from vkoga2l.fitting.preparation import prepare
+from vkoga2l.fitting.strategies.vkoga.greedy import nested_posterior
 from vkoga2l.model.storage.file import write_model
 from vkoga2l.numerics.rows import Rows
 from vkoga2l.reporting.findings import Findings
@@ -36,53 +35,47 @@ def run(job: Job, runtime: Runtime) -> None:
     job.make_callbacks()
     runtime.make_callbacks = job.make_callbacks
     runtime.checkpoints, runtime.fingerprint = job.folder / "checkpoints", " ".join(prints)
-    test = Rows.share_of(
-        torch.from_numpy(dataset.x_test),
-        torch.from_numpy(dataset.y_test),
-        world,
-        runtime.device,
-        is_share=dataset.is_share,
-    )
+    test = _test_rows(dataset, runtime)
     kept = KeptRows(dataset) if world.rank == 0 else None
 
     began = time.perf_counter()
-    prepared = prepare(dataset, job.settings, runtime, saved, base)
+    data = prepare(dataset, job.settings, runtime, saved, base)
     notices = dataset.notices + runtime.monitor.notices
     del dataset  # From here on a rank holds only its share.
     preparing = time.perf_counter() - began
-    with opened_folder(job, runtime, prepared.split.total):
+    with opened_folder(job, runtime, data.total):
         began = time.perf_counter() - preparing  # Starting a logger is no part of the fit.
         monitor = runtime.monitor
         for notice in notices:
             monitor.notice(notice)
-        result = fit(prepared, job.settings, runtime, saved, base)
+        result = fit(data, job.settings, runtime)
         metrics = {
-            "centers": result.record.centers,
-            "kernel_terms": result.record.kernel_terms,
+            "centers": result.model.centers,
+            "kernel_terms": result.model.kernel_terms,
             "seconds/fit": time.perf_counter() - began,
-            "rows/train": prepared.split.total,
+            "rows/train": data.total,
             "rows/test": test.total,
             **_validation_metrics(result),
         }
-        nested = nested_models(result.leading, GreedyPass(job.settings.greedy, job.settings.blocks), monitor)
+        nested = nested_posterior(result.leader, job.settings, monitor)
         metrics |= {f"seconds/{stage}": seconds for stage, seconds in monitor.seconds.items()}
         _note_idle_options(job, runtime)
         if world.rank == 0:
-            write_model(result.record, job.folder / "model.safetensors")
+            write_model(result.model, job.folder / "model.safetensors")
         if test.total:
-            evaluation = Evaluation(result, prepared, test)
+            evaluation = Evaluation(result, test)
             metrics |= evaluation.metrics()
             if nested:
                 evaluation.log_curves(nested, monitor)
         if kept and isinstance(monitor, Dashboard):
-            validation = result.validation
+            validation = result.errors
             findings = Findings(
-                result.record,
+                result.model,
                 metrics,
                 dict(monitor.history),
                 monitor.notices,
                 result.stop,
-                kept.held_out(result.record.predictor, validation.rows.numpy(), validation.predicted.numpy()),
+                kept.held_out(result.model.predictor, validation.rows.numpy(), validation.predicted.numpy()),
                 kept.sample,
                 kept.gradients,
                 validation.new,
@@ -92,12 +85,21 @@ def run(job: Job, runtime: Runtime) -> None:
             print(closing_summary(findings, job.folder))
 
 
+def _test_rows(dataset: Dataset, runtime: Runtime) -> Rows:
+    """Their counts become their weights. They always have some, as only some shares may hold copies."""
+    x, y = torch.from_numpy(dataset.x_test), torch.from_numpy(dataset.y_test)
+    counts = (
+        torch.ones_like(y[:, 0]) if dataset.test_counts is None else torch.from_numpy(dataset.test_counts)
+    )
+    return Rows.share_of(x, y, runtime.world, runtime.device, counts[:, None], is_share=dataset.is_share)
+
+
 def _validation_metrics(result: Fit) -> dict[str, float]:
-    validation, metrics = result.validation, {}
+    validation, metrics = result.errors, {}
     for name, nmse in (("val/nmse", validation.nmse), ("val/nmse_new", validation.new_nmse)):
         if nmse is not None:
             metrics[name] = validation.mean(nmse)
-            each = zip(result.record.schema.targets, nmse.nan_to_num(0.0).tolist(), strict=True)
+            each = zip(result.model.schema.targets, nmse.nan_to_num(0.0).tolist(), strict=True)
             metrics |= {f"{name}/{target}": value for target, value in each if len(nmse) > 1}
     return metrics
 
@@ -110,6 +112,6 @@ def _note_idle_options(job: Job, runtime: Runtime) -> None:
 
 
 def _fingerprint(dataset: Dataset) -> str:
-    parts = dataset.x, dataset.y, dataset.weights, dataset.groups, dataset.jacobian
+    parts = dataset.x, dataset.y, dataset.weights, dataset.groups, dataset.jacobian, dataset.counts
     checksums = (zlib.crc32(np.ascontiguousarray(part).data) for part in parts if part is not None)
     return "-".join(map(str, [*dataset.x.shape, *checksums]))

@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from vkoga2l.engine.monitor import Monitor
-from vkoga2l.fitting.least_squares import Candidate
 from vkoga2l.fitting.pipeline import Fit
-from vkoga2l.fitting.preparation import Prepared
+from vkoga2l.fitting.posteriors.posterior import Posterior
 from vkoga2l.model.moving import on_device
 from vkoga2l.numerics.calibration import Z_SCORE
 from vkoga2l.numerics.pairwise import row_chunks
@@ -20,29 +19,28 @@ _CURVE_ROWS = 50_000
 
 @dataclass(frozen=True)
 class Evaluation:
-    """`rows` are unscaled, and on the runtime's device."""
+    """`rows` are unscaled, and on the runtime's device. Their weights count their copies."""
 
     fit: Fit
-    prepared: Prepared
     rows: Rows
 
     def metrics(self) -> dict[str, float]:
-        """A missing test value does not count, and a target with none has no metrics."""
-        y, world = self.rows.y, self.rows.world
-        network, targets = on_device(self.fit.record.predictor, y.device), self.prepared.schema.targets
+        """The test metrics by name. A missing test value does not count, and a target with none has none."""
+        y, world, copies = self.rows.y, self.rows.world, _copies(self.rows)
+        predictor, targets = on_device(self.fit.model.predictor, y.device), self.fit.model.schema.targets
         sums, worst = y.new_zeros(4, len(targets)), y.new_zeros(())
         for chunk in row_chunks(self.rows.x, max(self.rows.x.shape[1], len(targets))):
-            x, true, transform = self.rows.x[chunk], y[chunk], network.transform
-            middle, spread = network.standardized(x), network.standardized_variance(x).sqrt()
+            x, true, transform = self.rows.x[chunk], y[chunk], predictor.transform
+            middle, spread = predictor.standardized(x), predictor.standardized_variance(x).sqrt()
             misses = (true - transform.from_standard(middle)).abs()
             # In the transform's units, where errors are normal. A constant target has no spread at all.
             least = torch.finfo(y.dtype).eps * true.abs() + 1e-300
-            own = transform.to_standard(true)
-            std = (spread * transform.slope(own)).maximum(least)
-            z = torch.where(transform.power == 1, misses / std, (own - middle).abs() / spread)
+            standardized = transform.to_standard(true)
+            std = (spread * transform.slope(standardized)).maximum(least)
+            z = torch.where(transform.power == 1, misses / std, (standardized - middle).abs() / spread)
             density = -z.square() / 2 - std.log() - math.log(2 * math.pi) / 2
             parts = torch.stack([torch.ones_like(z), misses.square(), (z <= Z_SCORE).to(y.dtype), density])
-            sums += parts.masked_fill_(true.isnan(), 0).sum(1)
+            sums += (parts.masked_fill_(true.isnan(), 0) * copies[chunk]).sum(1)
             worst = worst.maximum(misses.nan_to_num(0.0).max())
         counts, squared, covered, density = world.sum_(sums)
         known, mse = counts > 0, squared / counts
@@ -56,27 +54,28 @@ class Evaluation:
             "test/log_likelihood": density.sum() / counts.sum(),
         }
         metrics = {name: float(value) for name, value in found.items()}
-        for target, own_mse, nmse in zip(targets, mse.tolist(), relative.tolist(), strict=True):
-            if not math.isnan(own_mse):
-                metrics |= {f"test/rmse/{target}": own_mse**0.5, f"test/r2/{target}": 1 - nmse}
+        for target, its_mse, nmse in zip(targets, mse.tolist(), relative.tolist(), strict=True):
+            if not math.isnan(its_mse):
+                metrics |= {f"test/rmse/{target}": its_mse**0.5, f"test/r2/{target}": 1 - nmse}
         return metrics
 
-    def log_curves(self, model: Candidate, monitor: Monitor) -> None:
-        """The errors of the leading member's targets, by its number of centers."""
-        units, sample, device = self.prepared.units, self.rows.sample(_CURVE_ROWS), self.rows.x.device
-        targets = self.fit.leading.targets[self.fit.leading.leader.targets]
-        sample = sample.of_targets(targets)
-        sample, transform = sample.where(~sample.y.isnan().any(1)), units.transform.of(targets).on(device)
-        z = model.geometry.embedding.in_chunks(units.scaling.on(device)(sample.x))
-        squared, worst, done = z.new_zeros(model.size, len(targets)), z.new_zeros(model.size), 0
-        for negated in model.expansion.errors_by_size(Rows.whole(z, torch.zeros_like(sample.y))):
-            errors = transform.from_standard(negated.neg_()).sub_(sample.y[done : done + len(negated), None])
-            squared += errors.square().sum(0)
-            worst, done = worst.maximum(errors.abs().amax((0, 2))), done + len(errors)
-        squared, worst = sample.world.sum_(squared) / max(sample.total, 1), sample.world.stack(worst).amax(0)
-        curves = torch.stack(
-            [squared.mean(1), (squared / self._variance()[targets.to(device)]).mean(1), worst], 1
-        )
+    def log_curves(self, nested: Posterior, monitor: Monitor) -> None:
+        """Log the errors of the leading candidate's targets, by the number of centers of `nested`."""
+        data, device, size = self.fit.leader.data, self.rows.x.device, len(nested.centers)
+        sample = self.rows.sample(_CURVE_ROWS).of_targets(data.targets)
+        sample = sample.where(~sample.y.isnan().any(1))
+        transforms, copies, done = data.table.transforms, _copies(sample), 0
+        transform = transforms.targets.of(data.targets).on(device)
+        squared, worst = sample.y.new_zeros(size, len(data.targets)), sample.y.new_zeros(size)
+        zeros = Rows.whole(transforms.inputs.on(device)(sample.x), torch.zeros_like(sample.y))
+        for negated in nested.errors_by_size(zeros, left_out=False):
+            chunk = slice(done, done := done + len(negated))
+            errors = transform.from_standard(negated.neg_()).sub_(sample.y[chunk, None])
+            squared += torch.tensordot(copies[chunk, 0], errors.square(), 1)
+            worst = worst.maximum(errors.abs().amax((0, 2)))
+        squared = sample.world.sum_(squared) / sample.world.sum_(copies.sum()).clamp(min=1)
+        relative = squared / self._variance()[data.targets.to(device)]
+        curves = torch.stack([squared.mean(1), relative.mean(1), sample.world.stack(worst).amax(0)], 1)
         for size, (mse, nmse, max_error) in enumerate(curves.tolist(), 1):
             monitor.scalars(
                 {"centers/test_mse": mse, "centers/test_nmse": nmse, "centers/test_max_error": max_error},
@@ -85,10 +84,15 @@ class Evaluation:
 
     def _variance(self) -> Tensor:
         """Of each test target. Where that is zero, the training rows' stands in, and then one."""
-        y, world = self.rows.y, self.rows.world
+        y, world, copies = self.rows.y, self.rows.world, _copies(self.rows)
         offsets = y - self.rows.gathered(64).y.nanmedian(0).values.nan_to_num(0.0)
-        counts = world.sum_((~y.isnan()).sum(0))
-        mean = world.sum_(offsets.nansum(0)) / counts
-        variance = world.sum_((offsets - mean).square().nansum(0)) / counts
-        training = self.prepared.units.target_std.to(y.device).square()
+        counts = world.sum_((~y.isnan() * copies).sum(0))
+        mean = world.sum_((offsets * copies).nansum(0)) / counts
+        variance = world.sum_(((offsets - mean).square() * copies).nansum(0)) / counts
+        training = self.fit.leader.data.table.transforms.target_std.to(y.device).square()
         return torch.where(variance > 0, variance, torch.where(training > 0, training, 1))
+
+
+def _copies(rows: Rows) -> Tensor:
+    assert rows.weights is not None
+    return rows.weights

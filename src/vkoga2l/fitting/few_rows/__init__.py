@@ -1,1 +1,0 @@
-"""Choosing the kernel and A by marginal likelihood."""

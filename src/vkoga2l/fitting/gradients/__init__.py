@@ -1,1 +1,0 @@
-"""Members that also fit a solver's gradients."""

@@ -1,0 +1,1 @@
+"""A Gaussian process given the rows: the mean, the variance and the cross-validation of one model."""

@@ -1,0 +1,109 @@
+"""What every kind of posterior offers. tests/fitting/test_posteriors.py holds each kind to it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from functools import reduce
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from vkoga2l.fitting.folds import Folds
+from vkoga2l.fitting.hyperparameters import Hyperparameters
+from vkoga2l.model.moving import on_device
+from vkoga2l.model.parts import KernelPart, Part, Trend
+from vkoga2l.model.submodel import Submodel
+from vkoga2l.model.variance_term import VarianceTerm
+from vkoga2l.numerics.covariance import KernelSum, as_sum
+from vkoga2l.numerics.least_squares import NewtonBasis
+from vkoga2l.numerics.rows import Rows
+from vkoga2l.numerics.scaling import Scaling
+
+
+class Residuals(NamedTuple):
+    """Of rows that were left out."""
+
+    errors: Tensor  # (rows, q): target minus prediction.
+    variances: Tensor  # (rows,): the posterior's, without noise and for a signal variance of one.
+
+
+class Posterior(ABC):
+    """A model of q targets in the fit's units. A row's noise variance is `noise` over its weight."""
+
+    hyperparameters: Hyperparameters
+    noise: float
+    centers: Tensor  # (n, b), embedded.
+    coefficients: Tensor  # (n, q)
+    # The variance is the squared power function of this basis, plus ‖Φ M‖² for this M if there is one.
+    basis: NewtonBasis
+    coefficient_root: Tensor | None = None
+
+    @abstractmethod
+    def cross_validate(self, rows: Rows, folds: Folds) -> Residuals:
+        """For scaled training `rows`: what a refit without each row's fold would give at that row.
+
+        The refit keeps the hyperparameters, the noise level and any inducing points.
+        """
+
+    def errors_by_size(self, rows: Rows, left_out: bool) -> Iterator[Tensor]:
+        """Chunks (rows, n, q) of the errors of the models on the first 1 to n centers, if those nest."""
+        raise NotImplementedError
+
+    @property
+    def variance_model(self) -> "Posterior":
+        """The posterior that gives the variance. A model that has none to store names a stand-in here."""
+        return self
+
+    def parts(self) -> tuple[Part, ...]:
+        """The mean as a sum: one kernel expansion for each scale of the kernel, and its trend."""
+        embedding, kernel = self.hyperparameters.embedding, self.hyperparameters.kernel
+        terms = as_sum(kernel, self.centers.shape[1])
+        *matrices, _ = terms.split(embedding.matrix.T)
+        *centers, trend_centers = terms.split(self.centers)
+        parts: list[Part] = [
+            KernelPart(a.T.contiguous(), scale.kernel, c.contiguous(), scale.amplitude * self.coefficients)
+            for scale, a, c in zip(terms.scales, matrices, centers, strict=True)
+        ]
+        if isinstance(kernel, KernelSum):
+            slopes = terms.split(embedding.projection)[-1] @ (trend_centers.T @ self.coefficients)
+            parts.append(Trend(terms.constant * self.coefficients.sum(0), slopes))
+        return tuple(parts)
+
+    def mean(self, u: Tensor) -> Tensor:
+        """(rows, q), at scaled inputs (rows, d)."""
+        w = self.hyperparameters.embedding.warped(u)
+        return reduce(torch.add, (part.values(w) for part in self.parts()))
+
+    def variance(self, u: Tensor) -> Tensor:
+        """(rows,), at scaled inputs (rows, d): without noise, and for a signal variance of one."""
+        model = self.variance_model
+        return model.basis.variance(model.hyperparameters.embedding(u), model.coefficient_root)
+
+    def submodel(self, scaling: Scaling, targets: Tensor) -> Submodel:
+        """The mean as a saved model holds it, on the CPU, for those of its `targets`."""
+        learned = self.hyperparameters
+        regularization = learned.regularization
+        if isinstance(learned.kernel, KernelSum):
+            # It goes with the leading part, for which all that the others explain is noise.
+            regularization = min(1.0, regularization / learned.kernel.scales[0].amplitude)
+        parts = learned.embedding.warp, targets, self.parts(), learned.structure, regularization
+        return on_device(Submodel(scaling, *parts), "cpu")
+
+    def variance_term(self, scaling: Scaling, targets: Tensor, signal: Tensor) -> VarianceTerm:
+        """The variance as a saved model holds it, on the CPU, with a `signal` variance for each target."""
+        model = self.variance_model
+        learned, shift, root = model.hyperparameters, model.basis.shift, model.coefficient_root
+        noise, center_noise = (model.noise, shift) if isinstance(shift, Tensor) else (shift, None)
+        # Rounded as in the file, so that saving changes nothing.
+        root = None if root is None else root.float().double()
+        kernel = learned.embedding, learned.kernel, model.centers.contiguous()
+        return on_device(
+            VarianceTerm("fit", scaling, *kernel, noise, root, targets, signal, center_noise), "cpu"
+        )
+
+
+def nested_errors(features: Tensor, scores: Tensor, y: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """Pieces of the `features` (rows, n), each with the errors (rows, n, q) of their first 1 to n terms."""
+    step = max(1, 2**20 // scores.numel())
+    for piece, values in zip(features.split(step), y.split(step), strict=True):
+        yield piece, values[:, None] - (piece[:, :, None] * scores).cumsum_(1)

@@ -1,1 +1,0 @@
-"""Refining the centers, their widths, A and the warps, as a second Lightning stage."""

@@ -1,0 +1,1 @@
+"""The ways of fitting. Each has a function `fit` that proposes candidates."""

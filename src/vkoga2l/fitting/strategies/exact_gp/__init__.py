@@ -1,0 +1,1 @@
+"""Kriging for few rows: hyperparameters by marginal likelihood."""

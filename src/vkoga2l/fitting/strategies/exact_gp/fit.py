@@ -1,0 +1,129 @@
+"""Candidates whose hyperparameters maximize the marginal likelihood: for all targets, and for each alone."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from vkoga2l.engine.runtime import Runtime
+from vkoga2l.fitting.candidate import Candidate
+from vkoga2l.fitting.folds import BY_ROW, Folds
+from vkoga2l.fitting.heuristics import Heuristic
+from vkoga2l.fitting.hyperparameters import Hyperparameters
+from vkoga2l.fitting.posteriors.exact import ExactPosterior
+from vkoga2l.fitting.posteriors.sparse import InducingPoints
+from vkoga2l.fitting.selection import score
+from vkoga2l.fitting.sizing import sized
+from vkoga2l.fitting.strategies.exact_gp.map_estimate import MapEstimate
+from vkoga2l.fitting.strategies.exact_gp.search import MOST_ROWS, MOST_TARGETS, search
+from vkoga2l.fitting.strategies.vkoga.curves import log_hyperparameters
+from vkoga2l.fitting.strategies.vkoga.fit import solve
+from vkoga2l.fitting.strategies.vkoga.greedy import select_centers
+from vkoga2l.fitting.target_sets import MOST_ALONE, spaced_columns
+from vkoga2l.fitting.training_data import TrainingData
+from vkoga2l.settings.fit import Settings
+
+# How many kernels of one search may be averaged.
+_KEPT_KERNELS = 2
+# The search sees fewer rows than this. The others help to rank its kernels.
+_RANKING_ROWS = 1000
+
+
+@torch.no_grad()
+def fit(
+    data: TrainingData, settings: Settings, runtime: Runtime, earlier: Sequence[Candidate] = ()
+) -> list[Candidate]:
+    """Search kernels for all targets together, and then for each alone."""
+    if not data.plan.exact_gp:
+        return []
+    count, saved = len(data.targets), data.table.init_from
+    submodel = saved.predictor.leading(int(data.targets[0])) if saved else None
+    start = Hyperparameters.of(submodel).on(runtime.device) if submodel else None
+    alone = range(count if 1 < count <= MOST_ALONE and settings.targets.sharing == "auto" else 0)
+    with runtime.monitor.stage("few_rows", 1 + len(alone)) as progress:
+        candidates = _candidates(data, settings, runtime, start)
+        for column in alone:
+            progress(1 + column)
+            candidates += _candidates(
+                data.of_columns(torch.tensor([column], device="cpu")), settings, runtime
+            )
+        progress(1 + len(alone))
+    return candidates
+
+
+def _candidates(
+    data: TrainingData, settings: Settings, runtime: Runtime, start: Hyperparameters | None = None
+) -> list[Candidate]:
+    """The best kernels of one search with all rows as centers, or else the best one with greedy centers."""
+    estimates = _agreed(search(data.gathered(data.total), settings, start), runtime)
+    for estimate in estimates:
+        _log(estimate, runtime)
+    sample = data.small_sample(_RANKING_ROWS).of_columns(spaced_columns(data.fitting.y, MOST_TARGETS))
+    losses = [float(score(_exact_candidate(one, estimates[0], sample)).log().mean()) for one in estimates]
+    order = runtime.world.from_first(sorted(range(len(losses)), key=losses.__getitem__))
+    if data.is_small:
+        return [
+            _exact_candidate(estimates[number], estimates[order[0]], data) for number in order[:_KEPT_KERNELS]
+        ]
+    return [_sparse_candidate(estimates[order[0]], data, settings, runtime)]
+
+
+def _exact_candidate(estimate: MapEstimate, reference: MapEstimate, data: TrainingData) -> Candidate:
+    """With all rows as centers, and with its evidence measured against the `reference`."""
+    posterior, searched = estimate.likelihood.posterior, estimate.likelihood.rows
+    if searched.y.shape != data.scored.y.shape:
+        posterior = ExactPosterior(posterior.hyperparameters, data.scored)
+    candidate = _with_optimism(Candidate.of(posterior, data), estimate)
+    # The evidence counts only where held-out errors have nothing better to go by: unseen rows or groups.
+    if searched.total < data.total or searched.groups is not None or not Heuristic.EVIDENCE.is_on:
+        return candidate
+    exponent = 2 * (estimate.loss - reference.loss) / searched.y.numel()
+    return replace(candidate, evidence_ratio=math.exp(max(-100, min(exponent, 100))))
+
+
+def _with_optimism(candidate: Candidate, estimate: MapEstimate) -> Candidate:
+    """Only the rows that the hyperparameters have seen are flattered."""
+    share = min(1, MOST_ROWS / candidate.data.total) * Heuristic.OPTIMISM.is_on
+    return replace(
+        candidate, optimism={folds: estimate.optimism(folds) ** share for folds in candidate.residuals}
+    )
+
+
+def _sparse_candidate(
+    estimate: MapEstimate, data: TrainingData, settings: Settings, runtime: Runtime
+) -> Candidate:
+    learned = estimate.parameters.hyperparameters
+    selection = select_centers(learned, data.fitting, settings, runtime.monitor)
+
+    def build(size: int) -> Candidate:
+        candidate = solve(
+            InducingPoints(learned, selection.centers[:size]), selection, data, settings, runtime
+        )
+        candidate = _with_optimism(candidate, estimate)
+        if data.validation.total or data.total > _RANKING_ROWS or not Heuristic.EXACT_FLOOR.is_on:
+            return candidate
+        # A row that is left out keeps the center that was picked for it, which flatters the hardest rows.
+        exact = data.scored.weighted(ExactPosterior(learned, data.scored).errors()).square().sum(0)
+        greedy = data.scored.weighted(candidate.residuals[BY_ROW].errors).square().sum(0)
+        factors: dict[Folds, float | Tensor] = dict(candidate.optimism)
+        factors[BY_ROW] *= (exact / greedy).nan_to_num(1.0, 1.0).clamp(min=1).sqrt()
+        return replace(candidate, optimism=factors)
+
+    return sized(build, len(selection), settings, nested=build)
+
+
+def _agreed(estimates: list[MapEstimate], runtime: Runtime) -> list[MapEstimate]:
+    """Rank 0's estimates. Every rank runs the same search, which is too small to be worth sharing out."""
+    if runtime.world.size == 1:
+        return estimates
+    agreed = runtime.world.from_first([estimate.parameters.on("cpu") for estimate in estimates])
+    return [estimates[0].refitted(parameters.on(runtime.device), 0) for parameters in agreed]
+
+
+def _log(estimate: MapEstimate, runtime: Runtime) -> None:
+    step, parameters = len(runtime.monitor.history["few_rows/score"]) + 1, estimate.parameters
+    runtime.monitor.scalars({"few_rows/score": estimate.loss}, step)
+    noise = parameters.hyperparameters.regularization / parameters.amplitude
+    log_hyperparameters(runtime.monitor, parameters.matrix, parameters.warp(), min(1.0, noise), step)

@@ -1,0 +1,151 @@
+"""Fitting kernels of growing freedom to few rows."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import combinations
+
+import torch
+
+from vkoga2l.fitting.heuristics import Heuristic
+from vkoga2l.fitting.hyperparameters import Hyperparameters
+from vkoga2l.fitting.strategies.exact_gp.map_estimate import MapEstimate, map_estimate
+from vkoga2l.fitting.strategies.exact_gp.marginal_likelihood import MarginalLikelihood
+from vkoga2l.fitting.strategies.exact_gp.parameters import KernelParameters
+from vkoga2l.fitting.strategies.exact_gp.rotations import MOST_ENTRIES, ROWS_PER_ENTRY, holds_up, rotation
+from vkoga2l.fitting.target_sets import spaced_columns
+from vkoga2l.numerics.kernels import Kernel
+from vkoga2l.numerics.rows import Rows
+from vkoga2l.settings.fit import Settings
+
+# A kernel's few parameters are settled by this many rows and targets, and more rows cost their cube.
+MOST_ROWS, MOST_TARGETS = 500, 64
+# A warp gets a term for this many rows of each input, and this many distinct values, up to the most.
+_ROWS_PER_TERM, _VALUES_PER_TERM, _MOST_TERMS = 10, 7, 4
+# With fewer rows for each input, a trend on warped inputs could pass through them all by luck.
+_ROWS_TO_WARP = 2.5
+# Below this log amplitude, the Gaussian is also tried without its second scale.
+_FAINT = -6.0
+# A fit that leaves this share of the variance unexplained gets a second start.
+_POOR = 0.25
+_MOST_SINGLES, _MOST_PAIRED = 12, 6
+# With fewer rows for each input, telling the inputs apart must be clearly better than not doing so.
+_ROWS_TO_TELL_INPUTS_APART = 2
+# Among many starts one may fit by luck, so it must gain this many nats.
+_CLEAR_GAIN = 3.0
+# A rotation goes on only while it is no more than this many nats behind.
+_WITHIN_REACH = 5.0
+# The Gaussian falls as fast as Matérn 5/2 with length scales e^0.9 times as long.
+_TO_GAUSSIAN = -0.9
+
+
+def plain_estimate(rows: Rows, settings: Settings, steps: int = 30) -> MapEstimate:
+    """One kernel plus a trend. A has the configured structure, or else a length scale for each input."""
+    start, zeros = Hyperparameters.initial(rows, settings), rows.x.new_zeros(rows.x.shape[1])
+    if _has_open_structure(settings):
+        embedding = replace(start.embedding, matrix=(zeros + settings.metric.epsilon).diag())
+        start = replace(start, embedding=embedding, structure="diagonal")
+    free = {"fixed": {}, "scalar": {"scales": zeros[:1]}, "diagonal": {"scales": zeros}}
+    parameters = KernelParameters(start).having(
+        **free.get(start.structure, {"entries": start.embedding.matrix.flatten()}),
+        trend=zeros - 1.5 - math.log(len(zeros)) / 2,
+        noise=-4.0 if settings.rippa.learn_regularization else None,
+    )
+    sample = rows.gathered(MOST_ROWS).of_targets(spaced_columns(rows.y, MOST_TARGETS))
+    estimate = map_estimate(MarginalLikelihood(parameters, sample), steps)
+    if not (
+        start.structure == "diagonal" and estimate.likelihood.unexplained > _POOR and Heuristic.RESTART.is_on
+    ):
+        return estimate
+    restarts = (
+        replace(estimate.likelihood, parameters=short) for short in _short_scales(estimate.parameters)
+    )
+    again = map_estimate(min(restarts, key=lambda restart: restart.loss), steps)
+    return again if again.loss < estimate.loss - _CLEAR_GAIN else estimate
+
+
+def search(rows: Rows, settings: Settings, earlier: Hyperparameters | None = None) -> list[MapEstimate]:
+    """The kernels worth comparing, each fitted to `rows`. The free A of an `earlier` model is one start."""
+    plain, inputs = plain_estimate(rows, settings), rows.x.shape[1]
+    start, estimates = plain.parameters.start, [plain]
+    two_scales = (
+        settings.kernel.family == "auto" and start.structure != "fixed" and Heuristic.TWO_SCALES.is_on
+    )
+    if two_scales:
+        estimates.append(both := plain.refitted(_with_second_scale(plain.parameters)))
+        if both.parameters.free["fine_amplitude"] < _FAINT and Heuristic.PLAIN_GAUSSIAN.is_on:
+            estimates.append(both.refitted(both.parameters.having(fine_scales=None, fine_amplitude=None)))
+    if settings.warp.enabled and any(terms := _warp_terms(plain.likelihood.rows, settings.warp.knots)):
+        straight = rows.x.new_zeros(inputs * max(terms))
+        estimates += [
+            plain.refitted(replace(estimate.parameters, warp_terms=terms).having(warp=straight))
+            for estimate in estimates
+        ]
+    is_open = _has_open_structure(settings) and inputs > 1
+    if is_open and inputs <= rows.total / ROWS_PER_ENTRY and Heuristic.ROTATION.is_on:
+        estimates += _rotations(plain, min(estimate.loss for estimate in estimates), two_scales)
+    if (
+        earlier
+        and earlier.structure in ("full", "rectangular")
+        and (_has_open_structure(settings) or earlier.structure == start.structure)
+        and earlier.embedding.matrix.numel() <= MOST_ENTRIES
+    ):
+        parameters = plain.parameters.with_free_matrix(earlier.embedding.matrix).with_kernel(earlier.radial)
+        estimates.append(plain.refitted(parameters))
+    if is_open and inputs > rows.total / _ROWS_TO_TELL_INPUTS_APART and Heuristic.EQUAL_SCALES.is_on:
+        pooled = {name: plain.parameters.free[name].mean(0, True) for name in ("scales", "trend")}
+        equal = plain.refitted(
+            replace(plain.parameters, start=replace(start, structure="scalar")).having(**pooled)
+        )
+        if equal.loss < min(estimate.loss for estimate in estimates) + _CLEAR_GAIN:
+            return [equal]
+    return estimates
+
+
+def _has_open_structure(settings: Settings) -> bool:
+    return settings.metric.structure == "auto" and not settings.metric.rank
+
+
+def _rotations(plain: MapEstimate, to_beat: float, two_scales: bool) -> list[MapEstimate]:
+    best = rotation(plain.likelihood, to_beat + _WITHIN_REACH)
+    if best.loss > to_beat + _WITHIN_REACH:
+        return []
+    estimates = [best := best.refitted(best.parameters)]
+    if two_scales:
+        estimates.append(best.refitted(_with_second_scale(best.parameters)))
+    estimates = [estimate for estimate in estimates if estimate.loss < to_beat]
+    return estimates if estimates and holds_up(estimates[0].likelihood, plain.likelihood) else []
+
+
+def _short_scales(parameters: KernelParameters) -> Iterator[KernelParameters]:
+    """Starts with short length scales for one or two inputs. From long ones a ripple looks like noise."""
+    free, scales = parameters.free, parameters.free["scales"]
+    parameters = parameters.having(
+        trend=free["trend"].clamp(max=-1.5), noise=-2.5 if "noise" in free else None
+    )
+    likely = scales.argsort(descending=True).tolist()
+    yield parameters.having(scales=torch.full_like(scales, 0.7))
+    for columns in [*combinations(likely[:_MOST_SINGLES], 1), *combinations(likely[:_MOST_PAIRED], 2)]:
+        start = scales.clamp(max=-1.0)
+        start[list(columns)] = math.log(len(scales)) / 2 + 1.0
+        yield parameters.having(scales=start)
+
+
+def _with_second_scale(parameters: KernelParameters) -> KernelParameters:
+    """A Gaussian for the bulk, and a rougher kernel for what is left."""
+    scales = parameters.matrix.norm(dim=0).clamp(min=1e-3).log()
+    both = parameters.with_kernel(Kernel("gaussian")).having(
+        fine_scales=scales / 2 + 0.7, fine_amplitude=-4.0
+    )
+    if "entries" in parameters.free:
+        return both.having(entries=parameters.free["entries"] * math.exp(_TO_GAUSSIAN))
+    return both.having(scales=parameters.free["scales"] + _TO_GAUSSIAN)
+
+
+def _warp_terms(rows: Rows, knots: int) -> tuple[int, ...]:
+    """How many terms each input's warp gets. With more it could fit few levels exactly, and stray between."""
+    if rows.total < _ROWS_TO_WARP * (rows.x.shape[1] + 1):
+        return ()
+    most = max(1, min(_MOST_TERMS, knots - 1, rows.total // (_ROWS_PER_TERM * rows.x.shape[1])))
+    distinct = 1 + (rows.x.sort(0).values.diff(dim=0) > 1e-9).sum(0)
+    return tuple((distinct // _VALUES_PER_TERM).clamp(max=most).tolist())

@@ -1,0 +1,1 @@
+"""Gradient-enhanced kriging: candidates that also fit a solver's gradients."""

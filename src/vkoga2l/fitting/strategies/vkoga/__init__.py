@@ -1,0 +1,1 @@
+"""The two-layer VKOGA of the paper. Start reading at fit.py."""

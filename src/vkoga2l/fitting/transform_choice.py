@@ -1,0 +1,137 @@
+"""Whether a logarithm or a root suits a target, and a logarithm the inputs that span decades.
+
+Quick fits on a sample decide, by their evidence in the user's units.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from vkoga2l.fitting.heuristics import Heuristic
+from vkoga2l.fitting.strategies.exact_gp.search import plain_estimate
+from vkoga2l.fitting.target_sets import MOST_ALONE, spaced_columns
+from vkoga2l.numerics.rows import Rows
+from vkoga2l.numerics.scaling import Scaling, mean_and_std
+from vkoga2l.numerics.target_transform import TargetTransform, power_transform
+from vkoga2l.settings.fit import Settings
+
+SAMPLE_ROWS = 250
+LEAST_ROWS = 8
+_STEPS = 10
+_MOST_ASKED = 6
+# The largest value over the smallest, from which a transform is tried. Many rows can learn a mild
+# curve, and a sample says too little about their errors in the user's units.
+_SPAN_OF_FEW, _SPAN_OF_MANY, _SPAN_OF_INPUTS = 2.0, 100.0, 30.0
+# A transform must gain this many nats, and this many for each row.
+_LEAST_GAIN, _LEAST_GAIN_FOR_A_ROW = 3.0, 0.05
+# Nor may it raise the squared error in the user's units by more than this, unless the gain is so
+# large that a few huge values must be deciding that error.
+_MOST_LOSS, _DECISIVE_GAIN_FOR_A_ROW = 1.2, 1.0
+
+
+def standardizing(y: Tensor, power: Tensor, standardize: bool = True) -> TargetTransform:
+    """The transform that takes y (rows, q) to its `power` and standardizes the values that are known."""
+    transformed = y if (power == 1).all() else power_transform(y, power)
+    shift, scale = torch.stack([mean_and_std(column[~column.isnan()]) for column in transformed.T], 1)
+    if not standardize:
+        shift, scale = torch.zeros_like(shift), torch.ones_like(scale)
+    return TargetTransform(shift, scale, power)
+
+
+@dataclass(frozen=True)
+class TransformChoice:
+    """The rows are shuffled, and in the user's units."""
+
+    x: Tensor
+    y: Tensor
+    weights: Tensor | None
+    jacobian: Tensor | None
+    is_positive: Tensor  # (q,): in every row of the table, of which y may hold only means or a sample.
+    settings: Settings
+
+    def asinh_scales(self) -> Tensor | None:
+        """(d,): positive for inputs that are better taken as logarithms. None if there are none."""
+        sample = self.x[:10_000]
+        low, high = sample.where(sample > 0, torch.inf).amin(0), sample.amax(0)
+        middle = sample.median(0).values
+        wide = (self.x.amin(0) >= 0) & (high > _SPAN_OF_INPUTS * low) & (middle > low) & (middle < high / 5)
+        if len(self.x) < LEAST_ROWS or not wide.any():
+            return None
+        # With a scale far below the values, asinh is a plain logarithm. A zero must not land far from them.
+        scales = torch.where(wide, torch.where(self.x.amin(0) > 0, low / 100, low), 0)
+        # Only one target need gain: the others can learn an exponential more easily than it a logarithm.
+        gains = (self._gain_from(scales, target) for target in spaced_columns(self.y, _MOST_ASKED)[:, None])
+        return scales if any(gain > _LEAST_GAIN for gain in gains) else None
+
+    def powers(self, asinh_scales: Tensor | None) -> Tensor:
+        """(q,): 0 for a logarithm, 0.5 for a square root, and 1 for no transform."""
+        power = torch.ones_like(self.y[0])
+        least = _SPAN_OF_FEW if self.settings.are_few(len(self.y)) else _SPAN_OF_MANY
+        tried = ((self._spans() > least) & ((~self.y.isnan()).sum(0) >= LEAST_ROWS)).nonzero()[:, 0]
+        if len(power) <= MOST_ALONE:
+            for target in tried[:, None]:
+                power[target] = self._best_power(asinh_scales, target)
+        elif self.is_positive.all() and 2 * len(tried) > len(power):
+            # A field takes one transform or none.
+            power *= self._best_power(asinh_scales, torch.arange(len(power), device="cpu"))
+        return power
+
+    def _gain_from(self, asinh_scales: Tensor, target: Tensor) -> float:
+        may_transform = self.settings.transform.target != "none" and self._spans()[target] > _SPAN_OF_MANY
+        plain, logarithmic = (
+            min(self._fit(scales, target, power)[0] for power in ((1.0, 0.0) if may_transform else (1.0,)))
+            for scales in (None, asinh_scales)
+        )
+        return plain - logarithmic
+
+    def _best_power(self, asinh_scales: Tensor | None, targets: Tensor) -> float:
+        plain_loss, plain_mse = self._fit(asinh_scales, targets, 1.0)
+        rows = min(SAMPLE_ROWS, int((~self.y[:, targets[0]].isnan()).sum()))
+        best, to_beat = 1.0, plain_loss - max(_LEAST_GAIN, _LEAST_GAIN_FOR_A_ROW * rows)
+        # A root makes the gradients of small values steep, which costs more than the values gain.
+        for power in (0.0, 0.5) if self.jacobian is None and Heuristic.SQUARE_ROOT.is_on else (0.0,):
+            loss, mse = self._fit(asinh_scales, targets, power)
+            decisive = plain_loss - loss > _DECISIVE_GAIN_FOR_A_ROW * rows
+            # Gradients multiply what is known, so a small gain on the values alone says little about them.
+            harmless = self.jacobian is None and mse <= _MOST_LOSS * plain_mse
+            if loss < to_beat and (decisive or harmless or not Heuristic.TRANSFORM_VETO.is_on):
+                best, to_beat = power, loss - _LEAST_GAIN
+        return best
+
+    def _fit(self, asinh_scales: Tensor | None, targets: Tensor, power: float) -> tuple[float, float]:
+        """The targets' mean negative log evidence and leave-one-out MSE, both in the user's units."""
+        known = (~self.y[:, targets].isnan().any(1)).nonzero()[:SAMPLE_ROWS, 0]
+        if len(known) < LEAST_ROWS:
+            return 0.0, 0.0
+        x, y = self.x[known], self.y[known][:, targets]
+        transform = standardizing(y, torch.full_like(y[0], power))
+        scaling = Scaling.fit(x, self.settings.scaling.inputs, asinh_scales)
+        rows = Rows.whole(
+            scaling(x), transform.to_standard(y), None if self.weights is None else self.weights[known]
+        )
+        rippa = self.settings.rippa.model_copy(update={"learn_regularization": True})
+        estimate = plain_estimate(rows, self.settings.model_copy(update={"rippa": rippa}), _STEPS)
+        fitted = estimate.likelihood
+        whole = fitted if len(targets) == 1 else replace(fitted, rows=rows)
+        slopes = transform.slope(rows.y)
+        losses = whole.losses + slopes.clamp(min=1e-300).log().sum(0)
+        if self.jacobian is not None and Heuristic.TRANSFORM_BY_GRADIENTS.is_on:
+            losses += _gradient_losses(
+                self.jacobian[known][:, targets], scaling.derivative(x)[:, None] * slopes[:, :, None]
+            )
+        errors = y - transform.from_standard(rows.y - whole.posterior.errors())
+        complexity = (estimate.loss - fitted.loss) / fitted.rows.y.shape[1]
+        return float(losses.mean()) + complexity, float(rows.weighted(errors).square().mean())
+
+    def _spans(self) -> Tensor:
+        """The largest value over the smallest; zero unless all are positive."""
+        low, high = self.y.nan_to_num(torch.inf).amin(0), self.y.nan_to_num(0).amax(0)
+        return torch.where(self.is_positive, high / low, 0)
+
+
+def _gradient_losses(jacobian: Tensor, slopes: Tensor) -> Tensor:
+    """For each target, if each scaled derivative were normal: good units make gradients alike everywhere."""
+    scaled = (jacobian / slopes).where(slopes > 0, torch.nan)
+    variances = (scaled - scaled.nanmean(0)).square().nanmean(0) + 1e-4
+    return (variances.log() / 2 + slopes.log()).masked_fill(scaled.isnan(), 0).sum((0, 2))

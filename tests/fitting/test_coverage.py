@@ -1,0 +1,95 @@
+"""The 95% bars hold for each way of fitting and each layout of the rows. benchmarks/ has more cases."""
+
+import itertools
+from functools import cache
+
+import numpy as np
+import pytest
+from helpers import QUICK, finite_differences
+
+from vkoga2l import TwoLayerRegressor
+
+WAYS = {
+    "exact": (80, {}),
+    "sparse": (150, {"max_centers": 25, "options": {"refine.enabled": False}}),
+    "many rows": (1000, {"max_centers": 25, "options": QUICK}),
+    "gradients": (45, {"options": {"kernel": "gaussian", "warp.enabled": False}}),
+    "base model": (45, {}),
+}
+
+
+def function(x):
+    return np.sin(3 * x[:, 0] + x[:, 1]) + np.cos(3 * x[:, 1] * x[:, 2])
+
+
+def covered(model, x, y):
+    low, high = model.predict_interval(x)
+    return np.mean((low <= y) & (y <= high))
+
+
+@cache
+def base_model(noise):
+    generator = np.random.default_rng(10)
+    x = generator.uniform(-1, 1, (120, 3))
+    return TwoLayerRegressor().fit(
+        x, 0.8 * function(x) + 0.2 * x[:, 1] + 2 * noise * generator.normal(size=120)
+    )
+
+
+def coverage(way, layout, noise, seed):
+    """Without noise, weights all but ignore a corner and groups are batches that no input tells apart."""
+    generator, (rows, parameters) = np.random.default_rng(seed), WAYS[way]
+    x, new = generator.uniform(-1, 1, (rows, 3)), generator.uniform(-1, 1, (1000, 3))
+    arguments, scale = {}, 1
+    if layout == "grid":
+        x = np.array(list(itertools.product(np.linspace(-1, 1, round(rows ** (1 / 3))), repeat=3)))
+    elif layout == "weights":
+        weights = generator.lognormal(0, 1, rows) if noise else np.where(x[:, 0] > 0.4, 1e-8, 1)
+        arguments["sample_weight"], scale = weights, (weights.mean() / weights) ** 0.5
+    elif layout == "groups":
+        arguments["groups"] = groups = np.arange(rows) // max(3, rows // 100)
+        x[:, 1:] = x[groups, 1:] if noise else x[:, 1:]
+    if way == "gradients":
+        arguments["jacobian"] = finite_differences(function, x, 1e-6) + noise * generator.normal(
+            size=(len(x), 1, 3)
+        )
+    if way == "base model":
+        parameters = {"base_model": base_model(noise)}
+    y = function(x) + noise * scale * generator.normal(size=len(x))
+    model = TwoLayerRegressor(**parameters).fit(x, y, **arguments)
+    return covered(model, new, function(new) + noise * generator.normal(size=1000))
+
+
+@pytest.mark.parametrize("layout", ["plain", "weights", "groups", "grid"])
+@pytest.mark.parametrize("way", WAYS)
+def test_the_bars_cover_about_95_percent(way, layout):
+    found = np.mean([coverage(way, layout, noise, seed) for seed, noise in enumerate((0, 0.05, 0.1))])
+    assert found >= 0.85 if layout == "grid" else 0.88 <= found <= 0.99
+
+
+def test_batches_with_few_centers_get_the_bars_of_their_own_model():
+    x, new = np.split(np.random.default_rng(0).uniform(-1, 1, (1300, 3)), [300])
+    model = TwoLayerRegressor(max_centers=30).fit(x, function(x), groups=np.arange(300) // 15)
+    assert 0.9 < covered(model, new, function(new)) < 0.99
+
+
+@pytest.mark.parametrize("method", ["auto", "paper"])
+def test_rows_that_the_mean_ignores_do_not_narrow_the_bars(method):
+    x, new = np.split(np.random.default_rng(0).uniform(-1, 1, (1120, 3)), [120])
+    model = TwoLayerRegressor(method=method).fit(
+        x, function(x), sample_weight=np.where(x[:, 0] > 0.2, 1e-8, 1)
+    )
+    ignored = new[new[:, 0] > 0.5]
+    assert covered(model, ignored, function(ignored)) > 0.8
+
+
+def test_the_noise_of_cheap_runs_stays_out_of_the_bars():
+    generator = np.random.default_rng(0)
+    cheap, x, new = np.split(generator.uniform(-1, 1, (940, 3)), [400, 440])
+    base = TwoLayerRegressor().fit(cheap, function(cheap) + 0.3 * generator.normal(size=400))
+    model = TwoLayerRegressor(base_model=base).fit(x, function(x) + 0.5)
+    mean, std = model.predict(new, return_std=True)
+    assert model.n_centers_ == 440
+    assert (
+        0.7 < np.sqrt(np.mean(std**2) / np.mean((mean - function(new) - 0.5) ** 2)) < 1.8 and std.mean() < 0.3
+    )
