@@ -7,7 +7,7 @@ SIMULATIONS ?= simulations
 # More Hydra overrides, as in: make functions ARGS=sweep=joblib
 ARGS ?=
 
-.PHONY: train test lint functions datasets stability bench bench-accuracy bench-scale bench-studies bench-loop bench-gpu
+.PHONY: train test lint functions datasets stability bench bench-accuracy bench-scale bench-studies bench-ablation bench-loop bench-gpu
 
 train: .venv/with-base
 	$(BIN)/python train.py $(ARGS)
@@ -40,7 +40,11 @@ bench-scale: .venv/with-base
 bench-studies: .venv/with-bench
 	$(BIN)/python benchmarks/studies.py '$(SIMULATIONS)'
 	$(BIN)/python benchmarks/honesty.py '$(SIMULATIONS)'
+	$(BIN)/python benchmarks/bar_coverage.py
 	$(BIN)/python benchmarks/gradients.py '$(SIMULATIONS)'
+
+bench-ablation: .venv/with-base
+	$(BIN)/python benchmarks/ablation.py '$(SIMULATIONS)' '$(DATA)' $(ARGS)
 
 bench-loop: .venv/with-bench
 	$(BIN)/python benchmarks/loop.py

@@ -1,5 +1,6 @@
 """Families of real and generated problems, and the figures of one fit through the public interface."""
 
+import itertools
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -116,6 +117,7 @@ def medium(folders: Folders, seed: int) -> Iterator[Problem]:
         yield Problem(name, x, y[:, 0], x_new, y_new[:, 0], {"max_centers": centers})
     for name, rows in (("airfoil", 1200), ("energy", 600)):
         yield split(name, *_table(folders, name, seed), rows)
+    yield Problem("borehole", *small_problems.borehole(1600, seed))
     x = np.random.default_rng(seed).uniform(-1, 1, (1700, 3))
     y = np.abs(x[:, 0] + x[:, 1]) ** 0.5 + np.abs(x[:, 2])
     yield split("kinks", x, y, 200, parameters={"max_centers": 130})
@@ -165,18 +167,29 @@ def with_gradients(folders: Folders, seed: int) -> Iterator[Problem]:
             errors = np.sqrt(np.mean(exact**2, 0)) * np.random.default_rng(seed).normal(size=x.shape)
             new = gradients.drawn(name, 1000, inputs, 2 * seed + 1)[:2]
             yield Problem(f"{name}/{inputs}/{rows}", x, y, *new, {}, {"jacobian": exact + noise * errors})
+    # Targets that span decades, for which a logarithm is tried.
+    for name, factor in (("waves", 0.4), ("waves", 1.5), ("ridges", 1.0)):
+        (x, y, exact), (x_new, y_new, _) = (
+            gradients.drawn(name, n, 4, 2 * seed + k) for k, n in enumerate((25, 1000))
+        )
+        y, y_new = np.exp(factor * y), np.exp(factor * y_new)
+        yield Problem(
+            f"exp/{name}/{factor}", x, y, x_new, y_new, {}, {"jacobian": factor * y[:, None] * exact}
+        )
 
 
 def with_base(folders: Folders, seed: int) -> Iterator[Problem]:
-    """Each pair of fidelities, and the same expensive runs with an unrelated base."""
-    for name, (expensive, cheap, inputs, few, many) in gradients.PAIRS.items():
+    """Each pair of fidelities, the same expensive runs with an unrelated base, and three times as many."""
+    for (name, (expensive, cheap, inputs, few, many)), times in itertools.product(
+        gradients.PAIRS.items(), (1, 3)
+    ):
         x, x_cheap, x_new = (
-            qmc.LatinHypercube(inputs, rng=3 * seed + k).random(n) for k, n in enumerate((few, many, 1000))
+            qmc.LatinHypercube(inputs, rng=3 * seed + k).random(n)
+            for k, n in enumerate((times * few, many, 1000))
         )
         for kind, y_cheap in (("related", cheap(x_cheap)), ("unrelated", np.sin(9 * x_cheap.sum(1) + seed))):
-            yield Problem(
-                f"{name}/{kind}", x, expensive(x), x_new, expensive(x_new), {}, {}, (x_cheap, y_cheap)
-            )
+            label = f"{name}/{kind}" + "/more" * (times > 1)
+            yield Problem(label, x, expensive(x), x_new, expensive(x_new), cheap_runs=(x_cheap, y_cheap))
 
 
 FAMILIES: dict[str, Callable[[Folders, int], Iterator[Problem]]] = {

@@ -177,7 +177,7 @@ def against_released_c(folder: Path, release: Path) -> list[list]:
 
 
 def busy_core() -> list[list]:
-    """The fit of `make train`, and a larger one, while another program keeps a core busy."""
+    """A small fit and a larger one, while another program keeps a core busy."""
     warm_up()
     borehole = FUNCTIONS["borehole"].draw(1600, np.random.default_rng(0))
     rows = []
