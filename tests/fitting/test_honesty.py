@@ -153,3 +153,8 @@ def test_a_run_gives_both_errors_and_the_worst_target(cli, tmp_path):
     header = cli("predict", tmp_path, tmp_path / "runs.csv", "--interval", 0.9).out.splitlines()[0]
     assert header == "easy,y,easy_low,y_low,easy_high,y_high"
     assert " t\n" in cli("inspect", tmp_path, "--target", "y").out
+
+
+def test_levels_that_differ_only_by_rounding_are_no_gap():
+    x = grid(3, 6) * [0.125, 1] + [1e15, 0]
+    assert nmse(TwoLayerRegressor().fit(x, np.sin(x[:, 1])), x, np.sin(x[:, 1])) < 1e-3

@@ -22,11 +22,12 @@ def with_repeats_merged(dataset: Dataset) -> tuple[Dataset, Repeats]:
     That row has their mean and the sum of their counts, and its weight is the sum of theirs. Left apart, the
     40 failures of a trial would be predicted from its 20 passes.
     """
-    counts = np.ones(len(dataset.x)) if dataset.counts is None else dataset.counts / dataset.counts.min()
+    counts = np.ones(len(dataset.x)) if dataset.counts is None else dataset.counts
+    counts = counts / np.gcd.reduce(counts.astype(int))  # Repeating the whole file changes nothing.
     weights = counts if dataset.weights is None else counts * dataset.weights
     numbers = np.arange(len(counts))
     firsts = originals(list(dataset.x.T), (), numbers)
-    is_repeated = np.bincount(firsts, counts > 1)[firsts] > 0
+    is_repeated = np.bincount(firsts, counts > counts.min())[firsts] > 0
     kept, merged_into = np.unique(np.where(is_repeated, firsts, numbers), return_inverse=True)
 
     def mean(values: np.ndarray) -> np.ndarray:

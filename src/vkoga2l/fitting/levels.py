@@ -46,6 +46,8 @@ def level_terms(
         x[::2, :, column], x[1::2, :, column] = levels[:, None], (levels[1:, None] + levels[:-1, None]) / 2
         scaling = _evenest_axis(x[::2, 0], column)
         axis = scaling(x[:, 0])[:, column]
+        if not (axis.diff() > 0).all():
+            continue  # The levels differ only by rounding.
         mse = _distance_from_spline(axis, predictor.standardized(x.flatten(0, 1)).unflatten(0, x.shape[:2]))
         for ensemble in ensembles:
             for folds, rows in ensemble.data.folds.items():

@@ -29,6 +29,8 @@ from vkoga2l.settings.fit import Settings
 _SAMPLE_ROWS = 1024
 # Squared errors in the target's units must be finite.
 _LARGEST_TARGET = 1e140
+# The mean of equal values can differ from them by this share.
+_ROUNDING = 1e-12
 
 
 def prepare(
@@ -56,9 +58,14 @@ def prepare(
     sample = TableSample.of(x.numpy(), y.numpy(), weights, sharers)
     structure = find_structure(sample.x, dataset.schema, groups, finds_designs=not dataset.is_share)
     plan, *chosen_rows = plan_for(sample.total, len(x), structure.designs, settings)
-    seen = [_tensor(values) for values in (sample.x, sample.y, sample.normalized(sample.weights), jacobian)]
-    choice = TransformChoice(*seen, is_positive, settings)  # type: ignore[arg-type,call-arg]
-    transforms = fit_transforms(choice, dataset.schema, init_from, base, runtime)
+    seen = torch.from_numpy(sample.x), torch.from_numpy(sample.y), _tensor(sample.normalized(sample.weights))
+    choice = TransformChoice(*seen, _tensor(jacobian), is_positive, settings)
+    transforms, pure_error = fit_transforms(choice, dataset.schema, init_from, base, runtime), None
+    if repeats:
+        transforms, pure_error = _with_pure_error(transforms, dataset, repeats, sharers)
+    for target in (transforms.target_std == 0).nonzero()[:, 0].tolist():
+        value = np.nanmax(sample.y[:, target])
+        monitor.notice(f"The target {dataset.schema.targets[target]!r} is {value:g} in every training row.")
     for notice in structure.notices:
         monitor.notice(notice)
     (low, high), unscaled = choice.x.aminmax(dim=0), choice.x[:_SAMPLE_ROWS].clone()
@@ -80,9 +87,6 @@ def prepare(
         chosen = (None if column is None else column[rows] for column in columns)
         return Rows.share_of(x[rows], y[rows], world, runtime.device, *chosen, is_share=dataset.is_share)
 
-    pure_error = None
-    if repeats:
-        transforms, pure_error = _with_pure_error(transforms, dataset, repeats, sharers)
     table = TableFacts(
         dataset.schema,
         transforms,
@@ -127,12 +131,21 @@ def _with_pure_error(
 
     known, scatter = (~y.isnan()).double(), torch.from_numpy(repeats.scatter)
     rows, mse = total(known, counts), total(scatter, weights) / total(known, weights)
-    variance = total((y - total(y, counts) / rows).square() + scatter, counts) / rows
-    slopes = transforms.targets.slope(transforms.targets.to_standard(y))
-    standardized = total(scatter / slopes.square().clamp(min=1e-300), weights) / total(known, weights)
-    noise = standardized * rows / total(known, counts - 1).clamp(min=1)
-    std = variance.sqrt().where(transforms.target_std > 0, 0)
-    return replace(transforms, target_std=std), PureError(mse, noise * (std > 0), repeats.merged_into)
+    varies = (transforms.target_std > 0) | (mse.sqrt() > _ROUNDING * total(y.abs(), counts) / rows)
+    std = varies * (total((y - total(y, counts) / rows).square() + scatter, counts) / rows).sqrt()
+    # Where all trials have the same mean, only their scatter can give the target a scale.
+    targets = transforms.targets
+    unit_slopes = replace(targets, scale=torch.ones_like(std)).slope(torch.zeros_like(std))
+    targets = replace(targets, scale=targets.scale.where(targets.scale > 0, std / unit_slopes))
+    slopes = targets.slope(targets.to_standard(y)).square().clamp(min=1e-300)
+    noise = (
+        total(scatter / slopes, weights)
+        / total(known, weights)
+        * rows
+        / total(known, counts - 1).clamp(min=1)
+    )
+    pure_error = PureError(mse, noise * varies, repeats.merged_into)
+    return replace(transforms, targets=targets, target_std=std), pure_error
 
 
 def _gradients(

@@ -40,9 +40,6 @@ def fit_transforms(
         asinh_scales, power = runtime.world.from_first(_chosen(choice, schema, base))
         scaling = Scaling.fit(x, settings.scaling.inputs, asinh_scales)
         transform = standardizing(y, power, settings.scaling.target)
-    for name, value, spread in zip(schema.targets, plain.shift.tolist(), plain.scale.tolist(), strict=True):
-        if spread == 0:
-            notice(f"The target {name!r} is {value:g} in every training row.")
     if constant := _named(schema.feature_names, scaling.factor == 0):
         notice(f"Constant in the training rows, and so ignored: {', '.join(constant[:20])}.")
     if scaling.asinh_scales is not None:

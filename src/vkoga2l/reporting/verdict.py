@@ -26,7 +26,7 @@ _ROUTINE = (
 def typical_errors(findings: Findings) -> np.ndarray:
     """Each target's root mean square error: on the test rows if it has any, and else on held-out rows."""
     squared = np.ma.masked_invalid(findings.rows.errors**2)
-    held_out = np.sqrt(np.ma.average(squared, 0, findings.rows.counts).filled(np.nan))
+    held_out = np.sqrt(np.ma.filled(np.ma.average(squared, 0, findings.rows.counts), np.nan))
     targets = zip(findings.model.schema.targets, held_out, strict=True)
     return np.array([findings.metrics.get(f"test/rmse/{name}", fallback) for name, fallback in targets])
 

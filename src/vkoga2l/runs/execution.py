@@ -36,6 +36,7 @@ def run(job: Job, runtime: Runtime) -> None:
     runtime.make_callbacks = job.make_callbacks
     runtime.checkpoints, runtime.fingerprint = job.folder / "checkpoints", " ".join(prints)
     test = _test_rows(dataset, runtime)
+    rows = sum(world.from_every(len(dataset.x))) if dataset.is_share else len(dataset.x)
     kept = KeptRows(dataset) if world.rank == 0 else None
 
     began = time.perf_counter()
@@ -43,7 +44,7 @@ def run(job: Job, runtime: Runtime) -> None:
     notices = dataset.notices + runtime.monitor.notices
     del dataset  # From here on a rank holds only its share.
     preparing = time.perf_counter() - began
-    with opened_folder(job, runtime, data.total):
+    with opened_folder(job, runtime, rows):
         began = time.perf_counter() - preparing  # Starting a logger is no part of the fit.
         monitor = runtime.monitor
         for notice in notices:
@@ -53,7 +54,7 @@ def run(job: Job, runtime: Runtime) -> None:
             "centers": result.model.centers,
             "kernel_terms": result.model.kernel_terms,
             "seconds/fit": time.perf_counter() - began,
-            "rows/train": data.total,
+            "rows/train": rows,
             "rows/test": test.total,
             **_validation_metrics(result),
         }

@@ -79,7 +79,8 @@ class MarginalLikelihood:
     @property
     def unexplained(self) -> float:
         """The leave-one-out MSE over the variance."""
-        return float(self.posterior.errors().square().mean() / (self.rows.y.var(0).mean() + NEGLIGIBLE))
+        variance = self.rows.y.var(0, correction=min(1, self.rows.total - 1)).mean()
+        return float(self.posterior.errors().square().mean() / (variance + NEGLIGIBLE))
 
     @cached_property
     def probes(self) -> Tensor:
