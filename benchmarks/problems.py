@@ -12,9 +12,10 @@ import gradients
 import honesty
 import numpy as np
 import polars as pl
+import rough_functions
 import small_problems
 import studies
-from scipy.stats import norm, qmc
+from scipy.stats import qmc
 
 from vkoga2l import TwoLayerRegressor
 
@@ -82,6 +83,28 @@ def rough(folders: Folders, seed: int) -> Iterator[Problem]:
         order = complete[np.random.default_rng(seed).permutation(len(complete))]
         for k in np.unique(np.linspace(0, y.shape[1] - 1, 3).round().astype(int)):
             yield split(f"{name}/{k}", x[order], y[order, k], rows)
+
+
+def generated(folders: Folders, seed: int) -> Iterator[Problem]:
+    """Five rough functions of five inputs."""
+    x = np.random.default_rng(0).random((1650, 5))[np.random.default_rng(seed).permutation(1650)]
+    return (split(name, x, function(*x.T), 150) for name, function in rough_functions.TUNED.items())
+
+
+def set_aside(folders: Folders, seed: int) -> Iterator[Problem]:
+    """Rough and noisy functions that no default was tuned on."""
+    generator = np.random.default_rng(seed)
+    for name, (function, rows, noise) in rough_functions.SET_ASIDE.items():
+        x = generator.random((rows + 1500, rough_functions.inputs_of(function)))
+        errors = noise(*x.T) * generator.normal(size=len(x)) if noise else 0
+        yield split(name, x, function(*x.T) + errors, rows)
+
+
+def many_inputs(folders: Folders, seed: int) -> Iterator[Problem]:
+    """Two to four rows for each input."""
+    for rows, inputs in ((200, 50), (60, 30)):
+        x, targets = rough_functions.wing(rows + 1000, inputs, seed)
+        yield from (split(f"{name}/{inputs}", x, y, rows) for name, y in targets.items())
 
 
 def small(folders: Folders, seed: int) -> Iterator[Problem]:
@@ -198,6 +221,9 @@ FAMILIES: dict[str, Callable[[Folders, int], Iterator[Problem]]] = {
         smooth,
         several_targets,
         rough,
+        generated,
+        set_aside,
+        many_inputs,
         small,
         medium,
         large,
@@ -211,14 +237,9 @@ FAMILIES: dict[str, Callable[[Folders, int], Iterator[Problem]]] = {
 
 def crps(model: Any, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """For each target: twice the mean pinball loss of 40 quantiles."""
-    low, middle, high = (values.reshape(y.shape) for values in _ends_and_median(model, x))
     total = 0.0
     for share in _QUANTILES:
-        if np.allclose(low + high, 2 * middle):
-            reach = (high - middle) * norm.ppf(1 - share) / norm.ppf(0.975)
-            ends = middle - reach, middle + reach
-        else:
-            ends = (end.reshape(y.shape) for end in model.predict_interval(x, 1 - 2 * share))
+        ends = (end.reshape(y.shape) for end in model.predict_interval(x, 1 - 2 * share))
         for level, end in zip((share, 1 - share), ends, strict=True):
             total += np.maximum(level * (y - end), (level - 1) * (y - end)).mean(0)
     return total / len(_QUANTILES)
@@ -246,12 +267,15 @@ def measure(problem: Problem, seed: int) -> dict[str, Any]:
         ratios = values.sum() / scales.sum() if y.shape[1] > 32 else values / scales
         return float(np.exp(np.mean(np.log(np.maximum(ratios, floor)))))
 
+    covered = (low <= y) & (y <= high)
+    in_order = np.take_along_axis(covered, mean.argsort(0, kind="stable"), 0)
     return {
         "nmse": relative(mse, y.var(0), FLOOR),
         "crps": relative(crps(model, problem.x_new[:500], y[:500]), y.std(0), FLOOR**0.5 / 2),
-        "coverage": float(np.mean((low <= y) & (y <= high))),
+        "coverage": float(covered.mean()),
         "bars / error": relative(np.mean(std**2, 0), mse) ** 0.5,
         "reported / true": model.new_design_nmse_ / float(np.mean(mse / problem.y.var(0).clip(1e-300))),
+        "coverage by fifth": [float(fifth.mean()) for fifth in np.array_split(in_order, 5)],
         "seconds": seconds,
         "predictions": mean[:10, 0].tolist(),
         "bars": std[:10, 0].tolist(),
