@@ -25,10 +25,13 @@ scaling:
 
 rows:
   copies: count
+  glitches: auto
 
 transform:
   target: auto
   inputs: auto
+  range: null
+  piles: auto
 
 targets:
   sharing: auto
@@ -38,6 +41,15 @@ metric:
   rank: null
   epsilon: 1.0
   learn_scales: true
+  nonlinear: auto
+
+nonlinear:
+  units: 4
+  members: 4
+  epochs: 6
+  steps_per_epoch: 14
+  batch_size: 128
+  learning_rate: 0.15
 
 warp:
   enabled: true
@@ -100,6 +112,9 @@ least_squares:
 validation:
   fraction: 0.1
   max_rows: 5000
+
+error_bars:
+  local: true
 
 hydra:
   run:

@@ -18,6 +18,7 @@ scaling:
 metric:
   structure: full
   learn_scales: false
+  nonlinear: false
 
 rippa:
   batch_size: 64
@@ -37,8 +38,8 @@ greedy:
   max_centers: ${published.${data.protocol}.centers}
   regularization: ${published.${data.protocol}.mu}
 
-rows: {copies: keep}
-transform: {target: none, inputs: none}
+rows: {copies: keep, glitches: keep}
+transform: {target: none, inputs: none, piles: none}
 targets: {sharing: all}
 warp: {enabled: false}
 pilot: {enabled: false}

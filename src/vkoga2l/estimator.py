@@ -21,6 +21,7 @@ from vkoga2l.data.markers import as_markers
 from vkoga2l.data.schema import Encoded, Markers
 from vkoga2l.engine.runtime import Runtime
 from vkoga2l.errors import InputError
+from vkoga2l.fitting.glitches import glitch_notice
 from vkoga2l.fitting.pipeline import fit
 from vkoga2l.fitting.preparation import prepare
 from vkoga2l.model.saved_model import SavedModel
@@ -127,7 +128,10 @@ class TwoLayerRegressor(ModelMethods, MultiOutputMixin, RegressorMixin, BaseEsti
         if dataset.warnings:
             warnings.warn(" ".join(dataset.warnings), stacklevel=2)
         with Runtime.of(trainer, rows=len(dataset.x)) as runtime:
-            result = fit(prepare(dataset, settings, runtime, saved, base), settings, runtime)
+            data = prepare(dataset, settings, runtime, saved, base)
+            if data.table.glitches:
+                warnings.warn(glitch_notice(data.table.glitches), stacklevel=2)
+            result = fit(data, settings, runtime)
 
         validate_data(self, X, skip_check_array=True)
         self._record = result.model  # Pickles hold it under this name.

@@ -98,7 +98,8 @@ def test_the_conditioned_variance_has_no_noise_and_falls_at_a_pick(wing_model, w
     predictor, x = wing_model._fitted().predictor, torch.from_numpy(wing_model.encode(wing.iloc[500:510, :4]))
     conditioned = ConditionedVariance(predictor, x[:0])
     before = conditioned.variance(x)
-    np.testing.assert_allclose(before + predictor.noise, predictor.standardized_variance(x), rtol=1e-4)
+    noise = predictor.noise * predictor.local_factors(x, predictor.noise + predictor.variance_of(x, "fit"))
+    np.testing.assert_allclose(before + noise, predictor.standardized_variance(x), rtol=1e-4)
     conditioned.add(x[(pick := before[:, 0].argmax()), None])
     assert (conditioned.variance(x) <= before).all() and (
         conditioned.variance(x)[pick] < before[pick] / 2

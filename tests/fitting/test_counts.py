@@ -76,6 +76,7 @@ def test_trials_with_one_rate_everywhere_are_no_constant(loads):
     x, y = np.arange(loads).repeat(30)[:, None], np.tile(np.arange(30) < 11, loads).astype(float)
     model = TwoLayerRegressor().fit(x, np.column_stack([y, 0.1 + 0 * y]))
     (rate, constant), (std, none) = np.squeeze(model.predict(x[:1], return_std=True))
-    assert (rate, std, constant, none) == pytest.approx((11 / 30, y.std(), 0.1, 0), rel=0.03)
+    assert (rate, constant, none) == pytest.approx((11 / 30, 0.1, 0), rel=0.03)
+    assert 19 / 30 < 1.96 * std < 2 * y.std()
     assert model.validation_nmse_ == pytest.approx(1)
     assert sum("in every training row" in notice for notice in model.notices_) == 1

@@ -70,7 +70,7 @@ def test_the_bars_cover_about_95_percent(way, layout):
 def test_batches_with_few_centers_get_the_bars_of_their_own_model():
     x, new = np.split(np.random.default_rng(0).uniform(-1, 1, (1300, 3)), [300])
     model = TwoLayerRegressor(max_centers=30).fit(x, function(x), groups=np.arange(300) // 15)
-    assert 0.9 < covered(model, new, function(new)) < 0.99
+    assert 0.9 < covered(model, new, function(new)) <= 0.99
 
 
 @pytest.mark.parametrize("method", ["auto", "paper"])

@@ -119,7 +119,7 @@ def test_a_rotation_does_not_line_up_spikes_by_luck(seed):
     generator = np.random.default_rng(seed)
     x = generator.uniform(-1, 1, (120, 16))
     y = 0.1 * x[:, 0] + 0.02 * generator.normal(size=120) + (generator.random(120) < 0.05)
-    assert TwoLayerRegressor().fit(x, y).validation_nmse_ > 0.5
+    assert TwoLayerRegressor(options={"rows.glitches": "keep"}).fit(x, y).validation_nmse_ > 0.5
 
 
 def test_a_rotation_that_is_real_survives_noise():

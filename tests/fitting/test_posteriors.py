@@ -11,6 +11,7 @@ from vkoga2l.fitting.folds import BY_GROUP, BY_ROW, Folds
 from vkoga2l.fitting.hyperparameters import Hyperparameters
 from vkoga2l.fitting.plan import Plan
 from vkoga2l.fitting.posteriors import gradient_enhanced
+from vkoga2l.fitting.posteriors.censored import CensoredPosterior
 from vkoga2l.fitting.posteriors.exact import ExactPosterior
 from vkoga2l.fitting.posteriors.gradient_enhanced import (
     GradientEnhancedPosterior,
@@ -25,6 +26,7 @@ from vkoga2l.model.storage.file import read_model, write_model
 from vkoga2l.numerics.covariance import KernelSum, Scale
 from vkoga2l.numerics.embedding import Embedding
 from vkoga2l.numerics.hermite import Radial
+from vkoga2l.numerics.hidden_units import HiddenUnits
 from vkoga2l.numerics.kernels import Kernel
 from vkoga2l.numerics.rows import Rows
 from vkoga2l.numerics.scaling import Scaling
@@ -47,8 +49,20 @@ SUM = Hyperparameters(
     NOISE,
     "full",
 )
+QUADRATIC = replace(SUM, kernel=KernelSum((Scale(KERNEL, 2, 0.7),), 1.0, quadratic=2))
+# Only the three units act on the last coordinate, the log amplitude.
+NONLINEAR = Hyperparameters(
+    Embedding(
+        torch.cat([3 * uniform(5, 5, seed=7), X.new_tensor([[0, 0, 1, -0.5, 0.3]])]),
+        units=HiddenUnits(3 * uniform(2, 3, seed=10), uniform(3, seed=11)),
+    ),
+    KernelSum((Scale(KERNEL, 3, 0.7),), 1.0, modulated=True),
+    NOISE,
+    "diagonal",
+    noise_slopes=X.new_tensor([0, 0, 1.5, -1, 0.5]),
+)
 WITH_GRADIENTS = GradientHyperparameters(
-    *vars(LEARNED).values(),
+    *(EMBEDDING, KERNEL, NOISE, "full"),
     X.new_tensor([0.3, 0.1]),
     X.new_tensor([NOISE, 0.02, 0.1]),
     Radial(Kernel("gaussian"), 2.0, 0.2),
@@ -79,6 +93,9 @@ def gradient(rows):
 
 KINDS = {
     "exact": lambda rows: ExactPosterior(SUM, rows),
+    "exact, with a quadratic trend": lambda rows: ExactPosterior(QUADRATIC, rows),
+    "exact, with a nonlinear layer": lambda rows: ExactPosterior(NONLINEAR, rows),
+    "sparse, with a nonlinear layer": lambda rows: sparse(rows, NONLINEAR),
     "interpolant on some rows": lambda rows: ExactPosterior(LEARNED, even(rows), noise=0.01),
     "sparse": sparse,
     "sparse, of a sum": lambda rows: sparse(rows, SUM),
@@ -90,7 +107,7 @@ KINDS = {
 
 def assert_equals_refits(fit, folds, **tolerances):
     labels = folds.labels(ROWS)
-    errors, variances = fit(ROWS).cross_validate(ROWS.where(labels >= 0), folds)
+    errors, variances, _ = fit(ROWS).cross_validate(ROWS.where(labels >= 0), folds)
     for label in labels[labels >= 0].unique():
         refit, held = fit(ROWS.where(labels != label)), labels[labels >= 0] == label
         x, y = ROWS.x[labels == label], ROWS.y[labels == label]
@@ -169,3 +186,37 @@ def test_validation_groups_choose_the_noise_unseen_and_are_then_fitted(scales):
     )
     assert posterior.validation_mse == pytest.approx(float((matrix @ first - rows.y)[18:].square().mean()))
     torch.testing.assert_close(posterior.coefficients, both)
+
+
+def test_a_nonlinear_layer_is_the_dense_gaussian_process_of_its_formula():
+    points, units = torch.cat([X, NEW]), NONLINEAR.embedding.units
+    h = torch.tanh(points @ units.weights + units.biases)
+    z = torch.cat([points, h], 1) @ NONLINEAR.embedding.matrix.T / 5**0.5
+    amplitudes, noises = z[:, 5].exp(), NOISE * (h @ NONLINEAR.noise_slopes[2:]).exp()
+    k = 0.7 * amplitudes.outer(amplitudes) * dense(KERNEL, z[:, :3], z[:, :3]) + z[:, 3:5] @ z[:, 3:5].T + 1
+    solved = torch.linalg.solve(k[:30, :30] + (noises[:30] / ROWS.weights[:, 0]).diag(), k[:30, 30:]).T
+    variances = (k[30:, 30:] - solved @ k[:30, 30:]).diagonal()
+    posterior, scaling = ExactPosterior(NONLINEAR, ROWS), Scaling("standard", X.new_zeros(2), X.new_ones(2))
+    torch.testing.assert_close(posterior.mean(NEW), solved @ ROWS.y)
+    term = posterior.layer_term(scaling, torch.arange(1), X.new_ones(1))
+    torch.testing.assert_close(term.unit_variance(NEW), variances + noises[30:])
+
+
+def test_the_censored_posterior_has_the_mean_of_the_draws_that_pass_the_bound():
+    rows = Rows.whole(X[:8], (X[:8, :1] + X[:8, 1:] / 2).clamp(min=-0.6))
+    is_cut = rows.y[:, 0] == -0.6
+    cut = int(is_cut.sum())
+    posterior = CensoredPosterior(LEARNED, rows, -is_cut[:, None].double())
+
+    z = EMBEDDING(torch.cat([X[:8], NEW]))
+    k = dense(KERNEL, z, z) + torch.cat([X.new_full((8,), NOISE), X.new_zeros(9)]).diag()
+    known, rest = (~is_cut).nonzero()[:, 0], torch.cat([is_cut.nonzero()[:, 0], torch.arange(8, 17)])
+    y, inverse = rows.y[known, 0], k[known][:, known].inverse()
+    gain = k[rest][:, known] @ inverse
+    covariance = (y @ inverse @ y / len(y)) * (k[rest][:, rest] - gain @ k[known][:, rest])
+    normal = torch.randn(400_000, cut + 9, dtype=X.dtype, generator=torch.Generator().manual_seed(0))
+    draws = gain @ y + normal @ torch.linalg.cholesky(covariance).T
+    passing = draws[(draws[:, :cut] <= -0.6).all(1), cut:]
+    assert len(passing) > 10_000
+    assert (passing.mean(0) - draws[:, cut:].mean(0)).abs().max() > 0.05
+    torch.testing.assert_close(posterior.mean(NEW)[:, 0], passing.mean(0), atol=0.005, rtol=0)

@@ -23,11 +23,14 @@ ROWS = Rows.whole(ONES, ONES, None, None, NUMBERS)
 TABLE = SimpleNamespace(levels={}, transforms=SimpleNamespace(target_variance=ONES[0]))
 SMALL = TrainingData(ROWS, ROWS.gathered(0), torch.arange(1), Plan(True, False, 20, 20), TABLE)
 LARGE = replace(SMALL, plan=Plan(True, True, 0, 20))
+SMOOTH = SimpleNamespace(embedding=SimpleNamespace(units=None))
 
 
 def candidate(mse, data=SMALL, size=20, **fields):
-    residuals = {BY_ROW: Residuals(ONES * mse**0.5, ONES[:, 0])}
-    return Candidate(SimpleNamespace(centers=range(size)), data, residuals, "rows", **fields)
+    residuals = {BY_ROW: Residuals(ONES * mse**0.5, ONES[:, 0], ONES[:, 0])}
+    return Candidate(
+        SimpleNamespace(centers=range(size), hyperparameters=SMOOTH), data, residuals, "rows", **fields
+    )
 
 
 def chosen(candidates, **options):
@@ -41,7 +44,10 @@ def chosen(candidates, **options):
 
 def test_the_score_is_the_geometric_mean_over_rows_and_groups_times_its_named_factors():
     grouped = replace(SMALL, fitting=replace(ROWS, groups=NUMBERS // 2))
-    residuals = {BY_ROW: Residuals(ONES, ONES[:, 0]), BY_GROUP: Residuals(3 * ONES, ONES[:, 0])}
+    residuals = {
+        BY_ROW: Residuals(ONES, ONES[:, 0], ONES[:, 0]),
+        BY_GROUP: Residuals(3 * ONES, ONES[:, 0], ONES[:, 0]),
+    }
     one = replace(candidate(1, grouped), residuals=residuals)
     assert float(score(one)) == pytest.approx(3)
     assert float(score(replace(one, optimism={BY_GROUP: 2.0}, evidence_ratio=1.5))) == pytest.approx(9)

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 import torch
 from helpers import KERNELS, QUICK_OVERRIDES, metrics_in, run, uniform
+from rough_model import rough_model
 
 from vkoga2l import load
 from vkoga2l.commands.main import main
@@ -165,8 +166,11 @@ def test_a_moved_slider_gives_what_predict_gives_and_names_stay_text(trained, tm
     assert found["dots"] > metrics_in(folder)["rows/test"] and found["overflow"] == 0
 
 
-def test_the_page_evaluates_every_kind_of_part_and_refuses_others(tmp_path):
-    predictor = every_kind_of_part()
+@pytest.mark.parametrize(
+    "make", [every_kind_of_part, lambda: rough_model().predictor], ids=["smooth", "rough"]
+)
+def test_the_page_evaluates_every_kind_of_part_and_refuses_others(make, tmp_path):
+    predictor = make()
     script = f"""const found = {X.tolist()}.map(x => [0, 1, 2].map(target =>
         [explorer.model.means(x, [target])[0], ...explorer.model.band(x, target)]));
       explorer.model.submodels[0].parts[0].kind = "wave";

@@ -99,6 +99,8 @@ def inspect(arguments: Namespace) -> None:
     spectrum = list(zip(found.singular_values, found.cumulative_power, found.directions, strict=True))
     for number, (value, power, direction) in enumerate(spectrum[:_MOST_DIRECTIONS_SHOWN], 1):
         print(f"{number:3}  {value:14.4g}  {power:16.1%}  {inspection.describe_direction(direction, 6)}")
+    if found.regions:
+        print("\nWhere the response bends, and where it is noisy", *found.regions, sep="\n  ")
     print("\nInput ranking, by share of the effect")
     for number, (name, share) in enumerate(found.ranking.items(), 1):
         print(f"{number:3}  {share:7.2%}  {name}")

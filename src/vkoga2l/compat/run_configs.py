@@ -4,8 +4,18 @@ from typing import Any
 
 # For each later key, the value with which a fit goes on as it began.
 _AS_BEFORE: dict[str, Any] = {
-    "rows": {"copies": "keep"},
-    "transform": {"target": "none", "inputs": "none"},
+    "rows": {"copies": "keep", "glitches": "keep"},
+    "transform": {"target": "none", "inputs": "none", "range": None, "piles": "none"},
+    "metric": {"nonlinear": False},
+    "nonlinear": {
+        "units": 4,
+        "members": 4,
+        "epochs": 6,
+        "steps_per_epoch": 14,
+        "batch_size": 128,
+        "learning_rate": 0.15,
+    },
+    "error_bars": {"local": False},
     "targets": {"sharing": "all"},
     "effort": "normal",
     "rippa": {"tolerance": 0.0},

@@ -7,6 +7,8 @@ import numpy as np
 from vkoga2l.data.copies import originals
 from vkoga2l.data.dataset import Dataset
 
+_MOST_TRIALS = 20_000
+
 
 @dataclass(frozen=True)
 class Repeats:
@@ -14,6 +16,10 @@ class Repeats:
 
     merged_into: np.ndarray  # For each of its rows, the number of the merged row.
     scatter: np.ndarray  # (merged rows, targets): the variance of the values that each one averages.
+    trial_rows: (
+        np.ndarray
+    )  # For an even sample of the rows with all their copies, the number of the merged row.
+    trials: np.ndarray  # (sample, targets): their values.
 
 
 def with_repeats_merged(dataset: Dataset) -> tuple[Dataset, Repeats]:
@@ -47,4 +53,7 @@ def with_repeats_merged(dataset: Dataset) -> tuple[Dataset, Repeats]:
         groups=None if dataset.groups is None else dataset.groups[kept],
         jacobian=None if dataset.jacobian is None else mean(dataset.jacobian),
     )
-    return merged, Repeats(merged_into, mean((dataset.y - y[merged_into]) ** 2))
+    size = int(min(counts.sum(), _MOST_TRIALS))
+    sample = np.searchsorted(counts.cumsum(), (np.arange(size) + 0.5) * counts.sum() / size)
+    scatter = mean((dataset.y - y[merged_into]) ** 2)
+    return merged, Repeats(merged_into, scatter, merged_into[sample], dataset.y[sample])

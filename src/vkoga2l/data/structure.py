@@ -27,6 +27,7 @@ class Structure:
     designs: np.ndarray | None = None  # Each row's, from 0.
     design_inputs: tuple[int, ...] = ()  # Those that are constant within every design.
     notices: list[str] = field(default_factory=list)
+    baseline: np.ndarray | None = None  # The design from which each run differs in at most one input.
 
     @property
     def design_count(self) -> int:
@@ -66,7 +67,24 @@ def find_structure(
         notices.append(
             f"Only two levels of {listed(two)} were run, so nothing is known about curvature there."
         )
-    return Structure(levels, designs, tuple(fixed), notices)
+    if (baseline := _baseline(x, schema.spans)) is not None:
+        notices.append(
+            "The runs vary one input at a time, so nothing is known about how inputs interact. The error "
+            "bars widen off those axes. Add runs that vary several inputs together, as `vkoga2l design` does."
+        )
+    return Structure(levels, designs, tuple(fixed), notices, baseline)
+
+
+def _baseline(x: np.ndarray, spans: list[slice]) -> np.ndarray | None:
+    """The most common value of each input, if no row differs from those in two, and two inputs vary."""
+    modes = np.array(
+        [
+            values[counts.argmax()]
+            for values, counts in (np.unique(c, return_counts=True) for c in x[:_SAMPLE_ROWS].T)
+        ]
+    )
+    differs = np.column_stack([(x[:_SAMPLE_ROWS, span] != modes[span]).any(1) for span in spans])
+    return modes if differs.sum(1).max() == 1 and differs.any(0).sum() > 1 else None
 
 
 def _levels_of(column: np.ndarray) -> np.ndarray | None:

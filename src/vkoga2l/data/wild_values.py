@@ -1,4 +1,4 @@
-"""Values that look like the marks of failed runs. They are pointed out, and never left out."""
+"""Values that look like the marks of failed runs. They are pointed out here, and left to the fit."""
 
 import re
 from collections.abc import Sequence
@@ -47,8 +47,8 @@ def wild_value_notices(examples: Examples, rows: np.ndarray, advice: Advice) -> 
     return [
         f"The value{'' if one else 's'} {_some(texts)} in {listed([name for name, *_ in found], most=3)} "
         f"{'lies' if one else 'lie'} far from all others, in row{'s' if hit.sum() > 1 else ''} "
-        f"{_some(table.row_numbers[rows[hit]].tolist())} of {table.origin}, and {'was' if one else 'were'} "
-        f"kept. If such a value marks a failed run, {advice.mark_missing(marks[:_MOST_WILD])} to skip it."
+        f"{_some(table.row_numbers[rows[hit]].tolist())} of {table.origin}. "
+        f"If such a value marks a failed run, {advice.mark_missing(marks[:_MOST_WILD])} to skip it."
     ]
 
 

@@ -14,8 +14,10 @@ class ConditionedVariance:
     """The variance once `rows` are run, without the noise, which no further run would lower."""
 
     def __init__(self, predictor: Predictor, rows: Tensor) -> None:
-        self._targets = len(predictor.noise)
-        self._terms = [_ConditionedTerm(term, rows) for term in predictor.variance_terms]
+        self._predictor = predictor
+        self._terms = [
+            _ConditionedTerm(term, rows) for term in predictor.variance_terms if term.role != "layer"
+        ]
 
     def add(self, rows: Tensor) -> None:
         """Condition on more encoded rows, (rows, d)."""
@@ -24,12 +26,11 @@ class ConditionedVariance:
 
     def variance(self, x: Tensor) -> Tensor:
         """(rows, q): the standardized variance that is left at encoded rows."""
-        total = x.new_zeros(len(x), self._targets)
+        scaled, gaps = x.new_zeros(2, len(x), len(self._predictor.noise))
         for conditioned in self._terms:
-            total.index_add_(
-                1, conditioned.term.targets, conditioned.unit_variance(x)[:, None] * conditioned.term.signal
-            )
-        return total
+            term, unit = conditioned.term, conditioned.unit_variance(x)[:, None]
+            (gaps if term.role == "gaps" else scaled).index_add_(1, term.targets, unit * term.signal)
+        return torch.addcmul(gaps, scaled, self._predictor.local_factors(x, scaled + self._predictor.noise))
 
 
 class _ConditionedTerm:

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -14,6 +14,7 @@ from vkoga2l.decisions.space import position_of
 from vkoga2l.errors import InputError
 from vkoga2l.model.predictor import Predictor
 from vkoga2l.model.saved_model import SavedModel
+from vkoga2l.numerics.calibration import without_tails
 from vkoga2l.wording import listed, shown
 
 Target = str | int | None
@@ -38,7 +39,7 @@ class Limit(NamedTuple):
 class Goal:
     """Its columns are the cost, which is to be small, and each limit's excess, which is to be at most zero.
 
-    All are linear in the standardized targets, where errors are normal, and have a spread near one.
+    All are linear in the standardized targets, where errors are symmetric, and have a spread near one.
     """
 
     predictor: Predictor  # Of the targets that are involved, and no others.
@@ -67,14 +68,15 @@ class Goal:
             )
         )
         involved, columns = targets.unique(return_inverse=True)
-        predictor, transform = only_targets(saved.predictor, involved), saved.predictor.transform.of(targets)
+        predictor, transform = saved.predictor.only(involved), saved.predictor.transform.of(targets)
         spread, middle = torch.std_mean(predictor.standardized(sample)[:, columns], 0)
         # Where the bounds leave a target no room to vary, any unit does.
         factors = signs / torch.where(spread > 1e-12 * middle.abs(), spread, 1)
         offsets = factors * transform.to_standard(values)
-        # A constant target, or a positive one with a limit below zero, has no standardized limit.
-        settled = (transform.scale == 0) | ((transform.power != 1) & (values <= 0))
-        is_met = signs * (transform.from_standard(middle) - values) <= 0
+        # A limit that every possible prediction meets, or that none does, has no standardized form.
+        is_met = (signs * (transform.reach - values) <= 0).all(0)
+        is_missed = (signs * (transform.reach - values) > 0).all(0)
+        settled = is_met | is_missed | (transform.scale == 0)
         offsets = torch.where(settled, factors * middle + torch.where(is_met, _CERTAIN, -_CERTAIN), offsets)
         offsets[0] = factors[0] * middle[0]
         return cls(predictor, target, limits, columns, factors, offsets)
@@ -93,7 +95,10 @@ class Goal:
 
     def log_chance(self, values: Tensor, deviations: Tensor) -> Tensor:
         """(rows,): the log probability of meeting every limit, if the targets' errors are independent."""
-        room, total = -values[:, 1:] / deviations[:, 1:], values.new_zeros(len(values))
+        tails, total = self.predictor.tails, values.new_zeros(len(values))
+        room = without_tails(
+            -values[:, 1:] / deviations[:, 1:], None if tails is None else tails[self.columns[1:]]
+        )
         for target in {limit.target for limit in self.limits}:
             by_sign = [
                 [n for n, at in enumerate(self.limits) if at[:2] == (target, sign)] for sign in (1, -1)
@@ -136,21 +141,3 @@ def _parse(schema: Schema, text: str) -> Iterator[Limit]:
             raise InputError(f"the limit {shown(text)} is not finite")
         if number:
             yield Limit(target, side if sign[0] in "<≤" else -side, float(number))
-
-
-def only_targets(predictor: Predictor, targets: Tensor) -> Predictor:
-    """The predictor that computes these targets, which must ascend, and no others."""
-    kept = predictor.flags(targets)
-    submodels = filter(None, (submodel.weighted(kept) for submodel in predictor.submodels))
-    terms = filter(None, (term.weighted(kept) for term in predictor.variance_terms))
-    return replace(
-        predictor,
-        submodels=tuple(
-            replace(submodel, targets=torch.searchsorted(targets, submodel.targets)) for submodel in submodels
-        ),
-        variance_terms=tuple(
-            replace(term, targets=torch.searchsorted(targets, term.targets)) for term in terms
-        ),
-        transform=predictor.transform.of(targets),
-        noise=predictor.noise[targets],
-    )

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from vkoga2l.data.designs import check_whole, spread_places
-from vkoga2l.decisions.goal import only_targets
 from vkoga2l.decisions.space import Bounds, Space
 from vkoga2l.model.saved_model import SavedModel
 
@@ -30,7 +29,7 @@ def sobol(saved: SavedModel, bounds: Bounds, seed: int, target: int | None = Non
     check_whole("the seed", seed, 0)
     space = Space.of(saved, bounds)
     if target is not None:
-        saved = replace(saved, predictor=only_targets(saved.predictor, torch.tensor([target], device="cpu")))
+        saved = replace(saved, predictor=saved.predictor.only(torch.tensor([target], device="cpu")))
     estimates = torch.stack([_estimate(saved, space, [seed, number]) for number in range(_REPEATS)])
     spread, mean = torch.std_mean(estimates, 0)
     return SobolIndices(*mean.clamp(0, 1).numpy(), *(spread / _REPEATS**0.5).numpy())

@@ -15,6 +15,7 @@ STAGE_TITLES = {
     "refine": "Refining",
     "least_squares": "Least squares",
     "gradients": "Fitting gradients",
+    "nonlinear": "Learning hidden units",
 }
 
 

@@ -10,12 +10,14 @@ from vkoga2l.fitting.levels import level_terms
 from vkoga2l.fitting.selection import Ensemble
 from vkoga2l.fitting.training_data import TableFacts, TrainingData
 from vkoga2l.fitting.uncertainty import calibrate
+from vkoga2l.fitting.unexplored import beyond_range_terms, off_axis_terms
 from vkoga2l.fitting.validation_errors import ValidationErrors, validation_errors
 from vkoga2l.model.inspection import importance
 from vkoga2l.model.predictor import Predictor
 from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.model.storage.layout import flatten
 from vkoga2l.model.submodel import Submodel
+from vkoga2l.settings.fit import Settings
 
 _MIXED_ROWS = 256
 # A discrepancy keeps at least this share of its variance, so that the bars still grow away from its rows.
@@ -24,22 +26,31 @@ _LEAST_SHARE = 0.1
 
 @torch.no_grad()
 def assemble(
-    ensembles: list[Ensemble], data: TrainingData, method: str
+    ensembles: list[Ensemble], data: TrainingData, settings: Settings
 ) -> tuple[SavedModel, ValidationErrors]:
     """Add up the members and the base model, give them error bars, and rank the inputs."""
-    table, weighted, terms = data.table, [], []
-    noise, base_factors = torch.zeros(2, len(data.targets), dtype=torch.float64, device="cpu")
+    table, weighted, terms, local_scales = data.table, [], [], []
+    noise, tails, base_factors = torch.zeros(3, len(data.targets), dtype=torch.float64, device="cpu")
     for ensemble in ensembles:
         targets = ensemble.data.targets
         for member, weights in zip(ensemble.members, ensemble.weights, strict=True):
             weighted.append(
                 member.submodel().weighted(torch.zeros_like(noise).index_copy_(0, targets, weights))
             )
-        its_terms, noise[targets] = calibrate(ensemble)
-        terms += its_terms
+        bars = calibrate(ensemble, settings.error_bars.local)
+        noise[targets], tails[targets] = bars.noise, bars.tails
+        terms += bars.terms
+        local_scales += bars.local_scales
         base_factors[targets] = ensemble.base_factors()
     submodels = tuple(_without_idle_directions(submodel, table) for submodel in weighted if submodel)
-    predictor = Predictor(submodels, table.transforms.targets, tuple(terms), noise)
+    predictor = Predictor(
+        submodels,
+        table.transforms.targets,
+        tuple(terms),
+        noise,
+        tuple(local_scales),
+        tails if tails.any() else None,
+    )
     size = max(member.size for ensemble in ensembles for member in ensemble.members)
     low, high, sample = table.low, table.high, table.sample
     if (base := table.base) and base_factors.any():
@@ -51,9 +62,13 @@ def assemble(
         size, low, high = size + base.centers, low.minimum(base.low), high.maximum(base.high)
 
     between, between_mse = level_terms(predictor, ensembles, table)
-    predictor = replace(predictor, variance_terms=(*predictor.variance_terms, *between))
+    off_axis, off_axis_mse = off_axis_terms(predictor, table)
+    if off_axis_mse is not None:
+        between_mse = off_axis_mse + (0 if between_mse is None else between_mse)
     ranking = importance(predictor, sample, table.schema.spans)
-    model = SavedModel(table.schema, predictor, method, data.total, size, low, high, ranking)
+    gaps = *between, *off_axis, *beyond_range_terms(table, low, high, ranking)
+    predictor = replace(predictor, variance_terms=(*predictor.variance_terms, *gaps))
+    model = SavedModel(table.schema, predictor, settings.method, data.total, size, low, high, ranking)
     flatten(vars(model))  # Refuses numbers that are not finite.
     return model, validation_errors(ensembles, table, between_mse)
 
@@ -64,17 +79,18 @@ def _with_base(discrepancy: Predictor, base: Predictor, factors: Tensor, x: Tens
     The held-out errors that calibrated the discrepancy include the base's error. So its variance
     gives up as much as the base's adds on the rows `x`.
     """
-    calibrated = discrepancy.standardized_variance(x).mean(0)
-    added = factors**2 * (base.standardized_variance(x) - base.noise).mean(0)
+    calibrated = discrepancy.noise + discrepancy.variance_of(x, "fit").mean(0)
+    added = factors**2 * base.variance_of(x, "fit", "base", "gaps").mean(0)
     share = (1 - added / calibrated).nan_to_num(1.0).clamp(min=_LEAST_SHARE)
-    terms = [term.weighted(share) for term in discrepancy.variance_terms]
-    terms += [replace(term, role="base").weighted(factors**2) for term in base.variance_terms]
+    terms = [term if term.role == "layer" else term.weighted(share) for term in discrepancy.variance_terms]
+    inherited = (term for term in base.variance_terms if term.role != "layer")
+    terms += [replace(term, role="base").weighted(factors**2) for term in inherited]
     submodels = filter(None, (submodel.weighted(factors) for submodel in base.submodels))
-    return Predictor(
-        (*discrepancy.submodels, *submodels),
-        discrepancy.transform,
-        tuple(filter(None, terms)),
-        share * discrepancy.noise,
+    return replace(
+        discrepancy,
+        submodels=(*discrepancy.submodels, *submodels),
+        variance_terms=tuple(filter(None, terms)),
+        noise=share * discrepancy.noise,
     )
 
 
@@ -84,6 +100,8 @@ def _without_idle_directions(submodel: Submodel, table: TableFacts) -> Submodel:
     They are the constant inputs, and for each category the sum of its one-hot inputs. Removing them
     moves all rows alike.
     """
+    if submodel.is_nonlinear:
+        return submodel
     part = submodel.leading
     matrix = part.matrix * (submodel.scaling.factor != 0)
     if submodel.structure in ("full", "rectangular"):

@@ -45,13 +45,20 @@ class Candidate:
         """The number of centers."""
         return len(self.posterior.centers)
 
+    @property
+    def is_nonlinear(self) -> bool:
+        """Whether its first layer has hidden units."""
+        return self.posterior.hyperparameters.embedding.units is not None
+
     def errors(self, folds: Folds) -> Tensor:
         """(left-out rows, q): the residuals times their optimism."""
         return self.residuals[folds].errors * self.optimism.get(folds, 1.0)
 
     def mse(self, *folds: Folds) -> Tensor:
-        """(q,): the weighted mean of the squared `errors`, pooled over the `folds`."""
-        return torch.cat([self.data.folds[one].weighted(self.errors(one)) for one in folds]).square().mean(0)
+        """(q,): the weighted mean square of the `errors` within the bounds, pooled over the `folds`."""
+        left_out = ((self.data.folds[one], self.errors(one)) for one in folds)
+        clipped = [rows.weighted(self.data.within_bounds(errors, rows)) for rows, errors in left_out]
+        return torch.cat(clipped).square().mean(0)
 
     def submodel(self) -> Submodel:
         """The mean as a saved model holds it, apart from a base model's share."""

@@ -9,6 +9,8 @@ class Heuristic(Enum):
     SQUARE_ROOT = "Try the square root of a target as well as its logarithm."
     TRANSFORM_VETO = "Refuse a target's transform that raises the squared error in the user's units."
     TRANSFORM_BY_GRADIENTS = "Let the gradients count in the choice of transforms."
+    SATURATION = "Try a logistic link for a target that levels off."
+    GLITCHES = "Leave out values that are far off while their neighbours are not."
 
     RESTART = "Restart a poor marginal likelihood fit from short length scales."
     TWO_SCALES = "Try a Gaussian plus a rougher kernel."
@@ -17,6 +19,11 @@ class Heuristic(Enum):
     ROTATION_RANK = "Drop rows of that A while the evidence improves."
     ROTATION_CHECK = "A free A must also win a nested cross-validation."
     EQUAL_SCALES = "Prefer one length scale for all inputs when there are very few rows for each."
+    UNWARPED = "Let the best kernel without warps join the average."
+    QUADRATIC = "Try a quadratic trend on few rows."
+    CENSORING = "Try a response that goes on beyond the bound at which a target piles up."
+    NONLINEAR = "Try the nonlinear layer where the held-out errors suggest it."
+    NONLINEAR_TRIGGER = "Skip the nonlinear layer where the held-out errors do not suggest it."
     EVIDENCE = "Rank kernels by their evidence as well as by their score."
     OPTIMISM = "Enlarge held-out errors for hyperparameters that have seen the rows."
     EXACT_FLOOR = "Take greedy centers to be no more accurate than all rows."
@@ -38,6 +45,10 @@ class Heuristic(Enum):
     PINNED_ROWS = "Count the leave-one-out MSE as at least a hundredth of that of groups or levels."
     AVERAGING = "Average the best candidates instead of taking one."
     LEVEL_TERMS = "Widen the error bars between the levels of a grid."
+    BEYOND_RANGE = "Widen the error bars beyond the training range."
+    OFF_AXIS = "Widen the error bars off the axes of one-at-a-time runs."
+    LOCAL_SCALE = "Let the error bars follow the size of the held-out errors from place to place."
+    HEAVY_TAILS = "Give intervals heavier tails than normal ones."
     SMALL_SAMPLE_MARGIN = "Widen error bars that were calibrated on few errors."
 
     @property

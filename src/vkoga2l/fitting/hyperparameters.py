@@ -1,11 +1,12 @@
 """What is learned before the coefficients: A, the warps, the kernel and the noise level λ."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
+from torch import Tensor
 
 from vkoga2l.model.submodel import Submodel
-from vkoga2l.numerics.covariance import Covariance
+from vkoga2l.numerics.covariance import Covariance, KernelSum
 from vkoga2l.numerics.embedding import Embedding
 from vkoga2l.numerics.kernels import Kernel
 from vkoga2l.numerics.rows import Rows
@@ -24,6 +25,8 @@ class Hyperparameters:
     kernel: Covariance
     regularization: float  # λ: the noise variance of a row of average weight, relative to the kernel.
     structure: str  # Of A.
+    # Of the log noise, on the features of an embedding with hidden units.
+    noise_slopes: Tensor | None = field(default=None, kw_only=True)
 
     @classmethod
     def initial(cls, rows: Rows, settings: Settings) -> "Hyperparameters":
@@ -50,8 +53,30 @@ class Hyperparameters:
         return self.kernel
 
     def embed(self, rows: Rows) -> Rows:
-        """The rows with z = A w / √d in place of their scaled inputs."""
-        return rows.mapped(self.embedding.in_chunks)
+        """The rows with z = A w / √d in place of their scaled inputs, and weights that follow the noise."""
+        return replace(rows, x=self.embedding.in_chunks(rows.x), weights=self.precisions(rows))
+
+    def noise_factors(self, u: Tensor) -> Tensor:
+        """(rows,): the noise at scaled inputs (rows, d), over λ."""
+        if self.noise_slopes is None:
+            return u.new_ones(len(u))
+        return (self.embedding.features(u) @ self.noise_slopes).exp()
+
+    def precisions(self, rows: Rows) -> Tensor | None:
+        """(rows, 1): λ over the noise of each of the scaled `rows`. None if that is one for all."""
+        if self.noise_slopes is None:
+            return rows.weights
+        return (1 if rows.weights is None else rows.weights) / self.noise_factors(rows.x)[:, None]
+
+    def times(self, factor: float) -> "Hyperparameters":
+        """With a sum of kernels that has no quadratic term, and the noise, multiplied by `factor`."""
+        kernel, matrix = self.kernel, self.embedding.matrix.clone()
+        assert isinstance(kernel, KernelSum) and not kernel.quadratic
+        kernel.split(matrix.T)[-1].mul_(factor**0.5)
+        scales = tuple(scale._replace(amplitude=factor * scale.amplitude) for scale in kernel.scales)
+        kernel = replace(kernel, scales=scales, constant=factor * kernel.constant)
+        embedding = replace(self.embedding, matrix=matrix)
+        return replace(self, embedding=embedding, kernel=kernel, regularization=factor * self.regularization)
 
     def on(self, device: torch.device | str) -> "Hyperparameters":
         """A copy on `device`, cut off from autograd."""

@@ -52,7 +52,8 @@ def level_terms(
         for ensemble in ensembles:
             for folds, rows in ensemble.data.folds.items():
                 if folds.kind == "levels" and folds.column == column:
-                    left_out = rows.weighted(ensemble.errors(folds)).square().mean(0).cpu()
+                    left_out = rows.weighted(ensemble.data.within_bounds(ensemble.errors(folds), rows))
+                    left_out = left_out.square().mean(0).cpu()
                     mse[ensemble.data.targets] = (mse[ensemble.data.targets] * left_out / _DOUBLE_GAP).sqrt()
         # A guess is not reported.
         estimates += [mse] * (len(levels) > 2)

@@ -10,9 +10,10 @@ from vkoga2l.errors import InputError
 from vkoga2l.fitting.assembly import assemble
 from vkoga2l.fitting.candidate import Candidate
 from vkoga2l.fitting.selection import Ensemble, select
-from vkoga2l.fitting.strategies import multifidelity
+from vkoga2l.fitting.strategies import censored, multifidelity
 from vkoga2l.fitting.strategies.exact_gp import fit as exact_gp
 from vkoga2l.fitting.strategies.gradients import fit as gradients
+from vkoga2l.fitting.strategies.nonlinear import fit as nonlinear
 from vkoga2l.fitting.strategies.vkoga import fit as vkoga
 from vkoga2l.fitting.target_sets import by_known_rows
 from vkoga2l.fitting.training_data import TrainingData
@@ -24,7 +25,14 @@ from vkoga2l.wording import listed
 
 # A way of fitting sees the earlier candidates, and proposes none where it does not apply.
 Strategy = Callable[[TrainingData, Settings, Runtime, Sequence[Candidate]], list[Candidate]]
-STRATEGIES: tuple[Strategy, ...] = (exact_gp.fit, vkoga.fit, gradients.fit, multifidelity.fit)
+STRATEGIES: tuple[Strategy, ...] = (
+    exact_gp.fit,
+    vkoga.fit,
+    gradients.fit,
+    multifidelity.fit,
+    censored.fit,
+    nonlinear.fit,
+)
 
 
 @dataclass(frozen=True)
@@ -45,7 +53,7 @@ def fit(data: TrainingData, settings: Settings, runtime: Runtime) -> Fit:
         # The caller may have switched gradients off.
         with torch.inference_mode(False), torch.enable_grad():
             ensembles = [_ensemble(part, settings, runtime) for part in by_known_rows(data)]
-            model, errors = assemble(ensembles, data, settings.method)
+            model, errors = assemble(ensembles, data, settings)
     except (FactorizationError, FloatingPointError, torch.linalg.LinAlgError) as error:
         raise InputError(
             "the fit ran into numbers that are not finite; lower the learning rates, or use "

@@ -14,16 +14,19 @@ from vkoga2l.engine.memory import check_memory
 from vkoga2l.engine.monitor import Monitor
 from vkoga2l.engine.runtime import Runtime
 from vkoga2l.errors import InputError
+from vkoga2l.fitting.glitches import glitch_notice, without_glitches
 from vkoga2l.fitting.memory_needs import estimate
 from vkoga2l.fitting.plan import plan_for
 from vkoga2l.fitting.table_sample import TableSample
 from vkoga2l.fitting.training_data import PureError, TableFacts, TrainingData, Transforms
 from vkoga2l.fitting.transform_choice import TransformChoice
 from vkoga2l.fitting.transforms import fit_transforms
+from vkoga2l.model.moving import on_device
 from vkoga2l.model.predictor import Predictor
 from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.numerics.pairwise import row_chunks
 from vkoga2l.numerics.rows import ALONE, Rows, World
+from vkoga2l.numerics.target_transform import UNBOUNDED, TargetTransform
 from vkoga2l.settings.fit import Settings
 
 _SAMPLE_ROWS = 1024
@@ -44,6 +47,9 @@ def prepare(
     _check_size(dataset, settings, runtime)
     world, monitor = runtime.world, runtime.monitor
     sharers = world if dataset.is_share else ALONE
+    dataset, glitches = without_glitches(dataset, settings, world)
+    if glitches:
+        monitor.notice(glitch_notice(glitches))
     is_positive = torch.from_numpy(np.all(sharers.from_every(~(dataset.y <= 0).any(0)), 0))
     # Equal counts say nothing, so a file that holds every row twice gives the same model.
     is_counted = any(sharers.from_every(dataset.counts is not None and bool(np.ptp(dataset.counts))))
@@ -94,6 +100,8 @@ def prepare(
         high,
         unscaled,
         levels={column: torch.from_numpy(levels) for column, levels in structure.levels.items()},
+        baseline=_tensor(structure.baseline),
+        glitches=glitches,
         missing_patterns=_tensor(patterns),
         pure_error=pure_error,
         init_from=init_from,
@@ -103,7 +111,17 @@ def prepare(
         gradient_names=dataset.gradient_names,
     )
     fitting, validation = map(share, chosen_rows)
-    return TrainingData(fitting, validation, torch.arange(y.shape[1], device="cpu"), plan, table)
+    targets, bounds = torch.arange(y.shape[1], device="cpu"), _standardized_bounds(transforms.targets)
+    return TrainingData(fitting, validation, targets, plan, table, on_device(bounds, runtime.device))
+
+
+def _standardized_bounds(transform: TargetTransform) -> Tensor | None:
+    if transform.bounds is None:
+        return None
+    has_bound = (transform.bounds.abs() < UNBOUNDED) & (transform.scale > 0)
+    return transform.to_standard(transform.bounds).where(
+        has_bound, transform.scale.new_tensor([[-1], [1]]) * torch.inf
+    )
 
 
 def _check_size(dataset: Dataset, settings: Settings, runtime: Runtime) -> None:
@@ -144,7 +162,12 @@ def _with_pure_error(
         * rows
         / total(known, counts - 1).clamp(min=1)
     )
-    pure_error = PureError(mse, noise * varies, repeats.merged_into)
+    start = sum(sharers.from_every(len(y))[: sharers.rank])
+    sampled = sharers.from_every(
+        (torch.from_numpy(repeats.trial_rows) + start, torch.from_numpy(repeats.trials))
+    )
+    ids, trials = map(torch.cat, zip(*sampled, strict=True))
+    pure_error = PureError(mse, noise * varies, repeats.merged_into, ids, targets.to_standard(trials))
     return replace(transforms, targets=targets, target_std=std), pure_error
 
 

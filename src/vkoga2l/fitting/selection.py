@@ -55,6 +55,8 @@ class Ensemble:
     data: TrainingData
     members: list[Candidate]
     weights: Tensor  # (members, targets), on the CPU. Each column sums to one.
+    # Each best smooth candidate, which need not be a member, and the columns for which it gives the variance.
+    leaders: list[tuple[Candidate, Tensor]]
 
     def shares(self) -> Iterator[tuple[Candidate, Tensor, Tensor]]:
         """Each member, the columns of its targets, and its weights for them."""
@@ -62,13 +64,8 @@ class Ensemble:
             columns = self.data.columns_of(member.data.targets)
             yield member, columns, weights[columns]
 
-    def leaders(self) -> Iterator[tuple[Candidate, Tensor]]:
-        """Each member that has the largest weight for some targets, and their columns."""
-        best = self.weights.argmax(0)
-        return ((self.members[number], (best == number).nonzero()[:, 0]) for number in best.unique().tolist())
-
     def errors(self, folds: Folds) -> Tensor:
-        """(left-out rows, targets): the errors of the weighted mean."""
+        """(left-out rows, targets): the errors of the weighted mean, before it is clipped to the bounds."""
         errors = torch.zeros_like(self.data.folds[folds].y)
         for member, columns, weights in self.shares():
             errors[:, columns.to(errors.device)] += weights.to(errors.device) * member.errors(folds)
@@ -85,7 +82,12 @@ class Ensemble:
 def select(candidates: Sequence[Candidate], data: TrainingData, settings: Settings) -> Ensemble:
     """Weigh the candidates of a small table by their inverse squared score. Otherwise take the best one."""
     scores = _after_vetoes(score_table(candidates, data), candidates, data)
+    is_smooth = torch.tensor([not candidate.is_nonlinear for candidate in candidates], device="cpu")[:, None]
+    smooth_scores = scores.where(is_smooth, torch.inf)
+    if settings.metric.nonlinear is True:
+        scores = scores.where(~is_smooth, torch.inf)
     if settings.greedy.target_error:
+        smooth_scores = _of_smallest(smooth_scores, candidates, settings)
         scores = _of_smallest(scores, candidates, settings)
     if data.is_small and len(candidates) > 1 and Heuristic.AVERAGING.is_on:
         weights = (scores.amin(0) / scores).square()
@@ -94,7 +96,9 @@ def select(candidates: Sequence[Candidate], data: TrainingData, settings: Settin
         weights = torch.zeros_like(scores).scatter_(0, scores.argmin(0, keepdim=True), 1)
     weights /= weights.sum(0)
     order = [n for n in weights.sum(1).argsort(descending=True, stable=True).tolist() if weights[n].any()]
-    return Ensemble(data, [candidates[number] for number in order], weights[order])
+    best = smooth_scores.argmin(0)
+    leaders = [(candidates[number], (best == number).nonzero()[:, 0]) for number in best.unique().tolist()]
+    return Ensemble(data, [candidates[number] for number in order], weights[order], leaders)
 
 
 def _after_vetoes(scores: Tensor, candidates: Sequence[Candidate], data: TrainingData) -> Tensor:

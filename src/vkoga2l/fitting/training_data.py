@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -36,11 +37,19 @@ class Transforms:
 
 @dataclass(frozen=True)
 class PureError:
-    """The scatter among repeated trials, which the fit sees only as their mean. The tensors are (q,)."""
+    """The scatter among repeated trials, which the fit sees only as their mean."""
 
-    mse: Tensor  # What it adds to the MSE over the file's rows, in the user's units.
-    noise: Tensor  # The variance of one trial, in the fit's units.
+    mse: Tensor  # (q,): what it adds to the MSE over the file's rows, in the user's units.
+    noise: Tensor  # (q,): the variance of one trial, in the fit's units.
     merged_into: np.ndarray  # For each row of the data set, the id of the row that stands for it.
+    trial_ids: Tensor  # (trials,): for a sample of the file's rows, the id of the row that stands for each.
+    trials: Tensor  # (trials, q): their values, in the fit's units.
+
+
+class Glitch(NamedTuple):
+    row: int  # Its number in its file.
+    target: str
+    value: float
 
 
 @dataclass(frozen=True)
@@ -53,6 +62,8 @@ class TableFacts:
     high: Tensor
     sample: Tensor  # Some unscaled rows.
     levels: Mapping[int, Tensor]  # Unscaled, for each input that has few.
+    baseline: Tensor | None  # Unscaled: the design from which each run differs in one input, if there is one.
+    glitches: tuple[Glitch, ...]  # The values that were left out as such.
     missing_patterns: Tensor | None  # (q,): targets with one label lack the same rows.
     pure_error: PureError | None
     init_from: SavedModel | None
@@ -72,6 +83,7 @@ class TrainingData:
     targets: Tensor  # Ascending and on the CPU: which of the model's targets each column of y is.
     plan: Plan
     table: TableFacts
+    bounds: Tensor | None = None  # (2, targets): the floors and ceilings of y, which may be infinite.
 
     @property
     def row_sets(self) -> list[Rows]:
@@ -119,7 +131,20 @@ class TrainingData:
         if len(columns) == len(self.targets):
             return self
         fitting, validation = (rows.of_targets(columns) for rows in (self.fitting, self.validation))
-        return replace(self, fitting=fitting, validation=validation, targets=self.targets[columns.cpu()])
+        bounds = None if self.bounds is None else self.bounds[:, columns.to(self.bounds.device)]
+        targets = self.targets[columns.cpu()]
+        return replace(self, fitting=fitting, validation=validation, targets=targets, bounds=bounds)
+
+    def sides(self, y: Tensor) -> Tensor:
+        """For values (rows, targets): −1 on the floor, 1 on the ceiling, and 0 between."""
+        low, high = (-torch.inf, torch.inf) if self.bounds is None else self.bounds
+        return (y >= high).to(y.dtype) - (y <= low).to(y.dtype)
+
+    def within_bounds(self, errors: Tensor, rows: Rows) -> Tensor:
+        """What the `errors` at `rows` become when the predictions are clipped to the bounds."""
+        return (
+            errors if self.bounds is None else errors.clamp(rows.y - self.bounds[1], rows.y - self.bounds[0])
+        )
 
     def gathered(self, most: int) -> Rows:
         """Up to `most` fitting rows and as many validation rows, which every rank holds whole."""

@@ -1,19 +1,21 @@
-"""Whether a logarithm or a root suits a target, and a logarithm the inputs that span decades.
+"""Whether a logarithm, a root or a logistic link suits a target, and a logarithm any wide inputs.
 
 Quick fits on a sample decide, by their evidence in the user's units.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from vkoga2l.fitting.bounds import asymptotes_to_try
 from vkoga2l.fitting.heuristics import Heuristic
 from vkoga2l.fitting.strategies.exact_gp.search import plain_estimate
 from vkoga2l.fitting.target_sets import MOST_ALONE, spaced_columns
 from vkoga2l.numerics.rows import Rows
 from vkoga2l.numerics.scaling import Scaling, mean_and_std
-from vkoga2l.numerics.target_transform import TargetTransform, power_transform
+from vkoga2l.numerics.target_transform import TargetTransform, forward_link
 from vkoga2l.settings.fit import Settings
 
 SAMPLE_ROWS = 250
@@ -30,13 +32,22 @@ _LEAST_GAIN, _LEAST_GAIN_FOR_A_ROW = 3.0, 0.05
 _MOST_LOSS, _DECISIVE_GAIN_FOR_A_ROW = 1.2, 1.0
 
 
-def standardizing(y: Tensor, power: Tensor, standardize: bool = True) -> TargetTransform:
+class Link(NamedTuple):
+    """A transform of a target, as TargetTransform has it."""
+
+    power: float
+    asymptotes: Tensor | None = None  # (2, 1)
+
+
+def standardizing(
+    y: Tensor, power: Tensor, standardize: bool = True, asymptotes: Tensor | None = None
+) -> TargetTransform:
     """The transform that takes y (rows, q) to its `power` and standardizes the values that are known."""
-    transformed = y if (power == 1).all() else power_transform(y, power)
+    transformed = y if (power == 1).all() else forward_link(y, power, asymptotes)
     shift, scale = torch.stack([mean_and_std(column[~column.isnan()]) for column in transformed.T], 1)
     if not standardize:
         shift, scale = torch.zeros_like(shift), torch.ones_like(scale)
-    return TargetTransform(shift, scale, power)
+    return TargetTransform(shift, scale, power, asymptotes)
 
 
 @dataclass(frozen=True)
@@ -64,48 +75,60 @@ class TransformChoice:
         gains = (self._gain_from(scales, target) for target in spaced_columns(self.y, _MOST_ASKED)[:, None])
         return scales if any(gain > _LEAST_GAIN for gain in gains) else None
 
-    def powers(self, asinh_scales: Tensor | None) -> Tensor:
-        """(q,): 0 for a logarithm, 0.5 for a square root, and 1 for no transform."""
-        power = torch.ones_like(self.y[0])
+    def links(self, asinh_scales: Tensor | None, bounds: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The power (q,) and the asymptotes (2, q) of each target's TargetTransform."""
+        power, asymptotes = torch.ones_like(self.y[0]), self.y.new_zeros(2, self.y.shape[1])
         least = _SPAN_OF_FEW if self.settings.are_few(len(self.y)) else _SPAN_OF_MANY
-        tried = ((self._spans() > least) & ((~self.y.isnan()).sum(0) >= LEAST_ROWS)).nonzero()[:, 0]
-        if len(power) <= MOST_ALONE:
-            for target in tried[:, None]:
-                power[target] = self._best_power(asinh_scales, target)
-        elif self.is_positive.all() and 2 * len(tried) > len(power):
+        has_rows = (~self.y.isnan()).sum(0) >= LEAST_ROWS
+        is_wide = (self._spans() > least) & has_rows
+        # A root makes the gradients of small values steep, which costs more than the values gain.
+        powers = [Link(0.0)] + [Link(0.5)] * (
+            self.jacobian is None and bool(is_wide.any()) and Heuristic.SQUARE_ROOT.is_on
+        )
+        if len(power) > MOST_ALONE:
             # A field takes one transform or none.
-            power *= self._best_power(asinh_scales, torch.arange(len(power), device="cpu"))
-        return power
+            if self.is_positive.all() and 2 * is_wide.sum() > len(power):
+                power *= self._best(powers, asinh_scales, torch.arange(len(power), device="cpu")).power
+            return power, asymptotes
+        for target in has_rows.nonzero():
+            tried, column = powers * bool(is_wide[target]), self.y[:, target][~self.y[:, target].isnan()]
+            ends = asymptotes_to_try(column, None if bounds is None else bounds[:, target])
+            if tried := tried + [Link(0.0, ends)] * (ends is not None):
+                power[target], ends = self._best(tried, asinh_scales, target)
+                asymptotes[:, target] = 0 if ends is None else ends
+        return power, asymptotes
 
     def _gain_from(self, asinh_scales: Tensor, target: Tensor) -> float:
         may_transform = self.settings.transform.target != "none" and self._spans()[target] > _SPAN_OF_MANY
         plain, logarithmic = (
-            min(self._fit(scales, target, power)[0] for power in ((1.0, 0.0) if may_transform else (1.0,)))
+            min(
+                self._fit(scales, target, Link(power))[0]
+                for power in ((1.0, 0.0) if may_transform else (1.0,))
+            )
             for scales in (None, asinh_scales)
         )
         return plain - logarithmic
 
-    def _best_power(self, asinh_scales: Tensor | None, targets: Tensor) -> float:
-        plain_loss, plain_mse = self._fit(asinh_scales, targets, 1.0)
+    def _best(self, links: list[Link], asinh_scales: Tensor | None, targets: Tensor) -> Link:
+        plain_loss, plain_mse = self._fit(asinh_scales, targets, best := Link(1.0))
         rows = min(SAMPLE_ROWS, int((~self.y[:, targets[0]].isnan()).sum()))
-        best, to_beat = 1.0, plain_loss - max(_LEAST_GAIN, _LEAST_GAIN_FOR_A_ROW * rows)
-        # A root makes the gradients of small values steep, which costs more than the values gain.
-        for power in (0.0, 0.5) if self.jacobian is None and Heuristic.SQUARE_ROOT.is_on else (0.0,):
-            loss, mse = self._fit(asinh_scales, targets, power)
+        to_beat = plain_loss - max(_LEAST_GAIN, _LEAST_GAIN_FOR_A_ROW * rows)
+        for link in links:
+            loss, mse = self._fit(asinh_scales, targets, link)
             decisive = plain_loss - loss > _DECISIVE_GAIN_FOR_A_ROW * rows
             # Gradients multiply what is known, so a small gain on the values alone says little about them.
             harmless = self.jacobian is None and mse <= _MOST_LOSS * plain_mse
             if loss < to_beat and (decisive or harmless or not Heuristic.TRANSFORM_VETO.is_on):
-                best, to_beat = power, loss - _LEAST_GAIN
+                best, to_beat = link, loss - _LEAST_GAIN
         return best
 
-    def _fit(self, asinh_scales: Tensor | None, targets: Tensor, power: float) -> tuple[float, float]:
+    def _fit(self, asinh_scales: Tensor | None, targets: Tensor, link: Link) -> tuple[float, float]:
         """The targets' mean negative log evidence and leave-one-out MSE, both in the user's units."""
         known = (~self.y[:, targets].isnan().any(1)).nonzero()[:SAMPLE_ROWS, 0]
         if len(known) < LEAST_ROWS:
             return 0.0, 0.0
         x, y = self.x[known], self.y[known][:, targets]
-        transform = standardizing(y, torch.full_like(y[0], power))
+        transform = standardizing(y, torch.full_like(y[0], link.power), asymptotes=link.asymptotes)
         scaling = Scaling.fit(x, self.settings.scaling.inputs, asinh_scales)
         rows = Rows.whole(
             scaling(x), transform.to_standard(y), None if self.weights is None else self.weights[known]

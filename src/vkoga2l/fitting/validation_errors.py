@@ -38,7 +38,7 @@ def validation_errors(
         transform = table.transforms.targets.of(targets).on(rows.y.device)
         for mse, folds in ((seen, BY_ROW), (unseen, BY_GROUP if has_groups else BY_ROW)):
             held_out = transform.from_standard(rows.y - ensemble.errors(folds))
-            errors = (transform.from_standard(rows.y) - held_out) / std[targets].to(rows.y.device)
+            errors = (transform.unclipped(rows.y) - held_out) / std[targets].to(rows.y.device)
             mse[targets] = rows.weighted(errors).square().mean(0).cpu()
         predicted[torch.searchsorted(scored, its_ids)[:, None], targets] = held_out.cpu()
         if has_groups:
@@ -62,7 +62,7 @@ def _new_over_left_out(ensemble: Ensemble) -> Tensor:
     ratios, u = torch.ones_like(ensemble.weights[0]), ensemble.data.scored.x[:1000]
     # Each input from another row gives designs that were not run.
     new = torch.stack([column.roll(7 * number) for number, column in enumerate(u.T)], 1)
-    for member, columns in ensemble.leaders():
+    for member, columns in ensemble.leaders:
         noise, left_out = member.posterior.variance_model.noise, member.residuals[BY_GROUP].variances
         ratios[columns] = min(
             1.0, float((member.posterior.variance(new).mean() + noise) / (left_out.mean() + noise))

@@ -7,9 +7,12 @@ import torch
 from torch import Tensor
 
 from vkoga2l.model.predictor import Predictor
+from vkoga2l.model.regions import region_sentences
 from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.numerics.spectrum import Spectrum
 from vkoga2l.wording import counted
+
+_MOST_DESCRIBED = 4
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,7 @@ class Inspection:
     cumulative_power: np.ndarray
     effective_dimension: float
     ranking: dict[str, float]  # Each input column's share of the effect, largest first.
+    regions: tuple[str, ...] = ()  # Sentences on where the response bends, and where it is noisy.
 
 
 def inspect(saved: SavedModel, target: int | None = None) -> Inspection:
@@ -29,12 +33,14 @@ def inspect(saved: SavedModel, target: int | None = None) -> Inspection:
     names, table = saved.schema.feature_names, saved.importance
     effects = table.mean(0) if target is None or len(table) == 1 else table[target]
     shares = zip((column.name for column in saved.schema.inputs), effects.tolist(), strict=True)
+    described = range(len(saved.schema.targets))[:_MOST_DESCRIBED] if target is None else [target]
     return Inspection(
         spectrum.singular_values.numpy(),
         [dict(zip(names, direction, strict=True)) for direction in spectrum.directions.tolist()],
         spectrum.cumulative_power.numpy(),
         spectrum.effective_dimension,
         dict(sorted(shares, key=lambda share: -share[1])),
+        tuple(sentence for one in described for sentence in region_sentences(saved, one)),
     )
 
 

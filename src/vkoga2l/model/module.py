@@ -11,10 +11,11 @@ import torch
 from torch import Tensor, nn
 
 from vkoga2l.compat.first_pickles import module_arguments
-from vkoga2l.model.parts import KernelPart, Trend, for_kind
+from vkoga2l.model.parts import KernelPart, NonlinearPart, Quadratic, Trend, for_kind
 from vkoga2l.model.submodel import Submodel
+from vkoga2l.numerics.hidden_units import HiddenUnits
 from vkoga2l.numerics.scaling import Scaling
-from vkoga2l.numerics.target_transform import TargetTransform, inverse_power_transform
+from vkoga2l.numerics.target_transform import TargetTransform, inverse_link
 from vkoga2l.numerics.warp import Warp
 
 # Rounding beyond this share of a target's spread gets a warning.
@@ -68,7 +69,31 @@ class _KernelModule(_Holder):
         return matrix @ offsets + (torch.tensordot(matrix, linear, 1) * z[:, :, None]).sum(1)
 
 
-_MODULES: dict[type, type[nn.Module]] = {KernelPart: _KernelModule, Trend: _TrendModule}
+class _QuadraticModule(_Holder):
+    def __init__(self, part: Quadratic) -> None:
+        super().__init__(curvatures=part.curvatures)
+
+    def forward(self, w: Tensor) -> Tensor:
+        return Quadratic(**self.held).values(w)
+
+
+class _NonlinearModule(_Holder):
+    def __init__(self, part: NonlinearPart) -> None:
+        super().__init__(**vars(part.units), log_amplitudes=part.log_amplitudes, slopes=part.slopes)
+        self.expansion = _KernelModule(part.expansion)
+
+    def forward(self, w: Tensor) -> Tensor:
+        weights, biases, log_amplitudes, slopes = self.held.values()
+        h = HiddenUnits(weights, biases)(w)
+        return (h @ log_amplitudes).exp()[:, None] * self.expansion(torch.cat([w, h], 1)) + h @ slopes
+
+
+_MODULES: dict[type, type[nn.Module]] = {
+    KernelPart: _KernelModule,
+    Trend: _TrendModule,
+    Quadratic: _QuadraticModule,
+    NonlinearPart: _NonlinearModule,
+}
 
 
 class _SubmodelModule(_Holder):
@@ -100,13 +125,22 @@ class SurrogateModule(_Holder):
 
     def __init__(self, submodels: tuple[Submodel, ...], transform: TargetTransform) -> None:
         power = None if transform.is_linear else transform.power
-        super().__init__(target_shift=transform.shift, target_scale=transform.scale, target_power=power)
+        super().__init__(
+            target_shift=transform.shift,
+            target_scale=transform.scale,
+            target_power=power,
+            target_asymptotes=transform.asymptotes,
+            target_bounds=transform.bounds,
+        )
         self.branches = nn.ModuleList(map(_SubmodelModule, submodels))
         self._inputs = len(submodels[0].scaling.shift)
         self._magnification = max(map(_magnification, submodels))
 
     def forward(self, x: Tensor) -> Tensor:
-        shift, scale, power = self.held.values()
+        # A module that an earlier release pickled lacks the last two.
+        names = ("shift", "scale", "power", "asymptotes", "bounds")
+        shift, scale, power, asymptotes, bounds = (self.held.get(f"target_{name}") for name in names)
+        assert shift is not None and scale is not None
         if x.shape[-1] != self._inputs:
             raise ValueError(f"the model takes {self._inputs} encoded inputs, not {x.shape[-1]}")
         rounding = torch.finfo(shift.dtype).eps * self._magnification
@@ -121,7 +155,8 @@ class SurrogateModule(_Holder):
         for submodel in self.branches:
             total = submodel(rows, total)
         y = torch.addcmul(shift, total, scale)
-        y = y if power is None else inverse_power_transform(y, power)
+        y = y if power is None else inverse_link(y, power, asymptotes)
+        y = y if bounds is None else y.clamp(*bounds)
         return y.reshape(*x.shape[:-1], y.shape[1]).to(x.dtype if x.is_floating_point() else y.dtype)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -135,7 +170,7 @@ def _magnification(submodel: Submodel) -> float:
     """About how much a relative rounding error grows on its way to the standardized targets."""
     growth = float((submodel.scaling.shift * submodel.scaling.factor).abs().max())
     for part in submodel.parts:
-        if isinstance(part, KernelPart):
+        if isinstance(part := part.expansion if isinstance(part, NonlinearPart) else part, KernelPart):
             reach = 1 + part.centers.square().sum(1).median()
             growth += float(reach * part.offsets.norm(dim=0).max())
     return growth

@@ -1,4 +1,4 @@
-"""What a model adds up: kernel expansions and trends, on scaled and warped inputs w (rows, d)."""
+"""What a model adds up: the kinds of part, each a function of scaled and warped inputs w (rows, d)."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from vkoga2l.numerics.embedding import Embedding
+from vkoga2l.numerics.hidden_units import HiddenUnits
 from vkoga2l.numerics.kernels import Kernel
 from vkoga2l.numerics.pairwise import Translates, row_chunks
 
@@ -106,7 +107,68 @@ class Trend:
         return Trend(self.intercepts[outputs] * factors, self.slopes[:, outputs] * factors)
 
 
-Part = KernelPart | Trend
+@dataclass(frozen=True)
+class Quadratic:
+    """wᵀ curvatures w"""
+
+    curvatures: Tensor  # (d, d, q), symmetric in its first two axes.
+
+    kernel_terms = 0
+
+    def values(self, w: Tensor) -> Tensor:
+        """(rows, q): the form at w."""
+        return (torch.tensordot(w, self.curvatures, 1) * w[:, :, None]).sum(1)
+
+    def gradients(self, w: Tensor) -> Tensor:
+        """(rows, q, d): the derivatives of `values` by w."""
+        return 2 * torch.tensordot(w, self.curvatures, 1).mT
+
+    def weighted(self, outputs: Tensor, factors: Tensor) -> "Quadratic":
+        """A copy with only the numbered `outputs`, each times its factor."""
+        return Quadratic(self.curvatures[:, :, outputs] * factors)
+
+
+@dataclass(frozen=True)
+class NonlinearPart:
+    """exp(h · log_amplitudes) · expansion([w, h]) + h · slopes, where h are the hidden units at w."""
+
+    units: HiddenUnits
+    expansion: KernelPart  # Its A has d + m columns.
+    log_amplitudes: Tensor  # (m,)
+    slopes: Tensor  # (m, q)
+
+    @property
+    def kernel_terms(self) -> int:
+        """How many kernel evaluations one prediction takes."""
+        return self.expansion.kernel_terms
+
+    @property
+    def without_units(self) -> KernelPart:
+        """The expansion with only those columns of A that act on the inputs themselves."""
+        inputs, matrix = len(self.units.weights), self.expansion.matrix
+        return replace(self.expansion, matrix=matrix[:, :inputs] * (inputs / matrix.shape[1]) ** 0.5)
+
+    def values(self, w: Tensor) -> Tensor:
+        """(rows, q): the part at w."""
+        h = self.units(w)
+        amplitudes = (h @ self.log_amplitudes).exp()[:, None]
+        return torch.addmm(amplitudes * self.expansion.values(torch.cat([w, h], 1)), h, self.slopes)
+
+    def gradients(self, w: Tensor) -> Tensor:
+        """(rows, q, d): the derivatives of `values` by w."""
+        features = torch.cat([w, h := self.units(w)], 1)
+        amplitudes = (h @ self.log_amplitudes).exp()[:, None, None]
+        by_w, by_h = (amplitudes * self.expansion.gradients(features)).split([w.shape[1], h.shape[1]], 2)
+        by_amplitude = amplitudes * self.expansion.values(features)[:, :, None] * self.log_amplitudes
+        return by_w + self.units.pull_back(by_h + by_amplitude + self.slopes.T, h)
+
+    def weighted(self, outputs: Tensor, factors: Tensor) -> "NonlinearPart":
+        """A copy with only the numbered `outputs`, each times its factor."""
+        expansion = self.expansion.weighted(outputs, factors)
+        return replace(self, expansion=expansion, slopes=self.slopes[:, outputs] * factors)
+
+
+Part = KernelPart | Trend | Quadratic | NonlinearPart
 
 
 def for_kind(part: Part, table: Mapping[type, T], user: str) -> T:

@@ -6,7 +6,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from vkoga2l.model.parts import KernelPart, Part
+from vkoga2l.model.parts import KernelPart, NonlinearPart, Part
 from vkoga2l.numerics.embedding import Embedding
 from vkoga2l.numerics.scaling import Scaling
 from vkoga2l.numerics.warp import Warp
@@ -19,15 +19,22 @@ class Submodel:
     scaling: Scaling
     warp: Warp | None
     targets: Tensor  # Ascending; the parts have one output for each.
-    parts: tuple[Part, ...]  # The first is a kernel expansion.
+    parts: tuple[Part, ...]  # The first is a kernel expansion, with or without hidden units.
     structure: str  # Of the first part's A.
     regularization: float  # The noise level λ that goes with it.
 
     @property
     def leading(self) -> KernelPart:
         """The first part, whose A and kernel stand for the submodel."""
-        assert isinstance(self.parts[0], KernelPart)
-        return self.parts[0]
+        if isinstance(first := self.parts[0], NonlinearPart):
+            return first.without_units
+        assert isinstance(first, KernelPart)
+        return first
+
+    @property
+    def is_nonlinear(self) -> bool:
+        """Whether its first layer has hidden units."""
+        return isinstance(self.parts[0], NonlinearPart)
 
     @property
     def embedding(self) -> Embedding:

@@ -5,6 +5,7 @@ from functools import cached_property
 
 from torch import Tensor
 
+from vkoga2l.model.parts import Trend
 from vkoga2l.numerics.covariance import Covariance, KernelSum
 from vkoga2l.numerics.embedding import Embedding
 from vkoga2l.numerics.least_squares import LEAST_REGULARIZATION, NewtonBasis
@@ -16,7 +17,8 @@ class VarianceTerm:
     """signal · (power² + ‖Φ coefficient_root‖²) in standardized units, where Φ is the centers' Newton basis.
 
     The `role` says whose uncertainty it is: that of the `fit`, of the `gaps` between the levels or
-    designs that were run, or of a `base` model.
+    designs that were run, or of a `base` model. The variance of a nonlinear `layer` is not added to those.
+    It can be far off where few rows are, so it only serves as a feature of a LocalScale.
     """
 
     role: str
@@ -29,6 +31,7 @@ class VarianceTerm:
     targets: Tensor  # (t,)
     signal: Tensor  # (t,)
     center_noise: Tensor | None = None  # (n,): on that diagonal instead. A new row keeps `regularization`.
+    log_noise: Trend | None = None  # Of a layer: its noise, as a function of the embedding's features.
 
     @cached_property
     def basis(self) -> NewtonBasis:
@@ -50,7 +53,10 @@ class VarianceTerm:
 
     def unit_variance(self, x: Tensor) -> Tensor:
         """(rows,): the variance for a signal of one."""
-        return self.basis.variance(self.embed(x), self.coefficient_root)
+        variance = self.basis.variance(self.embed(x), self.coefficient_root)
+        if self.log_noise is None:
+            return variance
+        return variance + self.log_noise.values(self.embedding.features(self.scaling(x)))[:, 0].exp()
 
     def power(self, x: Tensor) -> Tensor:
         """(rows,): the power function of the leading kernel."""

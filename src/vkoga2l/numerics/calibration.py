@@ -1,6 +1,7 @@
 """Error bars from held-out errors: variance = signal · v(x) + noise, for each output."""
 
 import math
+from statistics import NormalDist
 
 import torch
 from torch import Tensor
@@ -11,6 +12,9 @@ Z_SCORE = 1.96
 # The model's own variance v reaches 1 far from the data. Capping noise/signal keeps the error bar
 # there at least twice that of a well-covered point.
 _LARGEST_RATIO = 1 / 3
+# The weights of the tails that are tried, and the share by which one must lower the pinball loss.
+_TAILS, _TAIL_GAIN = (0.0, 0.3, 0.5, 0.7, 0.9, 1.1), 0.003
+_EXACT_Z = NormalDist().inv_cdf((1 + COVERAGE) / 2)
 
 
 def likeliest_noise(errors: Tensor, variances: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -29,7 +33,41 @@ def likeliest_noise(errors: Tensor, variances: Tensor, weights: Tensor | None) -
 
 
 def covering_scale(squared: Tensor) -> Tensor:
-    """(q,): the variance with which ±1.96 std covers 95% of errors with these squares (rows, q)."""
+    """(q,): the variance with which ±1.96 std covers 95% of errors with these squares (rows, q).
+
+    A NaN is no error, and each column needs at least one.
+    """
+    counts = (~squared.isnan()).sum(0, keepdim=True)
     # The conformal rank: a new error falls below it with the wanted probability.
-    rank = min(len(squared), math.ceil(COVERAGE * (len(squared) + 1)))
-    return squared.kthvalue(rank, 0).values / Z_SCORE**2
+    ranks = (COVERAGE * (counts + 1).to(squared.dtype)).ceil().long().minimum(counts)
+    return squared.sort(0).values.gather(0, ranks - 1)[0] / Z_SCORE**2
+
+
+def with_tails(z: Tensor, tails: Tensor | None) -> Tensor:
+    """The quantiles, in deviations, that go with the normal ones z: sinh(τ z), scaled to keep the 95% one.
+
+    This is Johnson's SU distribution. It is normal where the `tails` τ are zero.
+    """
+    if tails is None:
+        return z
+    return torch.where(
+        tails > 0, (tails * z).sinh() / (tails * _EXACT_Z).sinh().clamp(min=1e-300) * _EXACT_Z, z
+    )
+
+
+def without_tails(deviations: Tensor, tails: Tensor | None) -> Tensor:
+    """The inverse of `with_tails`."""
+    if tails is None:
+        return deviations
+    z = (deviations * (tails * _EXACT_Z).sinh() / _EXACT_Z).asinh() / tails.clamp(min=1e-300)
+    return torch.where(tails > 0, z, deviations)
+
+
+def best_tails(deviations: Tensor) -> float:
+    """The τ whose quantiles have the least pinball loss on the sizes of errors (rows,), in deviations."""
+    levels = (torch.arange(20, dtype=deviations.dtype, device=deviations.device) + 0.5) / 20
+    quantiles = with_tails(torch.special.ndtri((1 + levels) / 2), levels.new_tensor(_TAILS)[:, None])
+    misses = deviations[:, None, None] - quantiles
+    losses = torch.maximum(levels * misses, (levels - 1) * misses).mean((0, 2))
+    losses[0] *= 1 - _TAIL_GAIN
+    return _TAILS[int(losses.argmin())]

@@ -18,18 +18,26 @@ class Scale(NamedTuple):
 
 @dataclass(frozen=True)
 class KernelSum:
-    """Σ amplitude · φ(‖z_s − z'_s‖) + t · t' + constant.
+    """a a' Σ amplitude · φ(‖z_s − z'_s‖) + t · t' + (p · p')² + constant.
 
-    Each scale takes the next coordinates z_s of a point. Those that are left, t, are the trend's.
+    Each scale takes the next coordinates z_s of a point, and the trend takes the following ones, t.
+    Then come the `quadratic` coordinates p, and last log a if the kernel is `modulated`. Otherwise a is one.
     """
 
     scales: tuple[Scale, ...]
     constant: float = 0.0
+    quadratic: int = 0
+    modulated: bool = False
 
     def split(self, z: Tensor) -> tuple[Tensor, ...]:
         """The coordinates of each scale, and last the trend's, of which there may be none."""
-        widths = [scale.width for scale in self.scales]
-        return z.split([*widths, z.shape[-1] - sum(widths)], -1)
+        widths, width = [scale.width for scale in self.scales], z.shape[-1] - self.quadratic - self.modulated
+        return z[..., :width].split([*widths, width - sum(widths)], -1)
+
+    def quadratic_coordinates(self, z: Tensor) -> Tensor:
+        """p, (…, quadratic)."""
+        stop = z.shape[-1] - self.modulated
+        return z[..., stop - self.quadratic : stop]
 
 
 Covariance = Kernel | KernelSum
@@ -44,15 +52,26 @@ class SumTranslates:
         self._scales = [Translates(scale.kernel, c) for scale, c in zip(kernel.scales, by_scale, strict=True)]
 
     def matrix(self, z: Tensor) -> Tensor:
-        *by_scale, trend = self.kernel.split(z)
-        total = (trend @ self._trend.mT).add_(self.kernel.constant)
-        for scale, translates, coordinates in zip(self.kernel.scales, self._scales, by_scale, strict=True):
-            total.add_(translates.matrix(coordinates), alpha=scale.amplitude)
+        kernel, (*by_scale, trend) = self.kernel, self.kernel.split(z)
+        total = (trend @ self._trend.mT).add_(kernel.constant)
+        if kernel.quadratic:
+            total += (
+                kernel.quadratic_coordinates(z) @ kernel.quadratic_coordinates(self.points).mT
+            ).square_()
+        for scale, translates, coordinates in zip(kernel.scales, self._scales, by_scale, strict=True):
+            matrix = translates.matrix(coordinates)
+            if kernel.modulated:
+                matrix.mul_(z[..., -1:].exp()).mul_(self.points[..., -1:].exp().mT)
+            total.add_(matrix, alpha=scale.amplitude)
         return total
 
     def diagonal(self, z: Tensor) -> Tensor:
-        level = self.kernel.constant + sum(scale.amplitude for scale in self.kernel.scales)
-        return self.kernel.split(z)[-1].square().sum(-1) + level
+        kernel, amplitude = self.kernel, sum(scale.amplitude for scale in self.kernel.scales)
+        level = kernel.constant + (amplitude * (2 * z[..., -1]).exp() if kernel.modulated else amplitude)
+        total = kernel.split(z)[-1].square().sum(-1) + level
+        return (
+            total + kernel.quadratic_coordinates(z).square().sum(-1).square() if kernel.quadratic else total
+        )
 
     def combine(self, z: Tensor, coefficients: Tensor) -> Tensor:
         chunks = list(row_chunks(z, len(self.points))) or [slice(0)]

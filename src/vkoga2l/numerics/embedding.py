@@ -1,4 +1,4 @@
-"""The first layer: z = A · warp(u) / √d, for scaled inputs u."""
+"""The first layer: z = A · warp(u) / √d, for scaled inputs u. Hidden units count as further inputs."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,14 +6,16 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from vkoga2l.numerics.hidden_units import HiddenUnits
 from vkoga2l.numerics.pairwise import row_chunks
 from vkoga2l.numerics.warp import Warp
 
 
 @dataclass(frozen=True)
 class Embedding:
-    matrix: Tensor  # A, (b, d)
+    matrix: Tensor  # A, (b, d), or (b, d + m) with m units.
     warp: Warp | None = None
+    units: HiddenUnits | None = None
 
     @cached_property
     def projection(self) -> Tensor:
@@ -24,8 +26,13 @@ class Embedding:
         """The inputs u (rows, d) after the warps, if there are any."""
         return u if self.warp is None else self.warp(u)
 
+    def features(self, u: Tensor) -> Tensor:
+        """What A acts on: the warped inputs, and then the units."""
+        w = self.warped(u)
+        return w if self.units is None else torch.cat([w, self.units(w)], 1)
+
     def __call__(self, u: Tensor) -> Tensor:
-        return torch.mm(self.warped(u), self.projection)
+        return torch.mm(self.features(u), self.projection)
 
     @torch.no_grad()
     def in_chunks(self, u: Tensor) -> Tensor:
@@ -38,4 +45,5 @@ class Embedding:
     def detached(self, device: torch.device | str) -> "Embedding":
         """A copy on `device`, outside the autograd graph."""
         warp = self.warp and Warp(self.warp.knots.to(device), self.warp.slopes.detach().to(device))
-        return Embedding(self.matrix.detach().to(device, copy=True), warp)
+        units = self.units and HiddenUnits(*(part.detach().to(device) for part in vars(self.units).values()))
+        return Embedding(self.matrix.detach().to(device, copy=True), warp, units)

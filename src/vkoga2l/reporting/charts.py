@@ -111,8 +111,7 @@ def calibration(findings: Findings) -> list[Chart]:
     predictor, tested = findings.model.predictor, np.flatnonzero(findings.rows.is_test)
     rows = findings.rows.at(tested[some_of(len(tested), min(3000, 1 + 10**6 // len(predictor.noise)))])
     x, y = torch.from_numpy(rows.x), torch.from_numpy(rows.y)
-    misses = (predictor.transform.to_standard(y) - predictor.standardized(x)).abs()
-    z = (misses / predictor.standardized_variance(x).sqrt().clamp(min=1e-300))[~y.isnan()].sort().values
+    z = predictor.normal_scores(x, y)[~y.isnan()].sort().values
     promised = np.linspace(1, 99, 99)
     widths = [NormalDist().inv_cdf(0.5 + share / 200) for share in promised]
     series = [Series("line", promised, 100 * np.searchsorted(z.numpy(), widths, "right") / max(len(z), 1))]
@@ -144,7 +143,7 @@ def gradients(findings: Findings, targets: list[int]) -> dict[int, list[Chart]]:
 
 def _jacobian(predictor: Predictor, x: Tensor, targets: list[int]) -> np.ndarray:
     """(targets, rows, d). Only for some targets, since each costs a pass over the centers."""
-    slopes = predictor.transform.slope(predictor.standardized(x))
+    slopes = predictor.transform.clipped_slope(predictor.standardized(x))
     found = x.new_zeros(len(targets), *x.shape)
     for total, target in zip(found, targets, strict=True):
         flags = predictor.flags([target])

@@ -3,7 +3,7 @@
 import base64
 import json
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, is_dataclass
+from dataclasses import asdict, fields, is_dataclass
 from statistics import NormalDist
 from typing import Any
 
@@ -11,10 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from vkoga2l.model.parts import KernelPart, Part, Trend, for_kind
+from vkoga2l.model.local_scale import LocalScale
+from vkoga2l.model.parts import KernelPart, NonlinearPart, Part, Quadratic, Trend, for_kind
 from vkoga2l.model.predictor import Predictor
 from vkoga2l.model.variance_term import VarianceTerm
 from vkoga2l.numerics.covariance import as_sum
+from vkoga2l.numerics.hidden_units import HiddenUnits
 from vkoga2l.numerics.kernels import Kernel
 from vkoga2l.numerics.scaling import Scaling
 from vkoga2l.numerics.warp import Warp
@@ -51,6 +53,8 @@ def embedded_model(predictor: Predictor, wanted: Sequence[int], room: int) -> di
     for term in terms:
         size = 0 if term.coefficient_root is None else term.coefficient_root.numel() * 8 // 3
         bands.offer(term.targets, len(to_json(_term(term))) + size, 0)
+    for scale in predictor.local_scales:
+        bands.offer(scale.targets, len(to_json(_local_scale(scale))), 0)
     first = next((target for target in wanted if means.take(target, room)), None)
     most = max(_SHARE_OF_MEANS * room, room - bands.unpaid)
     targets = [target for target in wanted if target == first or means.take(target, most)]
@@ -58,10 +62,14 @@ def embedded_model(predictor: Predictor, wanted: Sequence[int], room: int) -> di
 
     submodels = (submodel.weighted(predictor.flags(targets)) for submodel in predictor.submodels)
     kept = (term.weighted(predictor.flags(banded)) for term in terms)
+    scales = (scale.of(predictor.flags(banded)) for scale in predictor.local_scales)
     return {
         "targets": targets,
         "banded": banded,
-        "transform": {name: getattr(predictor.transform, name) for name in ("shift", "scale", "power")},
+        "transform": {
+            field.name: getattr(predictor.transform, field.name) for field in fields(predictor.transform)
+        },
+        "localScales": [_local_scale(scale) for scale in scales if scale],
         "noise": predictor.noise,
         "zScore": NormalDist().inv_cdf(0.975),
         "submodels": [
@@ -124,7 +132,12 @@ def _part(part: Part) -> dict[str, Any]:
 
 
 def _split(part: Part) -> _Split:
-    kinds: dict[type, Callable[[Any], _Split]] = {KernelPart: _kernel_part, Trend: _trend}
+    kinds: dict[type, Callable[[Any], _Split]] = {
+        KernelPart: _kernel_part,
+        Trend: _trend,
+        Quadratic: _quadratic,
+        NonlinearPart: _nonlinear_part,
+    }
     return for_kind(part, kinds, "the report")(part)
 
 
@@ -145,6 +158,24 @@ def _trend(part: Trend) -> _Split:
     return {"kind": "trend"}, {"intercepts": part.intercepts, "slopes": part.slopes.T}
 
 
+def _quadratic(part: Quadratic) -> _Split:
+    return {"kind": "quadratic"}, {"curvatures": part.curvatures.permute(2, 0, 1)}
+
+
+def _nonlinear_part(part: NonlinearPart) -> _Split:
+    shared, by_target = _kernel_part(part.expansion)
+    shared |= {"kind": "nonlinear", "units": _units(part.units), "log_amplitudes": part.log_amplitudes}
+    return shared, by_target | {"slopes": part.slopes.T}
+
+
+def _units(units: HiddenUnits | None) -> dict[str, Tensor] | None:
+    return None if units is None else {"weights": units.weights.T, "biases": units.biases}
+
+
+def _local_scale(scale: LocalScale) -> dict[str, Any]:
+    return vars(scale) | {"targets": scale.targets.tolist()}
+
+
 def _term(term: VarianceTerm) -> dict[str, Any]:
     """The page factorizes the centers' kernel matrix itself, which saves most of the bytes."""
     kernel = as_sum(term.kernel, term.centers.shape[1])
@@ -152,7 +183,10 @@ def _term(term: VarianceTerm) -> dict[str, Any]:
         "projection": term.embedding.projection.T,
         "centers": term.centers,
         "scales": [scale._asdict() | {"kernel": _kernel(scale.kernel)} for scale in kernel.scales],
-        "constant": kernel.constant,
+        **{name: getattr(kernel, name) for name in ("constant", "quadratic", "modulated")},
+        "units": _units(term.embedding.units),
+        "role": term.role,
+        "log_noise": term.log_noise,
         "regularization": term.regularization,
         "center_noise": term.center_noise,
         "targets": term.targets.tolist(),

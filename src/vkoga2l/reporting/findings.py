@@ -93,6 +93,7 @@ class Findings:
         """The model's size, kernel and A."""
         model, first = self.model, self.model.predictor.leading()
         warps = ", warped inputs" if first.warp else ""
+        warps += ", a nonlinear first layer" * any(one.is_nonlinear for one in model.predictor.submodels)
         parts = sum(len(submodel.parts) for submodel in model.predictor.submodels)
         others = f", and {counted(parts - 1, 'more part')}" if parts > 1 else ""
         rank, inputs = first.leading.matrix.shape

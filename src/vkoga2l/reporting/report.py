@@ -13,7 +13,7 @@ from vkoga2l.wording import significant
 MOST_BYTES = 4_900_000
 _TEXT_BYTES = 60_000
 # For its transform, its noise and its place in the lists of targets.
-_BYTES_A_TARGET = 80
+_BYTES_A_TARGET = 125
 _SCALING_WORDS = {
     "none": "Inputs were centered, but not scaled.",
     "standard": "Each input was standardized.",

@@ -37,9 +37,12 @@ class Evaluation:
             least = torch.finfo(y.dtype).eps * true.abs() + 1e-300
             standardized = transform.to_standard(true)
             std = (spread * transform.slope(standardized)).maximum(least)
-            z = torch.where(transform.power == 1, misses / std, (standardized - middle).abs() / spread)
+            z = torch.where(
+                transform.power == 1, misses / std, (standardized - middle).abs() / spread * (misses > 0)
+            )
             density = -z.square() / 2 - std.log() - math.log(2 * math.pi) / 2
-            parts = torch.stack([torch.ones_like(z), misses.square(), (z <= Z_SCORE).to(y.dtype), density])
+            covered = predictor.normal_scores(x, true) <= Z_SCORE
+            parts = torch.stack([torch.ones_like(z), misses.square(), covered.to(y.dtype), density])
             sums += (parts.masked_fill_(true.isnan(), 0) * copies[chunk]).sum(1)
             worst = worst.maximum(misses.nan_to_num(0.0).max())
         counts, squared, covered, density = world.sum_(sums)

@@ -1,10 +1,13 @@
 """The typed, checked settings of a fit. Their defaults stand in conf/, not here."""
 
 import math
+from collections.abc import Mapping
+from numbers import Real
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, StrictBool, field_validator, model_validator
 
+from vkoga2l.compat.run_configs import with_later_keys
 from vkoga2l.settings.choices import HIGHEST_ORDER, ScalingKind, Structure
 from vkoga2l.settings.values import Amount, Count, Fraction, Positive, Section, Several, Whole
 
@@ -16,11 +19,40 @@ class ScalingSettings(Section):
 
 class RowSettings(Section):
     copies: Literal["count", "once", "keep"]
+    glitches: Literal["auto", "keep"]
 
 
 class TransformSettings(Section):
     target: Literal["auto", "none", "log"]
     inputs: Literal["auto", "none"]
+    range: dict[str, tuple[float | None, float | None]] | None
+    piles: Literal["auto", "none"]
+
+    @field_validator("range", mode="plain")
+    @classmethod
+    def _check_range(cls, given: Any) -> Any:
+        if given is None:
+            return None
+        if not isinstance(given, Mapping):
+            raise ValueError(
+                "must give a floor and a ceiling by target, as in {yield:[0,100],damage:[0,null]}"
+            )
+        return {str(name): _ends(str(name), ends) for name, ends in given.items()}
+
+
+def _ends(name: str, ends: Any) -> tuple[float | None, float | None]:
+    pair = list(ends) if isinstance(ends, list | tuple) else []
+    if len(pair) == 2 and all(
+        end is None or (isinstance(end, Real) and not isinstance(end, bool)) for end in pair
+    ):
+        low, high = (
+            sign * math.inf if end is None else float(end) for sign, end in zip((-1, 1), pair, strict=True)
+        )
+        if low < high:
+            return None if math.isinf(low) else low, None if math.isinf(high) else high
+    raise ValueError(
+        f"transform.range: {name!r} needs [floor,ceiling], each a number or null and ascending, not {ends!r}"
+    )
 
 
 class TargetSettings(Section):
@@ -50,6 +82,7 @@ class MetricSettings(Section):
     rank: Count | None
     epsilon: Annotated[Positive, Field(ge=1e-12, le=1e12)]
     learn_scales: bool
+    nonlinear: StrictBool | Literal["auto"]
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -90,6 +123,19 @@ class RippaSettings(Schedule):
         if self.learn_regularization and self.regularization == 0:
             raise ValueError("rippa.regularization must be above 0 unless rippa.learn_regularization=false")
         return self
+
+
+class NonlinearSettings(Section):
+    units: Annotated[Count, Field(le=256)]
+    members: Annotated[Several, Field(le=32)]
+    epochs: Count
+    steps_per_epoch: Count
+    batch_size: Several
+    learning_rate: Positive
+
+
+class ErrorBarSettings(Section):
+    local: bool
 
 
 class PilotSettings(Section):
@@ -161,6 +207,7 @@ class Settings(Section):
     targets: TargetSettings
     kernel: KernelSettings
     metric: MetricSettings
+    nonlinear: NonlinearSettings
     warp: WarpSettings
     pilot: PilotSettings
     rippa: RippaSettings
@@ -170,15 +217,29 @@ class Settings(Section):
     refine: RefineSettings
     least_squares: LeastSquaresSettings
     validation: ValidationSettings
+    error_bars: ErrorBarSettings
 
     @property
     def refines(self) -> bool:
         """Refined centers are no rows, so only least squares can give them coefficients."""
         return self.refine.enabled and self.least_squares.enabled
 
+    @property
+    def has_open_structure(self) -> bool:
+        """Whether the user has left the form of A to the fit."""
+        return self.metric.structure == "auto" and not self.metric.rank
+
     def are_few(self, rows: int) -> bool:
         """Whether so many rows get the search for few rows."""
         return self.few_rows.enabled and rows <= self.few_rows.max_rows
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """A pickle of an earlier release lacks the later keys."""
+        values = {
+            key: vars(value) if isinstance(value, Section) else value
+            for key, value in state["__dict__"].items()
+        }
+        super().__setstate__(self.model_validate(with_later_keys(values)).__getstate__())
 
     @classmethod
     def fit_keys(cls, config: dict[str, Any]) -> dict[str, Any]:

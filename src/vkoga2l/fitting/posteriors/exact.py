@@ -38,7 +38,8 @@ class ExactPosterior(Posterior):
         self.centers = hyperparameters.embedding(rows.x) if centers is None else centers
         if matrix is None:
             matrix = translates_of(hyperparameters.kernel, self.centers).matrix(self.centers)
-        shift = self.noise if rows.weights is None else self.noise / rows.weights[:, 0]
+        precisions = hyperparameters.precisions(rows)
+        shift = self.noise if precisions is None else self.noise / precisions[:, 0]
         self.lower, self.retried_with = cholesky(matrix, shift)
         self._shift = shift + self.retried_with
         self.coefficients = torch.cholesky_solve(rows.y, self.lower)
@@ -74,7 +75,7 @@ class ExactPosterior(Posterior):
                 shares = torch.cholesky_solve(matrix.T, self.lower) * same_fold
                 errors[row] += shares.T @ at_centers
                 variances[row] += (shares * blocks.solve(shares)).sum(0)
-        return Residuals(errors, variances)
+        return self._residuals(errors, variances, rows)
 
     def errors_by_size(self, rows: Rows, left_out: bool) -> Iterator[Tensor]:
         """The centers are never `left_out`, as a model that is sized has validation rows."""

@@ -100,7 +100,7 @@ class GradientEnhancedPosterior(Posterior):
             kept, held = labels != label, asked == label
             refit = self._by_rippa(inverse, kept) if self._is_dense else self._by_iteration(kept)
             errors[held] = rows.y[held] - sum(part.values(w[held]) for part in self._parts(refit))
-        return Residuals(errors, stand_in.cross_validate(rows, folds).variances)
+        return stand_in.cross_validate(rows, folds)._replace(errors=errors)
 
     def _lower(self) -> Tensor:
         """The Cholesky factor. It is not kept, as every candidate would hold on to a large matrix."""

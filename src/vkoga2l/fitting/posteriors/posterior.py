@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from torch import Tensor
 from vkoga2l.fitting.folds import Folds
 from vkoga2l.fitting.hyperparameters import Hyperparameters
 from vkoga2l.model.moving import on_device
-from vkoga2l.model.parts import KernelPart, Part, Trend
+from vkoga2l.model.parts import KernelPart, NonlinearPart, Part, Quadratic, Trend
 from vkoga2l.model.submodel import Submodel
 from vkoga2l.model.variance_term import VarianceTerm
 from vkoga2l.numerics.covariance import KernelSum, as_sum
@@ -25,6 +26,7 @@ class Residuals(NamedTuple):
 
     errors: Tensor  # (rows, q): target minus prediction.
     variances: Tensor  # (rows,): the posterior's, without noise and for a signal variance of one.
+    noises: Tensor  # (rows,): of a row of average weight at each place, in the same units.
 
 
 class Posterior(ABC):
@@ -64,9 +66,23 @@ class Posterior(ABC):
             KernelPart(a.T.contiguous(), scale.kernel, c.contiguous(), scale.amplitude * self.coefficients)
             for scale, a, c in zip(terms.scales, matrices, centers, strict=True)
         ]
-        if isinstance(kernel, KernelSum):
-            slopes = terms.split(embedding.projection)[-1] @ (trend_centers.T @ self.coefficients)
-            parts.append(Trend(terms.constant * self.coefficients.sum(0), slopes))
+        if not isinstance(kernel, KernelSum):
+            return tuple(parts)
+        slopes = terms.split(embedding.projection)[-1] @ (trend_centers.T @ self.coefficients)
+        if units := embedding.units:
+            (expansion,), inputs = parts, len(units.weights)
+            assert isinstance(expansion, KernelPart) and kernel.modulated
+            expansion = replace(expansion, coefficients=expansion.coefficients * self.centers[:, -1:].exp())
+            parts = [NonlinearPart(units, expansion, embedding.projection[inputs:, -1], slopes[inputs:])]
+            slopes = slopes[:inputs]
+        parts.append(Trend(terms.constant * self.coefficients.sum(0), slopes))
+        if kernel.quadratic:
+            p = (
+                kernel.quadratic_coordinates(self.centers)
+                @ kernel.quadratic_coordinates(embedding.projection).T
+            )
+            curvatures = torch.einsum("ni,nj,nq->ijq", p, p, self.coefficients)
+            parts.append(Quadratic((curvatures + curvatures.transpose(0, 1)) / 2))
         return tuple(parts)
 
     def mean(self, u: Tensor) -> Tensor:
@@ -100,6 +116,16 @@ class Posterior(ABC):
         return on_device(
             VarianceTerm("fit", scaling, *kernel, noise, root, targets, signal, center_noise), "cpu"
         )
+
+    def layer_term(self, scaling: Scaling, targets: Tensor, signal: Tensor) -> VarianceTerm:
+        """As `variance_term`, for a nonlinear layer: with its noise, and as a feature of the local scale."""
+        slopes = self.hyperparameters.noise_slopes
+        assert slopes is not None
+        log_noise = on_device(Trend(slopes.new_full((1,), self.noise).log(), slopes[:, None]), "cpu")
+        return replace(self.variance_term(scaling, targets, signal), role="layer", log_noise=log_noise)
+
+    def _residuals(self, errors: Tensor, variances: Tensor, rows: Rows) -> Residuals:
+        return Residuals(errors, variances, self.noise * self.hyperparameters.noise_factors(rows.x))
 
 
 def nested_errors(features: Tensor, scores: Tensor, y: Tensor) -> Iterator[tuple[Tensor, Tensor]]:

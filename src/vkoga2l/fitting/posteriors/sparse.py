@@ -92,13 +92,15 @@ class SparsePosterior(Posterior):
 
     def parts(self) -> tuple[Part, ...]:
         leading, *others = super().parts()
-        assert isinstance(leading, KernelPart)
-        return replace(leading, inverse_scales=self.inverse_scales), *others
+        if isinstance(leading, KernelPart):
+            leading = replace(leading, inverse_scales=self.inverse_scales)
+        return leading, *others
 
     def cross_validate(self, rows: Rows, folds: Folds) -> Residuals:
         """`rows` must hold each of their folds whole."""
         errors, variances = torch.empty_like(rows.y), torch.empty_like(rows.y[:, 0])
-        z, roots = self.hyperparameters.embed(rows).x, rows.weighted(torch.ones_like(rows.y[:, :1]))
+        embedded = self.hyperparameters.embed(rows)
+        z, roots = embedded.x, embedded.weighted(torch.ones_like(rows.y[:, :1]))
         for equal_folds in folds_by_size(folds.labels(rows)):
             for fold in equal_folds.split(max(1, CHUNK_ROWS // equal_folds.shape[1])):
                 points = z[fold.flatten()]
@@ -111,7 +113,7 @@ class SparsePosterior(Posterior):
                 variances[fold] = power + self.noise * leverage / roots[fold][:, :, 0].square()
         if self.variance_model is not self:
             variances = self.variance_model.cross_validate(rows, folds).variances
-        return Residuals(errors, variances)
+        return self._residuals(errors, variances, rows)
 
     def errors_by_size(self, rows: Rows, left_out: bool) -> Iterator[Tensor]:
         for chunk, features in self.basis.chunks(self.hyperparameters.embed(rows).x):

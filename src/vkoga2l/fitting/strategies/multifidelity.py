@@ -43,7 +43,7 @@ def fit(
         replace(rows, y=rows.y - rho * data.at(base, rows) - intercepts)
         for rows in (data.fitting, data.validation)
     )
-    discrepancy = replace(data, fitting=fitting, validation=validation)
+    discrepancy = replace(data, fitting=fitting, validation=validation, bounds=None)
     if has_rows:
         candidates = exact_gp.fit(discrepancy, settings, runtime)
         candidates += vkoga.fit(discrepancy, settings, runtime, candidates)

@@ -10,7 +10,7 @@ from numpy.polynomial import Chebyshev, Polynomial
 from torch import Tensor
 
 from vkoga2l.data.schema import Column
-from vkoga2l.model.parts import KernelPart, Part, Trend, for_kind
+from vkoga2l.model.parts import KernelPart, NonlinearPart, Part, Quadratic, Trend, for_kind
 from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.numerics import kernels, scaling
 from vkoga2l.numerics.target_transform import LARGEST_EXPONENT
@@ -26,7 +26,7 @@ _SMALLEST_GROUP = 4
 # What the blocks, the calls and the C library add to the work space, with a margin.
 _FRAMES_KB = 8
 # What the templates implement.
-_KINDS = {KernelPart: "kernel", Trend: "trend"}
+_KINDS = {KernelPart: "kernel", Trend: "trend", Quadratic: "quadratic", NonlinearPart: "nonlinear"}
 _FAMILIES = ("gaussian", "inverse_multiquadric", "matern", "wendland")
 _SQUASHINGS = {"none": "PLAIN", "standard": "PLAIN", "tanh": "TANH", "robust": "ROBUST"}
 
@@ -35,12 +35,16 @@ def c_source(saved: SavedModel) -> str:
     """The text of the C file."""
     predictor = saved.predictor
     parts = [part for submodel in predictor.submodels for part in submodel.parts]
-    expansions = [part for part in parts if isinstance(part, KernelPart)]
+    layers = [part for part in parts if isinstance(part, NonlinearPart)]
+    expansions = [part for part in parts if isinstance(part, KernelPart)] + [
+        part.expansion for part in layers
+    ]
+    units = max((len(part.log_amplitudes) for part in layers), default=0)
     if unknown := [part.kernel.family for part in expansions if part.kernel.family not in _FAMILIES]:
         raise NotImplementedError(f"the C export has no code for {unknown[0]}")
     rank = max(len(part.matrix) for part in expansions)
     group = min(len(saved.schema.targets), max(_SMALLEST_GROUP, _GROUP_SPACE // rank))
-    work_space = 3 * saved.schema.width + (1 + group) * rank
+    work_space = 3 * saved.schema.width + 2 * units + (1 + group) * rank
     on_heap = work_space > _MOST_ON_STACK
     environment = Environment(
         loader=PackageLoader("vkoga2l.model.export", ""),
@@ -56,6 +60,8 @@ def c_source(saved: SavedModel) -> str:
         predictor=predictor,
         used_kernels=list(dict.fromkeys(part.kernel for part in expansions)),
         rank=rank,
+        units=units,
+        kinds=list(dict.fromkeys(map(_kind, parts))),
         group=group,
         on_heap=on_heap,
         stack_kb=_FRAMES_KB + (0 if on_heap else math.ceil(work_space * 8 / 1024)),

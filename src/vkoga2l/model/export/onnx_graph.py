@@ -10,7 +10,7 @@ import onnx
 from onnx import TensorProto, helper, numpy_helper
 
 from vkoga2l.data.schema import Schema
-from vkoga2l.model.parts import KernelPart, Part, Trend, for_kind
+from vkoga2l.model.parts import KernelPart, NonlinearPart, Part, Quadratic, Trend, for_kind
 from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.model.submodel import Submodel
 from vkoga2l.numerics.kernels import FAR, Kernel
@@ -104,12 +104,30 @@ def _submodel(op: _Graph, submodel: Submodel, x: str, targets: int) -> str:
 
 
 def _part(op: _Graph, part: Part, w: str) -> str:
-    kinds: dict[type, Callable[..., str]] = {KernelPart: _kernel_part, Trend: _trend}
+    kinds: dict[type, Callable[..., str]] = {
+        KernelPart: _kernel_part,
+        Trend: _trend,
+        Quadratic: _quadratic,
+        NonlinearPart: _nonlinear_part,
+    }
     return for_kind(part, kinds, "the ONNX export")(op, part, w)
 
 
 def _trend(op: _Graph, part: Trend, w: str) -> str:
     return op("Add", op("MatMul", w, part.slopes), part.intercepts)
+
+
+def _quadratic(op: _Graph, part: Quadratic, w: str) -> str:
+    rows = enumerate(part.curvatures)
+    terms = (op("Mul", op("MatMul", w, row), op("Gather", w, [axis], axis=1)) for axis, row in rows)
+    return reduce(partial(op, "Add"), terms)
+
+
+def _nonlinear_part(op: _Graph, part: NonlinearPart, w: str) -> str:
+    h = op("Tanh", op("Add", op("MatMul", w, part.units.weights), part.units.biases))
+    amplitudes = op("Exp", op("MatMul", h, part.log_amplitudes[:, None]))
+    expansion = _kernel_part(op, part.expansion, op("Concat", w, h, axis=1))
+    return op("Add", op("Mul", amplitudes, expansion), op("MatMul", h, part.slopes))
 
 
 def _kernel_part(op: _Graph, part: KernelPart, w: str) -> str:
@@ -124,12 +142,22 @@ def _kernel_part(op: _Graph, part: KernelPart, w: str) -> str:
 
 def _transformed(op: _Graph, transform: TargetTransform, standardized: str) -> str:
     t = op("Add", op("Mul", standardized, transform.scale), transform.shift)
-    if transform.is_linear:
-        return t
+    y = t if transform.is_linear else _inverse_link(op, transform, t)
+    return (
+        y if transform.bounds is None else op("Min", op("Max", y, transform.bounds[0]), transform.bounds[1])
+    )
+
+
+def _inverse_link(op: _Graph, transform: TargetTransform, t: str) -> str:
     power = transform.power.numpy()
     grown = op("Exp", op("Clip", t, -LARGEST, LARGEST_EXPONENT))
     raised = op("Pow", op("Clip", t, 0.0, LARGEST), 1 / np.where(power > 0, power, 1))
-    return op("Where", power == 1, t, op("Where", power == 0, grown, raised))
+    y = op("Where", power == 1, t, op("Where", power == 0, grown, raised))
+    if transform.asymptotes is None:
+        return y
+    low, high = transform.asymptotes
+    share = op("Div", grown, op("Add", grown, 1.0))
+    return op("Where", transform.saturates, op("Min", op("Add", op("Mul", share, high - low), low), high), y)
 
 
 def _scaled(op: _Graph, scaling: Scaling, x: str) -> str:

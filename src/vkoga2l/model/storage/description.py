@@ -31,7 +31,18 @@ class TrendEntry(_Entry):
     kind: Literal["trend"]
 
 
-PartEntry = Annotated[KernelPartEntry | TrendEntry, Field(discriminator="kind")]
+class QuadraticEntry(_Entry):
+    kind: Literal["quadratic"]
+
+
+class NonlinearEntry(_Entry):
+    kind: Literal["nonlinear"]
+    kernel: KernelEntry
+
+
+PartEntry = Annotated[
+    KernelPartEntry | TrendEntry | QuadraticEntry | NonlinearEntry, Field(discriminator="kind")
+]
 
 
 class SubmodelEntry(_Entry):
@@ -50,13 +61,19 @@ class ScaleEntry(_Entry):
 class SumEntry(_Entry):
     scales: list[ScaleEntry] = Field(min_length=1)
     constant: _Amount
+    quadratic: int = Field(0, ge=0)
+    modulated: bool = False
 
 
 class VarianceTermEntry(_Entry):
-    role: Literal["fit", "gaps", "base"]
+    role: Literal["fit", "gaps", "base", "layer"]
     scaling: ScalingKind
     kernel: KernelEntry | SumEntry
     shift: _Amount
+
+
+class LocalScaleEntry(_Entry):
+    scaling: ScalingKind
 
 
 class Description(_Entry):
@@ -67,3 +84,4 @@ class Description(_Entry):
     centers: _Count
     branches: list[SubmodelEntry] = Field(min_length=1)
     errors: list[VarianceTermEntry] = Field(min_length=1)
+    local_scales: list[LocalScaleEntry] = []

@@ -5,28 +5,29 @@ variance term, `knees` are asinh scales, `widths` inverse scales and `tilts` der
 A variance term's `shift` is its regularization, and its `posterior` the coefficient root.
 """
 
-from collections.abc import Callable
 from dataclasses import asdict
-from typing import Any, assert_never
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from vkoga2l.data.schema import Schema
 from vkoga2l.errors import InputError
-from vkoga2l.model.parts import KernelPart, Part, Trend, for_kind
+from vkoga2l.model.local_scale import FIRST_INPUT, LocalScale
+from vkoga2l.model.parts import Trend
 from vkoga2l.model.predictor import Predictor
 from vkoga2l.model.storage.description import (
     FORMAT_VERSION,
     Description,
     KernelEntry,
     KernelPartEntry,
-    PartEntry,
+    LocalScaleEntry,
+    NonlinearEntry,
     SubmodelEntry,
     SumEntry,
-    TrendEntry,
     VarianceTermEntry,
 )
+from vkoga2l.model.storage.stored_parts import flatten_part, flatten_units, read_part, read_units
 from vkoga2l.model.storage.tensors import TensorReader
 from vkoga2l.model.submodel import Submodel
 from vkoga2l.model.variance_term import VarianceTerm
@@ -38,6 +39,8 @@ from vkoga2l.numerics.target_transform import TargetTransform
 from vkoga2l.numerics.warp import Warp
 
 Flat = tuple[dict[str, Any], dict[str, Tensor]]
+
+_HEAVIEST_TAILS = 10
 
 
 def flatten(fields: dict[str, Any]) -> Flat:
@@ -63,19 +66,28 @@ def flatten(fields: dict[str, Any]) -> Flat:
 
     transform = predictor.transform
     keep("", target_shift=transform.shift, target_scale=transform.scale, target_power=transform.power)
+    keep("", target_asymptotes=transform.asymptotes, target_bounds=transform.bounds, tails=predictor.tails)
     keep("", noise=predictor.noise, importance=fields["importance"])
     keep("", input_low=fields["low"], input_high=fields["high"])
     for number, submodel in enumerate(predictor.submodels):
         keep_inputs(prefix := f"branch{number}.", submodel.scaling, submodel.warp)
         keep(prefix, targets=submodel.targets)
         for index, part in enumerate(submodel.parts):
-            keep(f"{prefix}part{index}.", **_flatten_part(part)[1])
+            keep(f"{prefix}part{index}.", **flatten_part(part)[1])
     for number, term in enumerate(predictor.variance_terms):
         keep_inputs(prefix := f"error{number}.", term.scaling, term.embedding.warp)
         keep(prefix, targets=term.targets, A=term.embedding.matrix, centers=term.centers)
-        keep(prefix, signal=term.signal, center_noise=term.center_noise)
+        keep(
+            prefix, signal=term.signal, center_noise=term.center_noise, **flatten_units(term.embedding.units)
+        )
+        if term.log_noise:
+            keep(prefix, noise_intercept=term.log_noise.intercepts, noise_slopes=term.log_noise.slopes)
         if term.coefficient_root is not None:
             keep(prefix, posterior=term.coefficient_root[upper(len(term.coefficient_root))].float())
+    for number, scale in enumerate(predictor.local_scales):
+        keep_inputs(prefix := f"local_scale{number}.", scale.scaling, None)
+        keep(prefix, targets=scale.targets, features=scale.features, knots=scale.knots, values=scale.values)
+        keep(prefix, limits=scale.limits)
     description = {
         "format_version": FORMAT_VERSION,
         "columns": fields["schema"].to_dict(),
@@ -90,24 +102,9 @@ def flatten(fields: dict[str, Any]) -> Flat:
             }
             for term in predictor.variance_terms
         ],
+        "local_scales": [{"scaling": scale.scaling.kind} for scale in predictor.local_scales],
     }
     return description, tensors
-
-
-def _flatten_part(part: Part) -> Flat:
-    """A part's entry, and its tensors by their stored names."""
-    kinds: dict[type, Callable[[Any], Flat]] = {KernelPart: _flatten_kernel_part, Trend: _flatten_trend}
-    return for_kind(part, kinds, "the model file")(part)
-
-
-def _flatten_kernel_part(part: KernelPart) -> tuple[dict[str, Any], dict[str, Any]]:
-    tensors = {"A": part.matrix, "centers": part.centers, "coefficients": part.coefficients}
-    optional = {"widths": part.inverse_scales, "tilts": part.derivative_coefficients}
-    return {"kind": "kernel", "kernel": asdict(part.kernel)}, tensors | optional
-
-
-def _flatten_trend(part: Trend) -> Flat:
-    return {"kind": "trend"}, {"intercepts": part.intercepts, "slopes": part.slopes}
 
 
 def _describe_submodel(submodel: Submodel) -> dict[str, Any]:
@@ -115,7 +112,7 @@ def _describe_submodel(submodel: Submodel) -> dict[str, Any]:
         "scaling": submodel.scaling.kind,
         "structure": submodel.structure,
         "regularization": submodel.regularization,
-        "parts": [_flatten_part(part)[0] for part in submodel.parts],
+        "parts": [flatten_part(part)[0] for part in submodel.parts],
     }
 
 
@@ -123,7 +120,7 @@ def _describe(kernel: Covariance) -> dict[str, Any]:
     if isinstance(kernel, Kernel):
         return asdict(kernel)
     scales = [scale._asdict() | {"kernel": asdict(scale.kernel)} for scale in kernel.scales]
-    return {"scales": scales, "constant": kernel.constant}
+    return vars(kernel) | {"scales": scales}
 
 
 def unflatten(stored: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, Any]:
@@ -132,21 +129,25 @@ def unflatten(stored: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, A
     schema = Schema.from_dict(description.columns)
     count = len(schema.targets)
     reader = TensorReader(dict(tensors), {"d": schema.width, "q": count, "c": len(schema.inputs)})
-    scale, power, noise = (
-        reader.take(name, "q", signed=False) for name in ("target_scale", "target_power", "noise")
-    )
     predictor = Predictor(
         tuple(_submodel(entry, reader.inner(f"branch{n}")) for n, entry in enumerate(description.branches)),
-        TargetTransform(reader.take("target_shift", "q"), scale, power),
+        _transform(reader),
         tuple(_variance_term(entry, reader.inner(f"error{n}")) for n, entry in enumerate(description.errors)),
-        noise,
+        reader.take("noise", "q", signed=False),
+        tuple(
+            _local_scale(entry, reader.inner(f"local_scale{n}"))
+            for n, entry in enumerate(description.local_scales)
+        ),
+        reader.maybe("tails", "q", signed=False),
     )
     low, high = reader.take("input_low", "d"), reader.take("input_high", "d")
     importance = reader.take("importance", "rc")
     if reader.tensors:
         raise ValueError(f"unknown tensor {min(reader.tensors)!r}")
-    if len(importance) not in (1, count) or (power > 1).any():
-        raise ValueError("importance or target_power does not fit the targets")
+    if len(importance) not in (1, count):
+        raise ValueError("importance does not fit the targets")
+    if predictor.tails is not None and (predictor.tails > _HEAVIEST_TAILS).any():
+        raise ValueError("the tails are too heavy")
     for holders in (predictor.submodels, [term for term in predictor.variance_terms if term.role == "fit"]):
         if len({target for holder in holders for target in holder.targets.tolist()}) < count:
             raise ValueError("a target has no part")
@@ -161,6 +162,27 @@ def unflatten(stored: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, A
     }
 
 
+def _transform(reader: TensorReader) -> TargetTransform:
+    scale, power = (reader.take(name, "q", signed=False) for name in ("target_scale", "target_power"))
+    reader.sizes["2"] = 2
+    ends = [reader.maybe(name, "2q") for name in ("target_asymptotes", "target_bounds")]
+    transform = TargetTransform(reader.take("target_shift", "q"), scale, power, *ends)
+    if (power > ~transform.saturates).any() or any(
+        (low > high).any() for low, high in filter(torch.is_tensor, ends)
+    ):
+        raise ValueError("a target's power, asymptotes or bounds are impossible")
+    return transform
+
+
+def _local_scale(entry: LocalScaleEntry, reader: TensorReader) -> LocalScale:
+    features, knots = reader.take("features", "j", torch.int64, signed=False), reader.take("knots", "jl")
+    if (features >= FIRST_INPUT + reader.sizes["d"]).any() or (knots.diff() < 0).any():
+        raise ValueError("a local scale has an unknown feature, or knots that do not ascend")
+    scaling = _inputs(entry.scaling, reader)[0]
+    targets, values = reader.targets(), reader.take("values", "jl")
+    return LocalScale(scaling, targets, features, knots, values, reader.take("limits", "t", signed=False))
+
+
 def _inputs(kind: str, reader: TensorReader) -> tuple[Scaling, Warp | None]:
     shift, factor = reader.take("input_shift", "d"), reader.take("input_factor", "d")
     scaling = Scaling(kind, shift, factor, reader.maybe("input_knees", "d"))
@@ -172,24 +194,11 @@ def _inputs(kind: str, reader: TensorReader) -> tuple[Scaling, Warp | None]:
 
 
 def _submodel(entry: SubmodelEntry, reader: TensorReader) -> Submodel:
-    if not isinstance(entry.parts[0], KernelPartEntry):
+    if not isinstance(entry.parts[0], KernelPartEntry | NonlinearEntry):
         raise ValueError("a submodel does not begin with a kernel part")
     targets = reader.targets()
-    parts = tuple(_part(part, reader.inner(f"part{n}")) for n, part in enumerate(entry.parts))
+    parts = tuple(read_part(part, reader.inner(f"part{n}")) for n, part in enumerate(entry.parts))
     return Submodel(*_inputs(entry.scaling, reader), targets, parts, entry.structure, entry.regularization)
-
-
-def _part(entry: PartEntry, reader: TensorReader) -> Part:
-    match entry:
-        case TrendEntry():
-            return Trend(reader.take("intercepts", "t"), reader.take("slopes", "dt"))
-        case KernelPartEntry():
-            expansion = reader.points("centers"), reader.take("coefficients", "nt")
-            optional = reader.maybe("widths", "nb"), reader.maybe("tilts", "nbt")
-            return KernelPart(
-                reader.take("A", "bd"), Kernel(**entry.kernel.model_dump()), *expansion, *optional
-            )
-    assert_never(entry)
 
 
 def _variance_term(entry: VarianceTermEntry, reader: TensorReader) -> VarianceTerm:
@@ -200,23 +209,27 @@ def _variance_term(entry: VarianceTermEntry, reader: TensorReader) -> VarianceTe
     if (packed := reader.maybe("posterior", "p", torch.float32)) is not None:
         root = centers.new_zeros(size, size)
         root[upper(size)] = packed.double()
-    embedding, kernel = Embedding(reader.take("A", "bd"), warp), _covariance(entry.kernel, centers.shape[1])
+    units, kernel = read_units(reader), _covariance(entry.kernel, centers.shape[1])
+    embedding = Embedding(reader.take("A", "bf"), warp, units)
+    reader.sizes["1"], log_noise = 1, None
+    if (slopes := reader.maybe("noise_slopes", "f1")) is not None:
+        log_noise = Trend(reader.take("noise_intercept", "1"), slopes)
     signal = reader.take("signal", "t", signed=False)
     noise = reader.maybe("center_noise", "n", signed=False)
     return VarianceTerm(
-        entry.role, scaling, embedding, kernel, centers, entry.shift, root, targets, signal, noise
+        entry.role, scaling, embedding, kernel, centers, entry.shift, root, targets, signal, noise, log_noise
     )
 
 
 def _covariance(entry: KernelEntry | SumEntry, width: int) -> Covariance:
     if isinstance(entry, KernelEntry):
         return Kernel(**entry.model_dump())
-    if sum(scale.width for scale in entry.scales) > width:
+    if sum(scale.width for scale in entry.scales) + entry.quadratic + entry.modulated > width:
         raise ValueError("a sum of kernels has too few coordinates")
     scales = (
         Scale(Kernel(**scale.kernel.model_dump()), scale.width, scale.amplitude) for scale in entry.scales
     )
-    return KernelSum(tuple(scales), entry.constant)
+    return KernelSum(tuple(scales), entry.constant, entry.quadratic, entry.modulated)
 
 
 def upper(size: int) -> Tensor:

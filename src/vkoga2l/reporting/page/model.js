@@ -37,11 +37,26 @@ function projected(projection, w) {
   return z.map((_, k) => dot(projection, k * w.length, w, 0, w.length));
 }
 
+// The inputs w, followed by the hidden units at w if there are any.
+function withUnits(units, w) {
+  if (!units) return w;
+  return [...w, ...units.biases.map((bias, m) => Math.tanh(bias + dot(units.weights, m * w.length, w, 0, w.length)))];
+}
+
 // A function from the number of one of the part's outputs to its value at w.
 function partAt(part, w) {
   if (part.kind === "kernel") return kernelPartAt(part, w);
   if (part.kind === "trend") return out => part.intercepts[out] + dot(part.slopes, out * w.length, w, 0, w.length);
+  if (part.kind === "quadratic")
+    return out => w.reduce((sum, value, i) => sum + value * dot(part.curvatures, (out * w.length + i) * w.length, w, 0, w.length), 0);
+  if (part.kind === "nonlinear") return nonlinearPartAt(part, w);
   throw new Error(`the page has no code for ${part.kind}`);
+}
+
+function nonlinearPartAt(part, w) {
+  const features = withUnits(part.units, w), m = features.length - w.length, expansion = kernelPartAt(part, features);
+  const amplitude = Math.exp(dot(part.log_amplitudes, 0, features, w.length, m));
+  return out => amplitude * expansion(out) + dot(part.slopes, out * m, features, w.length, m);
 }
 
 function kernelPartAt(part, w) {
@@ -64,7 +79,7 @@ function kernelPartAt(part, w) {
 }
 
 function covariance(term, a, start, b, from, width) {
-  let sum = term.constant, k = 0;
+  let sum = 0, k = 0;
   for (const scale of term.scales) {
     let squared = 0;
     for (const stop = k + scale.width; k < stop; k++) {
@@ -73,7 +88,10 @@ function covariance(term, a, start, b, from, width) {
     }
     sum += scale.amplitude * radial(scale.kernel, squared);
   }
-  return sum + dot(a, start + k, b, from + k, width - k);
+  if (term.modulated) sum *= Math.exp(a[start + width - 1] + b[from + width - 1]);
+  const linear = width - term.modulated - term.quadratic;
+  sum += dot(a, start + k, b, from + k, linear - k) + term.constant;
+  return sum + dot(a, start + linear, b, from + linear, term.quadratic) ** 2;
 }
 
 // Writes the first `count` Newton basis functions at a point to `out`, from the place `at` on.
@@ -103,14 +121,27 @@ function factorized(term, width) {
 }
 
 function unitVariance(term, x) {
-  const z = projected(term.projection, warped(term, x)), width = z.length, n = term.centers.length / width;
+  const inputs = withUnits(term.units, warped(term, x));
+  const z = projected(term.projection, inputs), width = z.length, n = term.centers.length / width;
   const features = new Float64Array(n);
   term.lower ??= factorized(term, width);
   newtonBasis(term, term.lower, z, 0, width, n, features, 0);
   let variance = Math.max(covariance(term, z, 0, z, 0, width) - dot(features, 0, features, 0, n), 0);
   for (let j = 0, column = 0; term.coefficient_root && j < n; column += ++j)
     variance += dot(term.coefficient_root, column, features, 0, j + 1) ** 2;
-  return variance;
+  const noise = term.log_noise;
+  return variance + (noise ? Math.exp(noise.intercepts[0] + dot(noise.slopes, 0, inputs, 0, inputs.length)) : 0);
+}
+
+// The sum of a local scale's curves. `features` holds the prediction, the layer's log variance and the scaled inputs.
+function logScale({ features: chosen, knots, values }, features) {
+  const count = knots.length / chosen.length;
+  return chosen.reduce((sum, feature, curve) => {
+    sum += values[curve * count];
+    for (let k = curve * count; k < (curve + 1) * count - 1; k++)
+      sum += (values[k + 1] - values[k]) * clamp((features[feature] - knots[k]) / Math.max(knots[k + 1] - knots[k], 1e-300), 0, 1);
+    return sum;
+  }, 0);
 }
 
 class Model {
@@ -134,9 +165,12 @@ class Model {
   }
 
   inUnits(s, target) {
-    const { shift, scale, power } = this.transform, t = shift[target] + scale[target] * s;
-    if (power[target] === 1) return t;
-    return power[target] ? Math.max(t, 0) ** (1 / power[target]) : Math.exp(Math.min(t, 340));
+    const { shift, scale, power, asymptotes, bounds } = this.transform, count = shift.length;
+    const t = shift[target] + scale[target] * s;
+    let y = power[target] === 1 ? t : power[target] ? Math.max(t, 0) ** (1 / power[target]) : Math.exp(Math.min(t, 340));
+    const low = asymptotes?.[target], high = asymptotes?.[count + target];
+    if (low < high) y = Math.min(low + (high - low) * (y / (1 + y)), high);
+    return bounds ? clamp(y, bounds[target], bounds[count + target]) : y;
   }
 
   means(x, targets) {
@@ -145,10 +179,16 @@ class Model {
 
   // The ends of the 95% interval.
   band(x, target) {
-    let variance = this.noise[target];
+    const byRole = { fit: 0, base: 0, gaps: 0, layer: 0 }, [middle] = this.standardized(x, [target]);
     for (const term of this.terms)
-      if (term.outputs.has(target)) variance += term.signal[term.outputs.get(target)] * unitVariance(term, x);
-    const [middle] = this.standardized(x, [target]), reach = this.zScore * Math.sqrt(variance);
+      if (term.outputs.has(target)) byRole[term.role] += term.signal[term.outputs.get(target)] * unitVariance(term, x);
+    let variance = this.noise[target] + byRole.fit + byRole.base;
+    for (const scale of this.localScales.filter(scale => scale.targets.includes(target))) {
+      const features = [middle, Math.log(Math.max(byRole.layer, 1e-300)), ...warped(scale, x)];
+      const limit = Math.max(variance, scale.limits[scale.targets.indexOf(target)]);
+      variance = Math.min(variance * Math.exp(2 * logScale(scale, features)), limit);
+    }
+    const reach = this.zScore * Math.sqrt(variance + byRole.gaps);
     return [this.inUnits(middle - reach, target), this.inUnits(middle + reach, target)];
   }
 }

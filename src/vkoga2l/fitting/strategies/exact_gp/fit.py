@@ -57,16 +57,20 @@ def _candidates(
     data: TrainingData, settings: Settings, runtime: Runtime, start: Hyperparameters | None = None
 ) -> list[Candidate]:
     """The best kernels of one search with all rows as centers, or else the best one with greedy centers."""
-    estimates = _agreed(search(data.gathered(data.total), settings, start), runtime)
+    estimates = agreed_estimates(search(data.gathered(data.total), settings, start), runtime)
     for estimate in estimates:
         _log(estimate, runtime)
     sample = data.small_sample(_RANKING_ROWS).of_columns(spaced_columns(data.fitting.y, MOST_TARGETS))
     losses = [float(score(_exact_candidate(one, estimates[0], sample)).log().mean()) for one in estimates]
     order = runtime.world.from_first(sorted(range(len(losses)), key=losses.__getitem__))
     if data.is_small:
-        return [
-            _exact_candidate(estimates[number], estimates[order[0]], data) for number in order[:_KEPT_KERNELS]
-        ]
+        kept = order[:_KEPT_KERNELS]
+        # The best two tend to be alike, and so to overfit alike.
+        unwarped = next(
+            (number for number in order if "warp" not in estimates[number].parameters.free), kept[0]
+        )
+        kept += [unwarped] * (unwarped not in kept and Heuristic.UNWARPED.is_on)
+        return [_exact_candidate(estimates[number], estimates[order[0]], data) for number in kept]
     return [_sparse_candidate(estimates[order[0]], data, settings, runtime)]
 
 
@@ -75,7 +79,7 @@ def _exact_candidate(estimate: MapEstimate, reference: MapEstimate, data: Traini
     posterior, searched = estimate.likelihood.posterior, estimate.likelihood.rows
     if searched.y.shape != data.scored.y.shape:
         posterior = ExactPosterior(posterior.hyperparameters, data.scored)
-    candidate = _with_optimism(Candidate.of(posterior, data), estimate)
+    candidate = with_optimism(Candidate.of(posterior, data), estimate)
     # The evidence counts only where held-out errors have nothing better to go by: unseen rows or groups.
     if searched.total < data.total or searched.groups is not None or not Heuristic.EVIDENCE.is_on:
         return candidate
@@ -83,8 +87,8 @@ def _exact_candidate(estimate: MapEstimate, reference: MapEstimate, data: Traini
     return replace(candidate, evidence_ratio=math.exp(max(-100, min(exponent, 100))))
 
 
-def _with_optimism(candidate: Candidate, estimate: MapEstimate) -> Candidate:
-    """Only the rows that the hyperparameters have seen are flattered."""
+def with_optimism(candidate: Candidate, estimate: MapEstimate) -> Candidate:
+    """The candidate with the optimism of its hyperparameters, which flatter only rows they have seen."""
     share = min(1, MOST_ROWS / candidate.data.total) * Heuristic.OPTIMISM.is_on
     return replace(
         candidate, optimism={folds: estimate.optimism(folds) ** share for folds in candidate.residuals}
@@ -101,7 +105,7 @@ def _sparse_candidate(
         candidate = solve(
             InducingPoints(learned, selection.centers[:size]), selection, data, settings, runtime
         )
-        candidate = _with_optimism(candidate, estimate)
+        candidate = with_optimism(candidate, estimate)
         if data.validation.total or data.total > _RANKING_ROWS or not Heuristic.EXACT_FLOOR.is_on:
             return candidate
         # A row that is left out keeps the center that was picked for it, which flatters the hardest rows.
@@ -114,7 +118,7 @@ def _sparse_candidate(
     return sized(build, len(selection), settings, nested=build)
 
 
-def _agreed(estimates: list[MapEstimate], runtime: Runtime) -> list[MapEstimate]:
+def agreed_estimates(estimates: list[MapEstimate], runtime: Runtime) -> list[MapEstimate]:
     """Rank 0's estimates. Every rank runs the same search, which is too small to be worth sharing out."""
     if runtime.world.size == 1:
         return estimates

@@ -52,6 +52,10 @@ class MarginalLikelihood:
             scales.append((z, matrix.mul_(scale.amplitude), slope.mul_(scale.amplitude).fill_diagonal_(0)))
         return scales, trend
 
+    @property
+    def _quadratic(self) -> Tensor:
+        return as_sum(self.parameters.hyperparameters.kernel, 0).quadratic_coordinates(self._embedded)
+
     @cached_property
     def posterior(self) -> ExactPosterior:
         """The Gaussian process with these parameters, given the rows."""
@@ -59,6 +63,8 @@ class MarginalLikelihood:
         matrix = torch.addmm(scales[0][1], trend, trend.T).add_(as_sum(learned.kernel, 0).constant)
         for _, fine, _ in scales[1:]:
             matrix += fine
+        if "curvature" in self.parameters.free:
+            matrix += (self._quadratic @ self._quadratic.T).square_()
         return ExactPosterior(learned, self.rows, centers=self._embedded, matrix=matrix)
 
     @cached_property
@@ -109,10 +115,15 @@ class MarginalLikelihood:
                 yield _pooled(*_pair_changes(slope, z, z, by_matrix, c), values)
             elif name == "entries":
                 yield self._entry_changes(by_matrix)
-            elif name in ("fine_amplitude", "trend"):
+            elif name in ("fine_amplitude", "trend", "curvature"):
                 if name == "trend":
                     trace, product = _outer_changes(trend, trend, by_matrix, c)
                     growth = 2 * parameters.amplitude * parameters.slopes.square()
+                elif name == "curvature":
+                    trace, product = _quadratic_changes(self._quadratic, by_matrix, c)
+                    growth = (
+                        4 * parameters.amplitude * (squares := parameters.curvatures.square()) * squares.sum()
+                    )
                 else:
                     trace, product = (by_matrix * scales[1][1]).sum()[None], (scales[1][1] @ c)[:, :, None]
                     growth = parameters.amplitude * values.exp()
@@ -171,3 +182,9 @@ def _pair_changes(slope: Tensor, a: Tensor, b: Tensor, by_matrix: Tensor, c: Ten
 def _outer_changes(a: Tensor, b: Tensor, by_matrix: Tensor, c: Tensor) -> Change:
     """For K_p = a_p b_pᵀ + b_p a_pᵀ."""
     return 2 * (a * (by_matrix @ b)).sum(0), a[:, None] * (c.T @ b) + b[:, None] * (c.T @ a)
+
+
+def _quadratic_changes(p: Tensor, by_matrix: Tensor, c: Tensor) -> Change:
+    """For K_k = 4 (p pᵀ) ⊙ p_k p_kᵀ."""
+    gram, spread = 4 * p @ p.T, c[:, :, None] * p[:, None]
+    return (p * ((gram * by_matrix) @ p)).sum(0), p[:, None] * (gram @ spread.flatten(1)).view_as(spread)

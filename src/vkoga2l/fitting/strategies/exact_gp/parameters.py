@@ -1,6 +1,6 @@
 """The family of kernels that the marginal likelihood chooses from, with a prior on each parameter.
 
-    K = φ(‖A w‖) + a · Matérn 3/2(‖S w‖) + Σ v_i² w_i w'_i + c + λ I
+    K = φ(‖A w‖) + a · Matérn 3/2(‖S w‖) + Σ v_i² w_i w'_i + (Σ p_i² w_i w'_i)² + c + λ I
 
 w are the warped inputs, and S is diagonal. The constant c is as large as the terms before it
 together. Were it fitted, the likelihood would reward the mere fact that the rows have been centered.
@@ -29,6 +29,7 @@ _PRIORS = {
     "fine_scales": (0.5, 1.5, 1.0),  # S
     "fine_amplitude": (-3.0, 4.0, 1.0),  # a
     "trend": (-1.5, 2.0, 1.0),  # v
+    "curvature": (-0.5, 1.5, 0.5),  # p
     "noise": (-7.0, 6.0, 1.0),  # λ
     "warp": (0.0, 1.0, 0.7),  # The cosine coefficients of each warp's log slope.
 }
@@ -114,12 +115,17 @@ class KernelParameters:
     def amplitude(self) -> float:
         """Of the first term, once all are scaled to sum to about one."""
         fine = float(self.free["fine_amplitude"].exp()) if "fine_amplitude" in self.free else 0.0
-        return 1 / (1 + fine + float(self.slopes.square().sum()))
+        return 1 / (1 + fine + float(self.slopes.square().sum() + self.curvatures.square().sum() ** 2))
 
     @cached_property
     def slopes(self) -> Tensor:
         """v, one for each input."""
         return self.free["trend"].exp().expand(self.matrix.shape[1])
+
+    @cached_property
+    def curvatures(self) -> Tensor:
+        """p, one for each input. It is empty without a quadratic trend."""
+        return self.free["curvature"].exp() if "curvature" in self.free else self.slopes[:0]
 
     @cached_property
     def hyperparameters(self) -> Hyperparameters:
@@ -130,8 +136,12 @@ class KernelParameters:
             matrices.append(free["fine_scales"].exp().diag())
             scales.append(Scale(_FINE_KERNEL, inputs, amplitude * float(free["fine_amplitude"].exp())))
         matrices.append(self.slopes.diag() * math.sqrt(amplitude * inputs))
+        if quadratic := len(self.curvatures):
+            matrices.append(self.curvatures.diag() * amplitude**0.25 * math.sqrt(inputs))
         noise = self.start.regularization
         if "noise" in free:
             noise = amplitude * float(free["noise"].exp()) + LEAST_REGULARIZATION
         embedding = Embedding(torch.cat(matrices), self.warp())
-        return Hyperparameters(embedding, KernelSum(tuple(scales), 1.0), noise, self.start.structure)
+        return Hyperparameters(
+            embedding, KernelSum(tuple(scales), 1.0, quadratic), noise, self.start.structure
+        )

@@ -28,6 +28,7 @@ _ROWS_TO_WARP = 2.5
 _FAINT = -6.0
 # A fit that leaves this share of the variance unexplained gets a second start.
 _POOR = 0.25
+_ROWS_PER_QUADRATIC_TERM, _MOST_QUADRATIC_ROWS = 4, 100
 _MOST_SINGLES, _MOST_PAIRED = 12, 6
 # With fewer rows for each input, telling the inputs apart must be clearly better than not doing so.
 _ROWS_TO_TELL_INPUTS_APART = 2
@@ -42,7 +43,7 @@ _TO_GAUSSIAN = -0.9
 def plain_estimate(rows: Rows, settings: Settings, steps: int = 30) -> MapEstimate:
     """One kernel plus a trend. A has the configured structure, or else a length scale for each input."""
     start, zeros = Hyperparameters.initial(rows, settings), rows.x.new_zeros(rows.x.shape[1])
-    if _has_open_structure(settings):
+    if settings.has_open_structure:
         embedding = replace(start.embedding, matrix=(zeros + settings.metric.epsilon).diag())
         start = replace(start, embedding=embedding, structure="diagonal")
     free = {"fixed": {}, "scalar": {"scales": zeros[:1]}, "diagonal": {"scales": zeros}}
@@ -81,13 +82,15 @@ def search(rows: Rows, settings: Settings, earlier: Hyperparameters | None = Non
             plain.refitted(replace(estimate.parameters, warp_terms=terms).having(warp=straight))
             for estimate in estimates
         ]
-    is_open = _has_open_structure(settings) and inputs > 1
+    if two_scales and settings.has_open_structure and _suits_a_quadratic(rows):
+        estimates.append(plain.refitted(_with_quadratic_trend(plain.parameters)))
+    is_open = settings.has_open_structure and inputs > 1
     if is_open and inputs <= rows.total / ROWS_PER_ENTRY and Heuristic.ROTATION.is_on:
         estimates += _rotations(plain, min(estimate.loss for estimate in estimates), two_scales)
     if (
         earlier
         and earlier.structure in ("full", "rectangular")
-        and (_has_open_structure(settings) or earlier.structure == start.structure)
+        and (settings.has_open_structure or earlier.structure == start.structure)
         and earlier.embedding.matrix.numel() <= MOST_ENTRIES
     ):
         parameters = plain.parameters.with_free_matrix(earlier.embedding.matrix).with_kernel(earlier.radial)
@@ -100,10 +103,6 @@ def search(rows: Rows, settings: Settings, earlier: Hyperparameters | None = Non
         if equal.loss < min(estimate.loss for estimate in estimates) + _CLEAR_GAIN:
             return [equal]
     return estimates
-
-
-def _has_open_structure(settings: Settings) -> bool:
-    return settings.metric.structure == "auto" and not settings.metric.rank
 
 
 def _rotations(plain: MapEstimate, to_beat: float, two_scales: bool) -> list[MapEstimate]:
@@ -140,6 +139,21 @@ def _with_second_scale(parameters: KernelParameters) -> KernelParameters:
     if "entries" in parameters.free:
         return both.having(entries=parameters.free["entries"] * math.exp(_TO_GAUSSIAN))
     return both.having(scales=parameters.free["scales"] + _TO_GAUSSIAN)
+
+
+def _suits_a_quadratic(rows: Rows) -> bool:
+    """Whether there are about as many rows as a quadratic has terms, as in a response-surface design."""
+    terms = math.comb(rows.x.shape[1] + 2, 2)
+    return (
+        terms <= rows.total <= min(_ROWS_PER_QUADRATIC_TERM * terms, _MOST_QUADRATIC_ROWS)
+        and Heuristic.QUADRATIC.is_on
+    )
+
+
+def _with_quadratic_trend(parameters: KernelParameters) -> KernelParameters:
+    """A start at which the trend explains nearly all, and the kernel next to nothing."""
+    zeros = torch.zeros_like(parameters.slopes)
+    return parameters.having(scales=zeros - 1.5, trend=zeros + 0.5, curvature=zeros)
 
 
 def _warp_terms(rows: Rows, knots: int) -> tuple[int, ...]:

@@ -121,7 +121,7 @@ class GreedyCallback(Callback):
             data, settings = self._batches.data, self.settings
             runtime = Runtime(self.selection.centers.device, monitor=self._batches.monitor)
             candidate = on_centers(self.hyperparameters, self.selection, data, settings, runtime)
-            self._model = Surrogate(assemble([select([candidate], data, settings)], data, settings.method)[0])
+            self._model = Surrogate(assemble([select([candidate], data, settings)], data, settings)[0])
         return self._model
 
 
