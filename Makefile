@@ -39,6 +39,7 @@ bench-scale: .venv/with-base
 
 bench-studies: .venv/with-bench
 	$(BIN)/python benchmarks/studies.py '$(SIMULATIONS)'
+	$(BIN)/python benchmarks/rough.py '$(SIMULATIONS)'
 	$(BIN)/python benchmarks/honesty.py '$(SIMULATIONS)'
 	$(BIN)/python benchmarks/bar_coverage.py
 	$(BIN)/python benchmarks/gradients.py '$(SIMULATIONS)'

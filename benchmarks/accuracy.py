@@ -79,7 +79,7 @@ def plot(results: Results, key: str, path: Path) -> None:
                 x, y = (
                     [mean(by_model, model, k) for model in models if model in by_model] for k in (key, "nmse")
                 )
-                style = {"color": f"C{number}", "marker": "ov^sDPX*p"[number]}
+                style = {"color": f"C{number}", "marker": "ov^sDPX*ph"[number]}
                 if None in x:
                     legend[label] = ax.axhline(y[0], linestyle="--", linewidth=1, color=style["color"])
                 elif x:

@@ -85,12 +85,21 @@ def nystroem(x: np.ndarray, y: np.ndarray) -> Fitted:
     return lambda rows: best.predict(prepare(rows).numpy()), len(pickle.dumps(best))
 
 
-def real_mlp(x: np.ndarray, y: np.ndarray) -> Fitted:
-    """pytabkit's tuned defaults, with the epochs cut to two million rows in all."""
-    model = RealMLP_TD_Regressor(
-        n_epochs=max(1, round(2e6 / len(x))), device="cpu", n_threads=torch.get_num_threads(), random_state=0
-    )
+def real_mlp(x: np.ndarray, y: np.ndarray, **options: int) -> Fitted:
+    """pytabkit's tuned defaults, which train for 256 epochs."""
+    model = RealMLP_TD_Regressor(device="cpu", n_threads=torch.get_num_threads(), random_state=0, **options)
     return model.fit(x, y).predict, len(pickle.dumps(model))
 
 
-PEERS = {"SVGP": svgp, "LightGBM": boosted_trees, "Nystroem": nystroem, "RealMLP": real_mlp}
+def short_real_mlp(x: np.ndarray, y: np.ndarray) -> Fitted:
+    """With the epochs cut to two million rows in all."""
+    return real_mlp(x, y, n_epochs=max(1, round(2e6 / len(x))))
+
+
+PEERS = {
+    "SVGP": svgp,
+    "LightGBM": boosted_trees,
+    "Nystroem": nystroem,
+    "RealMLP-short": short_real_mlp,
+    "RealMLP": real_mlp,
+}

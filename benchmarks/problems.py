@@ -271,7 +271,7 @@ def measure(problem: Problem, seed: int) -> dict[str, Any]:
     in_order = np.take_along_axis(covered, mean.argsort(0, kind="stable"), 0)
     return {
         "nmse": relative(mse, y.var(0), FLOOR),
-        "crps": relative(crps(model, problem.x_new[:500], y[:500]), y.std(0), FLOOR**0.5 / 2),
+        "crps": relative(crps(model, problem.x_new[:1500], y[:1500]), y.std(0), FLOOR**0.5 / 2),
         "coverage": float(covered.mean()),
         "bars / error": relative(np.mean(std**2, 0), mse) ** 0.5,
         "reported / true": model.new_design_nmse_ / float(np.mean(mse / problem.y.var(0).clip(1e-300))),

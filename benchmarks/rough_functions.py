@@ -67,7 +67,11 @@ def wing(rows: int, inputs: int, seed: int) -> tuple[np.ndarray, dict[str, np.nd
     camber, twist, thickness = z.T[:3]
     targets = {
         "lift": camber + 0.3 * twist - 0.1 * camber**2 + 0.05 * twist * thickness,
-        "drag": 4 + camber + 0.35 * camber**2 + 0.3 * np.logaddexp(0, 3 * twist) + 0.05 * (z[:, 3:] ** 2).sum(1),
+        "drag": 4
+        + camber
+        + 0.35 * camber**2
+        + 0.3 * np.logaddexp(0, 3 * twist)
+        + 0.05 * (z[:, 3:] ** 2).sum(1),
         "moment": twist + 0.1 * (x**2) @ generator.lognormal(0, 1, inputs) + 0.2 * camber * thickness,
     }
     return x, {name: y + 0.03 * generator.normal(size=rows) for name, y in targets.items()}
