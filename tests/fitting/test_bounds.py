@@ -67,7 +67,8 @@ def test_a_response_that_levels_off_stays_below_its_ceiling(offset, factor):
 
 def test_a_floor_that_is_approached_invents_no_ceiling():
     x = cube(80)
-    model = TwoLayerRegressor(options=SMOOTH).fit(x, np.maximum(0, np.exp(12 * x[:, 0]) - 3))
+    model = TwoLayerRegressor(options=SMOOTH | {"transform.range": {"y": [-3, None]}})
+    model.fit(x, np.exp(12 * x[:, 0]) - 3)
     assert model.predict([[1.2, 0.5, 0.5]]) > 5 * np.exp(12)
 
 

@@ -24,6 +24,7 @@ class Heuristic(Enum):
     CENSORING = "Try a response that goes on beyond the bound at which a target piles up."
     NONLINEAR = "Try the nonlinear layer where the held-out errors suggest it."
     NONLINEAR_TRIGGER = "Skip the nonlinear layer where the held-out errors do not suggest it."
+    LAYER_VETO = "Refuse a nonlinear layer whose typical error is far above that of the smooth model."
     EVIDENCE = "Rank kernels by their evidence as well as by their score."
     OPTIMISM = "Enlarge held-out errors for hyperparameters that have seen the rows."
     EXACT_FLOOR = "Take greedy centers to be no more accurate than all rows."
