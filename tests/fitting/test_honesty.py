@@ -51,11 +51,17 @@ def test_bars_are_narrow_on_the_levels():
 
 
 def test_replicates_stay_and_inform_the_noise():
-    generator, x = np.random.default_rng(0), np.tile(wave(40)[0], (3, 1))
-    model = TwoLayerRegressor().fit(x, function(x) + 0.1 * generator.normal(size=120))
-    assert "40 designs, with replicates" in model.notices_[0]
-    assert 0.08 < model.predict(x, return_std=True)[1].mean() < 0.2
-    assert is_honest(model, NEW, function(NEW) + 0.1 * generator.normal(size=500))
+    x, coverages = np.tile(wave(40)[0], (3, 1)), []
+    # With 40 designs, the coverage of one draw of the noise lies anywhere from 84% to 99%.
+    for generator in map(np.random.default_rng, range(4)):
+        model = TwoLayerRegressor().fit(x, function(x) + 0.1 * generator.normal(size=120))
+        assert "40 designs, with replicates" in model.notices_[0]
+        assert 0.08 < model.predict(x, return_std=True)[1].mean() < 0.2
+        mean, std = model.predict(NEW, return_std=True)
+        errors = mean - function(NEW) - 0.1 * generator.normal(size=500)
+        assert 0.1 < model.new_design_nmse_ * function(NEW).var() / np.mean(errors**2) < 10
+        coverages.append(np.mean(abs(errors) <= 1.96 * std))
+    assert 0.88 <= np.mean(coverages) <= 0.99
 
 
 @pytest.mark.parametrize(

@@ -75,7 +75,7 @@ def asymptotes_to_try(column: Tensor, bounds: Tensor | None) -> Tensor | None:
         return None
     # The rows on a bound are a pile, so they do not count as approaching it.
     is_crowded = np.array([_is_crowded(distinct, end) for end in distinct[[0, -1]]])
-    # Beside a lone pile the link would be a logarithm that the pile's rows decide, and its bars would explode.
+    # Beside a lone pile the link would be a logarithm that the pile decides, and its bars would explode.
     is_approached = is_crowded & is_bounded & (is_bounded.all() | (ends != distinct[[0, -1]]))
     if not ((is_crowded.all() or is_approached.any()) and Heuristic.SATURATION.is_on):
         return None

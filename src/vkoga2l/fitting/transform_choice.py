@@ -22,6 +22,8 @@ SAMPLE_ROWS = 250
 LEAST_ROWS = 8
 _STEPS = 10
 _MOST_ASKED = 6
+# A sample of more rows than this says too little about the errors where a front lies beside an asymptote.
+_MOST_ROWS_FOR_A_LOGIT = 2 * SAMPLE_ROWS
 # The largest value over the smallest, from which a transform is tried. Many rows can learn a mild
 # curve, and a sample says too little about their errors in the user's units.
 _SPAN_OF_FEW, _SPAN_OF_MANY, _SPAN_OF_INPUTS = 2.0, 100.0, 30.0
@@ -60,9 +62,12 @@ class TransformChoice:
     jacobian: Tensor | None
     is_positive: Tensor  # (q,): in every row of the table, of which y may hold only means or a sample.
     settings: Settings
+    known_scales: Tensor | None = None  # The asinh scales, where a study has stated its logarithmic inputs.
 
     def asinh_scales(self) -> Tensor | None:
         """(d,): positive for inputs that are better taken as logarithms. None if there are none."""
+        if self.known_scales is not None:
+            return self.known_scales
         sample = self.x[:10_000]
         low, high = sample.where(sample > 0, torch.inf).amin(0), sample.amax(0)
         middle = sample.median(0).values
@@ -79,6 +84,7 @@ class TransformChoice:
         """The power (q,) and the asymptotes (2, q) of each target's TargetTransform."""
         power, asymptotes = torch.ones_like(self.y[0]), self.y.new_zeros(2, self.y.shape[1])
         least = _SPAN_OF_FEW if self.settings.are_few(len(self.y)) else _SPAN_OF_MANY
+        are_few = len(self.y) <= _MOST_ROWS_FOR_A_LOGIT
         has_rows = (~self.y.isnan()).sum(0) >= LEAST_ROWS
         is_wide = (self._spans() > least) & has_rows
         # A root makes the gradients of small values steep, which costs more than the values gain.
@@ -92,7 +98,9 @@ class TransformChoice:
             return power, asymptotes
         for target in has_rows.nonzero():
             tried, column = powers * bool(is_wide[target]), self.y[:, target][~self.y[:, target].isnan()]
-            ends = asymptotes_to_try(column, None if bounds is None else bounds[:, target])
+            ends = (
+                asymptotes_to_try(column, None if bounds is None else bounds[:, target]) if are_few else None
+            )
             if tried := tried + [Link(0.0, ends)] * (ends is not None):
                 power[target], ends = self._best(tried, asinh_scales, target)
                 asymptotes[:, target] = 0 if ends is None else ends

@@ -22,6 +22,8 @@ _MARGIN = 12
 _ERRORS_OF_A_GROUP = 4
 # A local scale and the tails are learned from at least and at most this many errors.
 _LEAST_ERRORS, _MOST_ERRORS = 30, 5000
+# Greedy centers follow the groups that they have seen, so a few groups say little about where others are off.
+_LEAST_GROUPS = 50
 # The evidence, in nats, that a curve of a local scale must gain. One along an input must gain log d more.
 _LEAST_GAIN = 1.0
 # A local scale widens no 95% bar beyond this many times the largest held-out error.
@@ -67,13 +69,20 @@ def calibrate(ensemble: Ensemble, is_local: bool) -> ErrorBars:
     is_hit = (sides != 0) & (sizes <= 0)
     is_hit &= ~is_hit.all(0)
     counts = _independent_errors(sizes.clamp(min=0), held_out.groups)
+    # The errors along a smooth curve say as little about other designs as one error does.
+    for_shape = torch.minimum(
+        *(_independent_errors(one, held_out.groups, 1) for one in (sizes, held_out.errors))
+    )
+
+    if held_out.groups is not None and not data.is_small:
+        is_local &= len(held_out.groups.unique()) >= _LEAST_GROUPS
 
     every = torch.arange(len(noise), device=noise.device)
     sets = list(every[:, None]) if len(every) <= MOST_ALONE else [every]
-    sets = [columns for columns in sets if is_local and counts[columns].mean() >= _LEAST_ERRORS]
+    sets = [columns for columns in sets if is_local and for_shape[columns].mean() >= _LEAST_ERRORS]
     local_scales = []
     for columns in sets if sets and Heuristic.LOCAL_SCALE.is_on else ():
-        share = float(counts[columns].mean()) / len(sizes)
+        share = float(for_shape[columns].mean()) / len(sizes)
         features, knots, values, left_out = _curves(held_out, sizes, sides != 0, columns, share)
         if len(features):
             largest = held_out.errors.abs().masked_fill(is_hit, 0).amax(0)[columns].cpu()
@@ -182,11 +191,11 @@ def _layer_terms(ensemble: Ensemble, local_scales: list[LocalScale]) -> list[Var
     return terms
 
 
-def _independent_errors(sizes: Tensor, groups: Tensor | None) -> Tensor:
-    """(q,): the number of the errors' `sizes` (rows, q), divided by Kish's design effect."""
+def _independent_errors(sizes: Tensor, groups: Tensor | None, least: int = _ERRORS_OF_A_GROUP) -> Tensor:
+    """(q,): the number of the errors' `sizes` (rows, q), over Kish's design effect, or `least` a group."""
     if groups is None:
         return torch.full_like(sizes[0], len(sizes))
     centered = sizes - sizes.mean(0)
     sums = torch.cat([centered[fold].sum(1) for fold in folds_by_size(groups)])
     count = (len(sizes) * centered.square().sum(0) / sums.square().sum(0)).nan_to_num(len(sizes))
-    return count.clamp(min=_ERRORS_OF_A_GROUP * len(sums)).clamp(max=len(sizes))
+    return count.clamp(min=least * len(sums)).clamp(max=len(sizes))
