@@ -121,7 +121,7 @@ def show_family(family: str, arguments: argparse.Namespace) -> None:
     for study, fits in ours.items():
         ratios = [typical(theirs[study], score) / typical(fits, score) for theirs in results.values()]
         rows.append([study, *(typical(fits, name) for name in ("nmse", "crps", "seconds")), *ratios])
-        rows[-1] += [min(ratios)] * bool(ratios)
+        rows[-1] += sorted(ratios)[:1]
     rows.append(["geometric mean", *map(geometric, np.array([row[1:] for row in rows]).T)])
     header = ["", "our nmse", "our CRPS", "seconds", *results, *["best peer"] * bool(results)]
     show(f"{family}: each peer's {score} over ours", header, rows)
