@@ -26,6 +26,8 @@ scaling:
 rows:
   copies: count
   glitches: auto
+  failures: learn
+  rules: auto
 
 transform:
   target: auto

@@ -19,6 +19,7 @@ FROM_THE_BOTTOM = [
     "engine",
     "fitting",
     "runs",
+    "study",
 ]
 TOP = {"commands", "estimator"}
 BARRED = {

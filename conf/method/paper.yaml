@@ -38,7 +38,7 @@ greedy:
   max_centers: ${published.${data.protocol}.centers}
   regularization: ${published.${data.protocol}.mu}
 
-rows: {copies: keep, glitches: keep}
+rows: {copies: keep, glitches: keep, failures: ignore, rules: none}
 transform: {target: none, inputs: none, piles: none}
 targets: {sharing: all}
 warp: {enabled: false}

@@ -11,14 +11,24 @@ if TYPE_CHECKING:
     from vkoga2l.fitting.strategies.vkoga.data_module import TensorDataModule
     from vkoga2l.fitting.strategies.vkoga.fit import GreedyCallback
     from vkoga2l.fitting.strategies.vkoga.rippa_module import RippaModule
+    from vkoga2l.study.study import Study
     from vkoga2l.surrogate import load
 
-__all__ = ["GreedyCallback", "InputError", "RippaModule", "TensorDataModule", "TwoLayerRegressor", "load"]
+__all__ = [
+    "GreedyCallback",
+    "InputError",
+    "RippaModule",
+    "Study",
+    "TensorDataModule",
+    "TwoLayerRegressor",
+    "load",
+]
 
 # Imported on first use: loading a model should not wait for Lightning, nor --help for torch.
 _HOMES = {
     "GreedyCallback": "vkoga2l.fitting.strategies.vkoga.fit",
     "RippaModule": "vkoga2l.fitting.strategies.vkoga.rippa_module",
+    "Study": "vkoga2l.study.study",
     "TensorDataModule": "vkoga2l.fitting.strategies.vkoga.data_module",
     "TwoLayerRegressor": "vkoga2l.estimator",
     "load": "vkoga2l.surrogate",

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from vkoga2l.data.aims import Aims, Limits, Objectives, target_index
 from vkoga2l.data.inputs import encode
+from vkoga2l.data.ranges import Bounds
 from vkoga2l.data.schema import Encoded
-from vkoga2l.decisions.goal import Limits, Target, target_index
-from vkoga2l.decisions.space import Bounds
 from vkoga2l.errors import InputError
 from vkoga2l.model.inspection import Inspection, inspect
 from vkoga2l.model.module import SurrogateModule
@@ -85,6 +85,10 @@ class ModelMethods:
             self._encode_warning(X),
         )
 
+    def success_chance(self, X: Any) -> np.ndarray:
+        """(rows,): the chance that a run gives results. It is 1 everywhere if no training run failed."""
+        return evaluate(self._fitted().success_chance, self._encode_warning(X))
+
     def outside_range(self, X: Any) -> np.ndarray:
         """(rows,): whether some input lies outside its range in the training rows."""
         return outside_range(self._fitted(), self._encode(X))
@@ -106,20 +110,28 @@ class ModelMethods:
 
     def optimize(
         self,
-        minimize: Target = None,
-        maximize: Target = None,
+        minimize: Objectives = None,
+        maximize: Objectives = None,
         *,
         subject_to: Limits = None,
         bounds: Bounds = None,
+        chance: float | None = None,
+        n: int = 10,
         seed: int = 0,
-    ) -> "Optimum":
-        """The inputs with the best prediction, as in subject_to="lift>=1.2", bounds={"span": (9, 11)}."""
+    ) -> "Optimum | list[Optimum]":
+        """The design with the best prediction, or for several objectives a list of `n` on the Pareto front.
+
+        Objectives and limits are targets or formulas, as in maximize="load/mass" and subject_to="mass<=2".
+        `bounds` replace the training range, as in {"span": (9, 11)}. With a `chance`, a run of the design
+        succeeds and meets the limits with at least that chance.
+        """
         from vkoga2l.decisions.optimum import optimize
 
-        found = optimize(self._fitted(), minimize, maximize, subject_to, bounds, seed)
-        if not found.feasible:
-            warnings.warn(found.notices[0], stacklevel=2)
-        return found
+        aims = Aims.parse(self._fitted().schema, minimize, maximize, subject_to)
+        found = optimize(self._fitted(), aims, bounds, seed, chance, n)
+        if infeasible := [one for one in found if not one.feasible]:
+            warnings.warn(infeasible[0].notices[0], stacklevel=2)
+        return found if len(aims.objectives) > 1 else found[0]
 
     def suggest(
         self,
@@ -127,15 +139,15 @@ class ModelMethods:
         n: int = 10,
         known: Any = None,
         *,
-        minimize: Target = None,
-        maximize: Target = None,
+        minimize: Objectives = None,
+        maximize: Objectives = None,
         subject_to: Limits = None,
         bounds: Bounds = None,
         seed: int = 0,
     ) -> Any:
         """The `n` runs to make next, best first: row indices of `candidates`, or else columns by name.
 
-        With a target they promise the most improvement on the `known` rows; without, they teach the most.
+        With objectives they promise the most improvement on the `known` rows; without, they teach the most.
         """
         from vkoga2l.decisions.suggestions import Suggestions
 
@@ -144,9 +156,8 @@ class ModelMethods:
         if known is not None:
             encoded = self._encode_warning(known, "could not be considered")
             run = encoded.values[encoded.usable]
-        wanted = Suggestions(
-            saved, n, run, minimize, maximize, subject_to, bounds, seed, self._suggest_progress
-        )
+        aims = Aims.parse(saved.schema, minimize, maximize, subject_to)
+        wanted = Suggestions(saved, n, run, aims, bounds, seed, self._suggest_progress)
         if candidates is None:
             columns = wanted.anywhere()
             if (found := len(next(iter(columns.values())))) < n:
@@ -157,7 +168,7 @@ class ModelMethods:
         pool = self._encode_warning(candidates, "could not be considered")
         picks = np.flatnonzero(pool.usable)[wanted.among(pool.values[pool.usable])]
         if len(picks) < n:
-            new = "new and within the bounds" if bounds else "new"
+            new = "new and within the bounds" if bounds or aims.input_limits else "new"
             warnings.warn(f"Only {len(picks):,} of the candidates are {new}, not {n:,}.", stacklevel=2)
         return picks
 

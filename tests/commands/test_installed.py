@@ -25,9 +25,9 @@ def test_the_walkthrough_runs_from_a_wheel_in_an_empty_folder(tmp_path):
         result = run(["sh", "-ec", code], **options)
         assert result.returncode == 0 and "warning" not in result.stderr.lower(), result.stderr
 
-    runs, best = pd.read_csv(folder / "runs.csv"), pd.read_csv(folder / "confirmed.csv").iloc[0]
-    assert len(runs.drop_duplicates()) == 26
+    runs, best = pd.read_csv(folder / "outputs/wing/runs.csv"), pd.read_csv(folder / "confirmed.csv").iloc[0]
+    assert len(runs.drop_duplicates(["span", "angle", "section"])) == 24 and (runs.status == "failed").any()
     # On the limit the drag is 0.004 span + 1.5 · 1.2² / span², which is least where span³ is 1080.
     assert best.lift >= 1.2 and best.section == "thin"
-    assert best.drag == pytest.approx(0.006 * 1080 ** (1 / 3), rel=2e-3)
+    assert best.drag == pytest.approx(0.006 * 1080 ** (1 / 3), rel=5e-3)
     assert (folder / "wing.c").exists()

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist, pdist
 
 from vkoga2l import InputError, TwoLayerRegressor, load
 from vkoga2l.decisions.conditioned_variance import ConditionedVariance
-from vkoga2l.decisions.improvement import log_improvement
+from vkoga2l.decisions.pareto import log_improvement
 
 SQUARE = {"a": (-1, 1), "b": (-1, 1)}
 
@@ -56,10 +56,9 @@ def test_an_optimum_says_what_is_wrong_with_it(model):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"maximize": 1}, "one target"),
         ({"minimize": "drag"}, "no target"),
-        ({"subject_to": "bowl<=1+1"}, "cannot read"),
-        ({"subject_to": "a<=1"}, "is an input"),
+        ({"subject_to": "bowl<=1+"}, "cannot read"),
+        ({"subject_to": "bowl==1"}, "give a target a band"),
         ({"bounds": {"c": 1}}, "no input"),
         ({"bounds": {"a": (1, 0)}}, "lower end first"),
         ({"bounds": {"a": (0, None)}}, "finite numbers"),
@@ -69,6 +68,11 @@ def test_a_bad_goal_is_refused(model, change, cause):
     for decide in (model.optimize, model.suggest):
         with pytest.raises(InputError, match=cause):
             decide(**{"minimize": 0} | change)
+
+
+def test_an_optimum_needs_an_objective(model):
+    with pytest.raises(InputError, match="one target"):
+        model.optimize()
 
 
 @pytest.mark.parametrize("knows", [True, False])

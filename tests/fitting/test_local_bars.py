@@ -5,8 +5,12 @@ import itertools
 import numpy as np
 import pytest
 from helpers import QUICK, nmse
+from scipy.stats import qmc
 
 from vkoga2l import TwoLayerRegressor
+
+PICKS = [0, 0.625, 0, 0, 0, 0.791, 0, 0.76, 0, 0.735, 0, 0.722, 0.274, 0.433, 0.532, 0, 0.309, 0.42]
+PICKS += [0.298, 0.431, 0.267, 0.428, 0.279, 0.422]
 
 
 def covered(model, x, y):
@@ -95,3 +99,12 @@ def test_a_box_behnken_design_is_fitted_as_well_as_by_a_quadratic():
         < 1.5 * np.mean((quadratic - function(new)) ** 2) / function(new).var()
     )
     assert not model.optimize(maximize=0).on_bound
+
+
+def test_exactly_quadratic_targets_do_not_turn_a_wavy_one_into_noise():
+    # An optimizer's runs: a first design, some along an edge, and a cluster.
+    x = np.vstack([qmc.LatinHypercube(2, rng=1).random(10), np.reshape(PICKS, (-1, 2))])
+    a, b = x.T
+    wavy = 1.5 - a - 2 * b - np.sin(2 * np.pi * (a**2 - 2 * b)) / 2
+    model = TwoLayerRegressor().fit(x, np.column_stack([a + b, wavy, a**2 + b**2]))
+    assert abs(model.predict(x)[:, 1] - wavy).mean() < 0.01

@@ -1,4 +1,4 @@
-"""What the commands that read and write tables share."""
+"""What the commands share: reading tables and studies, and telling the user."""
 
 import os
 import sys
@@ -6,10 +6,15 @@ from argparse import Namespace
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import fields
 from pathlib import Path
+from typing import Any
 
+from vkoga2l.data.ranges import by_name
+from vkoga2l.data.schema import Schema
 from vkoga2l.errors import InputError
 from vkoga2l.runs.overwriting import files_of, is_among
+from vkoga2l.study.study_file import StudyFile, read_study
 from vkoga2l.tables.combining import matching_files, read_tables
+from vkoga2l.tables.names import match_names
 from vkoga2l.tables.options import ReadOptions
 from vkoga2l.tables.table import Table, iter_table
 
@@ -41,3 +46,21 @@ def refuse_overwriting(output: str | None, *inputs: str | os.PathLike[str] | Non
 def tell(kind: str, sentences: Iterable[str]) -> None:
     for sentence in sentences:
         print(f"{kind}: {sentence}", file=sys.stderr)
+
+
+def study_of(arguments: Namespace) -> StudyFile | None:
+    """The file that --study names, if it is given."""
+    return read_study(os.path.expanduser(arguments.study)) if arguments.study else None
+
+
+def bounds_for(schema: Schema, arguments: Namespace) -> dict[str, Any]:
+    """The ranges of --study, and those of --bound in their place."""
+    names, study = [column.name for column in schema.inputs], study_of(arguments)
+    given = by_name(arguments.bound, names)
+    replaced = set(match_names(list(given), names))
+    stated = {bound.name: bound for bound in study.ranges} if study else {}
+    return {
+        name: bound
+        for name, bound in stated.items()
+        if match_names([name], names)[0] not in replaced - {None}
+    } | given

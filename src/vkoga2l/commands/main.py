@@ -5,12 +5,16 @@ import io
 import os
 import sys
 from dataclasses import fields
+from importlib import import_module
 from importlib.metadata import version
 
 from vkoga2l.commands.failures import reporting_failures
 from vkoga2l.commands.imports import importing
 from vkoga2l.tables.options import ReadOptions
 
+# The module that has the function of each command.
+_MODULES = {"design": "design", "run": "run", "optimize": "deciding", "suggest": "deciding"}
+_MODULES |= dict.fromkeys(("predict", "inspect", "export"), "using")
 _TABLE = "any table that train reads, or a pattern in quotes; - is standard input"
 _RANGES = "as in span=8:12, load=1e3:1e6:log, ribs=2:6:int, material=steel,alu, or mach=0.8 to fix it"
 
@@ -29,13 +33,8 @@ def main(arguments: list[str] | None = None) -> None:
         else:
             parsed = _parse(arguments)
             with importing():
-                if parsed.command == "design":
-                    from vkoga2l.commands.design import design as run
-                else:
-                    from vkoga2l.commands import using
-
-                    run = getattr(using, parsed.command)
-            run(parsed)
+                module = import_module(f"vkoga2l.commands.{_MODULES[parsed.command]}")
+            getattr(module, parsed.command)(parsed)
 
 
 def _escape_what_cannot_be_encoded() -> None:
@@ -69,11 +68,21 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
 
     purpose = "write a space-filling table of inputs to run"
     design = commands.add_parser("design", help=purpose, description=purpose, allow_abbrev=False)
-    design.add_argument("ranges", nargs="+", metavar="NAME=RANGE", help=_RANGES)
+    design.add_argument("ranges", nargs="*", metavar="NAME=RANGE", help=_RANGES)
     design.add_argument("--extend", metavar="TABLE", help="write new rows that fill the gaps in this table")
     design.add_argument("-n", type=int, required=True, help="how many rows")
-    _add_seed(design)
+    _add_limits(design, "on the inputs, as in 'hole<=0.6*height' or 'resin+fibre==1'")
+    _add_study_and_seed(design)
     _add_files(design)
+
+    purpose = "drive a solver: design, fit, suggest and run until the budget is spent"
+    run = commands.add_parser("run", help=purpose, description=purpose, allow_abbrev=False)
+    run.add_argument(
+        "study", metavar="STUDY", help="a YAML file with the inputs, targets, aims, solver and runs"
+    )
+    run.add_argument(
+        "-o", "--output", required=True, metavar="DIR", help="the study's folder; the same one resumes"
+    )
 
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
         subparser = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
@@ -97,7 +106,13 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     _add_bounds(inspect)
 
     optimize = command("optimize", "find the inputs with the best prediction")
-    _add_goal(optimize, required=True)
+    _add_goal(optimize)
+    optimize.add_argument(
+        "--chance", type=float, help="the least chance to succeed and meet the limits, as in 0.95"
+    )
+    optimize.add_argument(
+        "-n", type=int, default=10, help="how many designs on a front (default: %(default)s)"
+    )
     _add_files(optimize, reads=False)
 
     suggest = command("suggest", "pick the rows that are most worth running next")
@@ -108,7 +123,8 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     suggest.add_argument(
         "--known", metavar="TABLE", help="the rows already run; the model knows only its centers"
     )
-    _add_goal(suggest, required=False)
+    suggest.add_argument("--predictions", action="store_true", help="add each pick's predictions and chances")
+    _add_goal(suggest)
     _add_files(suggest)
 
     export = command("export", "write the model as ONNX or as one C file")
@@ -116,23 +132,30 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     return parser, commands.choices
 
 
-def _add_goal(parser: argparse.ArgumentParser, required: bool) -> None:
-    direction = parser.add_mutually_exclusive_group(required=required)
-    direction.add_argument("--minimize", metavar="TARGET", help="the target to make small")
-    direction.add_argument("--maximize", metavar="TARGET", help="the target to make large")
-    parser.add_argument(
-        "--subject-to", action="append", metavar="LIMIT", help="as in 'lift>=1.2', in quotes; may be repeated"
-    )
+def _add_goal(parser: argparse.ArgumentParser) -> None:
+    for flag, size in (("--minimize", "small"), ("--maximize", "large")):
+        meaning = f"a target or a formula to make {size}; several objectives ask for a Pareto front"
+        parser.add_argument(flag, action="append", metavar="OBJECTIVE", help=meaning)
+    _add_limits(parser, "as in 'lift>=1.2' or 'hole<=0.6*height'")
     _add_bounds(parser)
+
+
+def _add_limits(parser: argparse.ArgumentParser, example: str) -> None:
+    parser.add_argument(
+        "--subject-to", action="append", metavar="LIMIT", help=f"{example}, in quotes; may be repeated"
+    )
 
 
 def _add_bounds(parser: argparse.ArgumentParser) -> None:
     meaning = f"{_RANGES}; may be repeated (default: the training range)"
     parser.add_argument("--bound", action="append", default=[], metavar="NAME=RANGE", help=meaning)
-    _add_seed(parser)
+    _add_study_and_seed(parser)
 
 
-def _add_seed(parser: argparse.ArgumentParser) -> None:
+def _add_study_and_seed(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--study", metavar="FILE", help="take the ranges and aims from this study's YAML file"
+    )
     parser.add_argument("--seed", type=int, default=0, help="of the sampling (default: %(default)s)")
 
 

@@ -1,23 +1,19 @@
-"""The commands that use a saved model: predict, inspect, optimize, suggest and export."""
+"""The commands that use a saved model: predict, inspect and export."""
 
 import sys
-import warnings
 from argparse import Namespace
 from collections import Counter
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from vkoga2l.commands.arguments import read_in_chunks, read_whole, refuse_overwriting, tell
+from vkoga2l.commands.arguments import bounds_for, read_in_chunks, refuse_overwriting, tell
+from vkoga2l.data.aims import target_index
 from vkoga2l.data.inputs import encode
-from vkoga2l.data.ranges import by_name
-from vkoga2l.decisions.goal import target_index
 from vkoga2l.errors import InputError
 from vkoga2l.model import inspection
 from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.model.storage.file import model_file, read_model
-from vkoga2l.runs.progress import progress_bar
 from vkoga2l.surrogate import (
     Surrogate,
     check_level,
@@ -26,12 +22,10 @@ from vkoga2l.surrogate import (
     load,
     outside_range,
 )
-from vkoga2l.tables.names import distinct_names
 from vkoga2l.tables.writing import write_csv
 from vkoga2l.wording import counted
 
 _MOST_DIRECTIONS_SHOWN = 20
-_MOST_TARGETS_SHOWN = 20
 
 
 def predict(arguments: Namespace) -> None:
@@ -110,7 +104,10 @@ def _show_sobol(saved: SavedModel, target: int | None, arguments: Namespace) -> 
     # Imported here, since predicting should not wait for scipy.
     from vkoga2l.decisions.sobol import sobol
 
-    found, names = sobol(saved, _bounds(saved, arguments), arguments.seed, target), saved.schema.targets
+    found, names = (
+        sobol(saved, bounds_for(saved.schema, arguments), arguments.seed, target),
+        saved.schema.targets,
+    )
     print("Sobol indices ± their sampling error, for independent inputs, uniform within their bounds")
     for row, name in enumerate(names if target is None else [names[target]]):
         print(f"\n{name}\n    first order            total  input")
@@ -122,53 +119,7 @@ def _show_sobol(saved: SavedModel, target: int | None, arguments: Namespace) -> 
             )
 
 
-def optimize(arguments: Namespace) -> None:
-    refuse_overwriting(arguments.output, model_file(arguments.model))
-    saved = read_model(arguments.model)
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
-        found = Surrogate(saved).optimize(**_goal(saved, arguments))
-    names = distinct_names([*found.inputs, *found.targets, *(f"{name}_std" for name in found.std)])
-    cells = [*found.inputs.values(), *found.targets.values(), *found.std.values()]
-    write_csv([{name: np.array([cell]) for name, cell in zip(names, cells, strict=True)}], arguments.output)
-    objective = saved.schema.targets[target_index(saved.schema, arguments.minimize or arguments.maximize)]
-    for name in found.targets if len(found.targets) <= _MOST_TARGETS_SHOWN else [objective]:
-        low, high = found.interval[name]
-        print(f"{name} = {found.targets[name]:.6g} (95%: {low:.6g} to {high:.6g})", file=sys.stderr)
-    tell("warning", found.notices[: not found.feasible])
-    tell("note", found.notices[not found.feasible :])
-
-
-def suggest(arguments: Namespace) -> None:
-    refuse_overwriting(arguments.output, model_file(arguments.model), arguments.table, arguments.known)
-    saved = read_model(arguments.model)
-    model = Surrogate(saved)
-    table = None if arguments.table is None else read_whole(arguments.table, arguments, model.input_names)
-    known = read_whole(arguments.known, arguments, model.input_names) if arguments.known else None
-    with (
-        warnings.catch_warnings(record=True) as caught,
-        progress_bar("Suggesting runs", arguments.n, sys.stderr.isatty()) as advance,
-    ):
-        warnings.simplefilter("always", UserWarning)
-        model._suggest_progress = advance
-        picks = model.suggest(table, arguments.n, known, **_goal(saved, arguments))
-        advance(len(picks[model.input_names[0]] if table is None else picks))
-    write_csv([picks if table is None else table.take(picks)], arguments.output)
-    tell("note", [notice for read in (table, known) if read is not None for notice in read.notices])
-    if known is None and (arguments.minimize or arguments.maximize):
-        tell("note", ["Without --known, the best run so far is estimated from the model."])
-    tell("warning", [str(warning.message) for warning in caught])
-
-
 def export(arguments: Namespace) -> None:
     refuse_overwriting(arguments.output, model_file(arguments.model))
     load(arguments.model).export(arguments.output)
     print(f"Wrote {arguments.output}", file=sys.stderr)
-
-
-def _goal(saved: SavedModel, arguments: Namespace) -> dict[str, Any]:
-    goal = {key: getattr(arguments, key) for key in ("minimize", "maximize", "subject_to", "seed")}
-    return goal | {"bounds": _bounds(saved, arguments)}
-
-
-def _bounds(saved: SavedModel, arguments: Namespace) -> dict[str, str]:
-    return by_name(arguments.bound, [column.name for column in saved.schema.inputs])

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 
 from vkoga2l.model.parts import KernelPart
-from vkoga2l.model.storage.layout import Flat, upper
+from vkoga2l.model.storage.stored_predictor import Flat, upper
 from vkoga2l.model.submodel import Submodel
 from vkoga2l.numerics.scaling import Scaling
 from vkoga2l.numerics.target_transform import TargetTransform

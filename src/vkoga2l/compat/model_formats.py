@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from vkoga2l.model.storage.layout import Flat
+from vkoga2l.model.storage.stored_predictor import Flat
 
 _INPUTS = ("input_shift", "input_factor", "warp_knots", "warp_slopes")
 # Where each tensor of format 1 goes. The others keep their names.

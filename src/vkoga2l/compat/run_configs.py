@@ -4,7 +4,7 @@ from typing import Any
 
 # For each later key, the value with which a fit goes on as it began.
 _AS_BEFORE: dict[str, Any] = {
-    "rows": {"copies": "keep", "glitches": "keep"},
+    "rows": {"copies": "keep", "glitches": "keep", "failures": "ignore", "rules": "none"},
     "transform": {"target": "none", "inputs": "none", "range": None, "piles": "none"},
     "metric": {"nonlinear": False},
     "nonlinear": {

@@ -62,6 +62,9 @@ class Dataset:
     # How many rows of the file each row stands for. None if no copy was counted, and for data.test_path.
     counts: np.ndarray | None = None
     test_counts: np.ndarray | None = None
+    x_failed: np.ndarray | None = None  # The inputs of the training runs that gave no result, if any did not.
+    # For each encoded input, if they are known beforehand: positive where it is spread by its logarithm.
+    asinh_scales: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -70,10 +73,13 @@ class RowRules:
 
     copies: CopiesRule = "keep"
     partial_targets: bool = False  # Keep a row that lacks only some targets, with NaN for them.
+    failures: bool = False  # Keep the inputs of rows that have no result.
 
     @classmethod
     def of(cls, settings: Settings) -> "RowRules":
-        return cls(settings.rows.copies, settings.targets.sharing == "auto")
+        return cls(
+            settings.rows.copies, settings.targets.sharing == "auto", settings.rows.failures == "learn"
+        )
 
 
 AS_GIVEN = RowRules()
@@ -216,7 +222,14 @@ def _training_set(
     rules: RowRules,
     gradients: Gradients,
 ) -> Dataset:
+    failed = examples.failed(rows) if rules.failures else rows[:0]
     rows = examples.usable(rows, "training", rules.partial_targets, at_least=2)
+    if len(failed):
+        examples.table.notices.append(
+            f"Took {counted(len(failed), 'row')} with inputs and no results for failed runs, starting at "
+            f"{examples.table.row_name(failed[0])}. They teach the model where runs fail. If they are still "
+            "running, set rows.failures=ignore."
+        )
     x, y = examples.matrices(rows)
     numbers = examples.table.row_numbers[rows]
     groups = None if designs is None else np.unique(designs[rows], return_inverse=True)[1]
@@ -234,6 +247,7 @@ def _training_set(
         test_row_numbers=numbers[:0],
         counts=tally.counts_of(rows),
         test_counts=tally.counts_of(rows[:0]),
+        x_failed=examples.matrices(failed)[0] if len(failed) else None,
     )
     if names := gradients.names(examples):
         jacobian = gradients.jacobian(examples, rows, tally)

@@ -7,6 +7,8 @@ from numbers import Integral
 import numpy as np
 from scipy.stats import qmc
 
+from vkoga2l.data.aims import Limit
+from vkoga2l.data.input_limits import InputLimits
 from vkoga2l.data.ranges import Range, places_of, shortened, values_at
 from vkoga2l.errors import InputError
 
@@ -17,33 +19,33 @@ _MOST_COMPARED = 5000
 _POOL = 4096
 
 
-def design(ranges: Sequence[Range], count: int, seed: int, known: np.ndarray | None = None) -> np.ndarray:
-    """(rows, inputs), without repeats or `known` rows; so fewer than `count` if the ranges hold no more."""
+def design(
+    ranges: Sequence[Range],
+    count: int,
+    seed: int,
+    known: np.ndarray | None = None,
+    limits: Sequence[Limit] = (),
+) -> np.ndarray:
+    """(rows, inputs) within the `limits`, without repeats or `known` rows. They may be fewer than `count`."""
     check_whole("n", count, 1, MOST_ROWS)
     check_whole("the seed", seed, 0)
-    if known is None and count <= _MOST_SEARCHED:
+    if known is None and count <= _MOST_SEARCHED and not limits:
         cube = qmc.LatinHypercube(len(ranges), optimization="random-cd", rng=seed).random(count)
         rows = shortened(ranges, values_at(ranges, cube))
         rows = rows[new_rows(rows, rows[:0])]
         return (
             rows if len(rows) == count else np.vstack([rows, design(ranges, count - len(rows), seed, rows)])
         )
-    known = np.empty((0, len(ranges))) if known is None else known
+    known, allowed = (
+        np.empty((0, len(ranges))) if known is None else known,
+        InputLimits(tuple(ranges), tuple(limits)),
+    )
     # With the number of known rows in the seed, no extension draws the points of the one before.
-    pool = shortened(ranges, spread_values(ranges, max(_POOL, 2 * count), [seed, len(known)]))
+    pool = allowed.rows_at(allowed.pool(max(_POOL, (8 if limits else 2) * count), [seed, len(known)]))
     pool = pool[new_rows(pool, known)]
     if count > _MOST_SEARCHED:
         return pool[:count]
-    return pool[_filling(ranges, pool, known[:: len(known) // _MOST_COMPARED + 1], count)]
-
-
-def spread_places(inputs: int, least: int, seed: int | Sequence[int]) -> np.ndarray:
-    """Scrambled Sobol points in the unit cube."""
-    return qmc.Sobol(inputs, rng=np.random.default_rng(seed)).random_base2(math.ceil(math.log2(least)))
-
-
-def spread_values(ranges: Sequence[Range], least: int, seed: int | Sequence[int]) -> np.ndarray:
-    return values_at(ranges, spread_places(len(ranges), least, seed))
+    return pool[_filling(ranges, pool, known[:: len(known) // _MOST_COMPARED + 1], count, bool(limits))]
 
 
 def new_rows(rows: np.ndarray, known: np.ndarray) -> np.ndarray:
@@ -58,7 +60,9 @@ def check_whole(name: str, value: int, least: int, most: float = math.inf) -> No
         raise InputError(f"{name} must be a whole number of at least {least}{limit}, not {value!r}")
 
 
-def _filling(ranges: Sequence[Range], pool: np.ndarray, known: np.ndarray, count: int) -> list[int]:
+def _filling(
+    ranges: Sequence[Range], pool: np.ndarray, known: np.ndarray, count: int, is_limited: bool
+) -> list[int]:
     """Each pick adds least to the wrap-around discrepancy, which has no liking for corners."""
     places, crowding, picks = places_of(ranges, pool), np.zeros(len(pool)), []
 
@@ -66,10 +70,13 @@ def _filling(ranges: Sequence[Range], pool: np.ndarray, known: np.ndarray, count
         gaps = abs(places - place)
         return (1 - gaps * (1 - gaps) / 1.5).prod(1)
 
+    # Within limits, a place at their edge has fewer neighbours. Without this, the picks would gather there.
+    typical = np.mean([nearness(place) for place in places[:256]], 0) if is_limited and len(pool) else 0
+    crowding -= typical
     for place in places_of(ranges, known).clip(0, 1):
-        crowding += nearness(place)
+        crowding += nearness(place) - typical
     for _ in range(min(count, len(pool))):
         picks.append(int(crowding.argmin()))
-        crowding += nearness(places[picks[-1]])
+        crowding += nearness(places[picks[-1]]) - typical
         crowding[picks[-1]] = np.inf
     return picks

@@ -65,6 +65,11 @@ class Examples:
             self._report_lacking(kept, role, at_least)
         return kept
 
+    def failed(self, rows: np.ndarray) -> np.ndarray:
+        """Those of `rows` that have usable inputs, and no result at all."""
+        rows = rows[~labelled(self.targets, True)[rows]]
+        return rows[Screen(self.schema.inputs, self.inputs, rows).usable]
+
     def _report_lacking(self, rows: np.ndarray, role: str, at_least: int) -> None:
         incomplete, names = np.zeros(len(rows), dtype=bool), []
         for name, values in zip(self.schema.targets, self.targets, strict=True):

@@ -3,17 +3,19 @@
 import math
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 from typing import Any, Literal
 
 import numpy as np
 
-from vkoga2l.data.schema import Kind
+from vkoga2l.data.schema import Column, Kind, Schema
 from vkoga2l.errors import InputError
 from vkoga2l.tables.names import match_names, tidy
 from vkoga2l.wording import shown
+
+Bounds = Mapping[Any, Any] | None  # Ranges as a user gives them, by the name or the index of an input.
 
 _SECONDS_A_DAY = 86_400
 _DIGITS = 6
@@ -42,6 +44,14 @@ class Range:
     def among(cls, name: str, values: Sequence[float], kind: Kind, labels: Sequence[str] = ()) -> "Range":
         choices = tuple(sorted(set(map(float, values))))
         return cls(name, choices[0], choices[-1], kind, choices=choices, labels=tuple(labels))
+
+    def __str__(self) -> str:
+        """As it is written on the command line, with six digits."""
+        cells = self.cells(np.array(self.choices or (self.low, self.high))).tolist()
+        words = [f"{cell:.6g}" if isinstance(cell, float) else str(cell) for cell in cells]
+        if self.choices or self.count == 1:
+            return ",".join(dict.fromkeys(words))
+        return ":".join(words) + ":log" * bool(self.knee) + ":int" * (self.whole and self.kind == "number")
 
     @property
     def count(self) -> float:
@@ -189,6 +199,37 @@ def parse_range(name: str, text: str, keep_codes: bool = True) -> Range:
         raise InputError(f"cannot read the range {shown(text)} of {shown(name)}; {_FORMS}")
     labels = list(dict.fromkeys(items))
     return Range.among(name, range(len(labels)), "category", labels)
+
+
+def range_of(name: str, given: Any, keep_codes: bool = True) -> Range | None:
+    """From text as on the command line, a pair of ends, a set or a range of choices, or one value.
+
+    Items that are neither numbers nor dates are categories. None if there are no items.
+    """
+    if isinstance(given, str | Range):
+        return parse_range(name, given, keep_codes) if isinstance(given, str) else given
+    is_choice = isinstance(given, set | frozenset | range)
+    items = list(given) if is_choice or isinstance(given, tuple | list) or np.ndim(given) else [given]
+    if items and (read := read_values(items)):
+        return between(name, *read) if len(items) == 2 and not is_choice else Range.among(name, *read)
+    if not items or not all(isinstance(item, str) and tidy(item) for item in items):
+        return None
+    labels = list(dict.fromkeys(map(tidy, sorted(items) if is_choice else items)))
+    return Range.among(name, range(len(labels)), "category", labels)
+
+
+def schema_of(ranges: Sequence[Range], targets: Sequence[str] = ()) -> Schema:
+    """The columns of a table with these inputs."""
+    return Schema(tuple(Column(bound.name, bound.kind, bound.labels) for bound in ranges), tuple(targets))
+
+
+def encoded_rows(ranges: Sequence[Range], values: np.ndarray) -> np.ndarray:
+    """(rows, d) from values (rows, inputs), with a column for each level of a category."""
+    columns = [
+        column[:, None] == np.arange(len(bound.labels)) if bound.labels else column[:, None]
+        for bound, column in zip(ranges, values.T, strict=True)
+    ]
+    return np.concatenate(columns, axis=1, dtype=np.float64)
 
 
 def _is_code(item: str) -> bool:

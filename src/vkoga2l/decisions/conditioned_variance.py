@@ -24,13 +24,26 @@ class ConditionedVariance:
         for term in self._terms:
             term.add(rows)
 
-    def variance(self, x: Tensor) -> Tensor:
-        """(rows, q): the standardized variance that is left at encoded rows."""
+    def variance(self, x: Tensor, local_factors: Tensor | None = None) -> Tensor:
+        """(rows, q): the standardized variance that is left at encoded rows.
+
+        The `local_factors` of a row nearby may stand in for theirs, which take most of the time.
+        """
+        scaled, gaps = self._parts(x)
+        if local_factors is None:
+            local_factors = self._predictor.local_factors(x, scaled + self._predictor.noise)
+        return torch.addcmul(gaps, scaled, local_factors)
+
+    def local_factors(self, x: Tensor) -> Tensor:
+        """(rows, q): what the local scales multiply that variance by."""
+        return self._predictor.local_factors(x, self._parts(x)[0] + self._predictor.noise)
+
+    def _parts(self, x: Tensor) -> tuple[Tensor, Tensor]:
         scaled, gaps = x.new_zeros(2, len(x), len(self._predictor.noise))
         for conditioned in self._terms:
             term, unit = conditioned.term, conditioned.unit_variance(x)[:, None]
             (gaps if term.role == "gaps" else scaled).index_add_(1, term.targets, unit * term.signal)
-        return torch.addcmul(gaps, scaled, self._predictor.local_factors(x, scaled + self._predictor.noise))
+        return scaled, gaps
 
 
 class _ConditionedTerm:

@@ -1,143 +1,206 @@
-"""What is wanted of the targets: one to make small or large, and limits on any."""
+"""The aims of a user as functions of a model: costs to make small, and excesses to keep at most zero."""
 
-import math
-import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from vkoga2l.data.schema import Schema
-from vkoga2l.decisions.space import position_of
-from vkoga2l.errors import InputError
+from vkoga2l.data.aims import Aims, Limit
+from vkoga2l.data.formulas import Formula
+from vkoga2l.decisions.draws import draws_at
 from vkoga2l.model.predictor import Predictor
 from vkoga2l.model.saved_model import SavedModel
+from vkoga2l.model.success import SuccessModel
 from vkoga2l.numerics.calibration import without_tails
-from vkoga2l.wording import listed, shown
 
-Target = str | int | None
-Limits = str | Sequence[str] | None
-
-_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-_SIGN = "<=?|>=?|≤|≥"
-_LIMIT = re.compile(rf"(?:({_NUMBER})\s*({_SIGN}))?(.+?)(?:({_SIGN})\s*({_NUMBER}))?")
-# So many spreads away, a limit is met or missed for sure.
+# So many spreads away, a limit is met or missed for sure. An undefined formula counts as that far off.
 _CERTAIN = 1e3
-
-
-class Limit(NamedTuple):
-    """sign · (target − value) ≤ 0"""
-
-    target: int
-    sign: int
-    value: float
+_STEP = 1e-6
+_DRAWS = 4096
 
 
 @dataclass(frozen=True)
 class Goal:
-    """Its columns are the cost, which is to be small, and each limit's excess, which is to be at most zero.
+    """Its columns are the costs, and then the excess of each limit on targets. Each has a spread near one.
 
-    All are linear in the standardized targets, where errors are symmetric, and have a spread near one.
+    A column that is one target is linear in its standardized value, where errors are symmetric. Any other
+    is a formula in the user's units. So are several costs, since a front's volume is measured in those.
     """
 
+    aims: Aims
     predictor: Predictor  # Of the targets that are involved, and no others.
-    target: int
-    limits: tuple[Limit, ...]
-    columns: Tensor  # For each column, its target in `predictor`.
+    success: SuccessModel | None
+    formulas: tuple[Formula | None, ...]  # None for a column that is one target.
+    targets: Tensor  # For such a column, its target in `predictor`.
     factors: Tensor
     offsets: Tensor
+    # Where a formula finds its inputs among the encoded ones, and its targets among those of `predictor`.
+    input_places: dict[int, int]
+    target_places: dict[int, int]
 
     @classmethod
-    def of(
-        cls, saved: SavedModel, minimize: Target, maximize: Target, subject_to: Limits, sample: Tensor
-    ) -> "Goal":
-        """The goal that a user has stated. The encoded rows in `sample` set the units of its columns."""
-        if (minimize is None) == (maximize is None):
-            raise InputError("name one target, either to minimize or to maximize")
-        target = target_index(saved.schema, maximize if minimize is None else minimize)
-        texts = [subject_to] if isinstance(subject_to, str) or callable(subject_to) else subject_to or ()
-        limits = tuple(limit for text in texts for limit in _parse(saved.schema, str(text)))
-        targets, signs, values = (
-            torch.tensor(column, device="cpu", dtype=dtype)
-            for column, dtype in zip(
-                zip(Limit(target, -1 if minimize is None else 1, 1.0), *limits, strict=True),
-                (torch.long, torch.float64, torch.float64),
-                strict=True,
-            )
+    def of(cls, saved: SavedModel, aims: Aims, sample: Tensor) -> "Goal":
+        """The goal for these `aims`. The encoded rows in `sample` set the units of its columns."""
+        inputs = len(saved.schema.inputs)
+        formulas = [one.formula for one in aims.objectives] + [limit.excess for limit in aims.target_limits]
+        used = sorted(set().union(*(formula.columns for formula in formulas)))
+        involved = [column for column in used if column >= inputs] or [inputs]
+        predictor = saved.predictor.only(torch.tensor(involved, device="cpu") - inputs)
+        input_places = {column: saved.schema.spans[column].start for column in used if column < inputs}
+        target_places = {column: place for place, column in enumerate(involved)}
+
+        is_single = len(aims.objectives) == 1
+        plain = [(one.formula.column if is_single else None, one.sign, 0.0) for one in aims.objectives]
+        plain += map(_as_bound, aims.target_limits)
+        columns, directions, values = zip(*plain, strict=True)
+        is_plain = torch.tensor([column in target_places for column in columns], device="cpu")
+        targets = torch.tensor([target_places.get(column, 0) for column in columns], device="cpu")
+        signs = sample.new_tensor(directions).where(
+            is_plain | (torch.arange(len(plain), device="cpu") < len(aims.objectives)), 1
         )
-        involved, columns = targets.unique(return_inverse=True)
-        predictor, transform = saved.predictor.only(involved), saved.predictor.transform.of(targets)
-        spread, middle = torch.std_mean(predictor.standardized(sample)[:, columns], 0)
-        # Where the bounds leave a target no room to vary, any unit does.
-        factors = signs / torch.where(spread > 1e-12 * middle.abs(), spread, 1)
-        offsets = factors * transform.to_standard(values)
-        # A limit that every possible prediction meets, or that none does, has no standardized form.
-        is_met = (signs * (transform.reach - values) <= 0).all(0)
-        is_missed = (signs * (transform.reach - values) > 0).all(0)
-        settled = is_met | is_missed | (transform.scale == 0)
-        offsets = torch.where(settled, factors * middle + torch.where(is_met, _CERTAIN, -_CERTAIN), offsets)
-        offsets[0] = factors[0] * middle[0]
-        return cls(predictor, target, limits, columns, factors, offsets)
+        kept = tuple(
+            None if flag else formula for flag, formula in zip(is_plain.tolist(), formulas, strict=True)
+        )
+        goal = cls(
+            aims,
+            predictor,
+            saved.success,
+            kept,
+            targets,
+            torch.ones_like(signs),
+            0 * signs,
+            input_places,
+            target_places,
+        )
+
+        raw = goal._raw(sample, predictor.standardized(sample))
+        middle = raw.nanmedian(0).values.nan_to_num(0.0)
+        spread = torch.where(is_plain, raw.std(0), 1.5 * (raw - middle).abs().nanquantile(0.6, 0))
+        # Where the bounds leave a column no room to vary, any unit does.
+        factors = signs / torch.where(
+            spread > 1e-12 * middle.abs(), spread, middle.abs().where(~is_plain & (middle != 0), 1)
+        )
+        offsets = _limit_offsets(predictor, targets, factors, sample.new_tensor(values), middle).where(
+            is_plain, 0
+        )
+        offsets[: goal.count] = (factors * middle)[: goal.count]
+        return replace(goal, factors=factors, offsets=offsets)
+
+    @property
+    def count(self) -> int:
+        """The number of costs."""
+        return len(self.aims.objectives)
 
     def values(self, x: Tensor) -> Tensor:
-        """(rows, columns): the cost and the excesses at encoded rows."""
-        return self.predictor.standardized(x)[:, self.columns] * self.factors - self.offsets
+        """(rows, columns): the costs and the excesses at encoded rows."""
+        return self._columns(x, self.predictor.standardized(x))
+
+    def excess(self, values: Tensor) -> Tensor:
+        """(…,): by how much the limits are missed, in all."""
+        return values[..., self.count :].relu().sum(-1)
 
     def gradients(self, x: Tensor) -> Tensor:
-        """(rows, columns, d): the derivatives of `values`."""
-        return self.predictor.standardized_jacobian(x)[:, self.columns] * self.factors[:, None]
+        """(rows, columns, d): the derivatives of `values`. Only a formula's own are finite differences."""
+        jacobian = self.predictor.standardized_jacobian(x)
+        if not any(self.formulas):
+            return jacobian[:, self.targets] * self.factors[:, None]
+        s, moves = (
+            self.predictor.standardized(x),
+            _STEP * torch.eye(jacobian.shape[1], dtype=x.dtype, device=x.device)[:, None],
+        )
+        by_targets = (self._columns(x, s + moves) - self._columns(x, s - moves)) / (2 * _STEP)
+        gradients = torch.einsum("trc,rtd->rcd", by_targets, jacobian)
+        for place in self.input_places.values():
+            move = torch.zeros_like(x)
+            move[:, place] = _STEP * x[:, place].abs().where(x[:, place] != 0, _STEP)
+            gradients[:, :, place] += (self._columns(x + move, s) - self._columns(x - move, s)) / (
+                2 * move[:, place, None]
+            )
+        return gradients
 
-    def deviations(self, variance: Tensor) -> Tensor:
-        """(rows, columns): the deviations of `values`, from the targets' standardized `variance`."""
-        return (variance[:, self.columns].sqrt() * self.factors.abs()).clamp(min=1e-9)
+    def deviations(self, x: Tensor, variance: Tensor) -> Tensor:
+        """(rows, columns): the deviations of `values`, from the targets' standardized `variance` at x.
+
+        A formula's comes from moving each target by one deviation to either side.
+        """
+        if not any(self.formulas):
+            return (variance[:, self.targets].sqrt() * self.factors.abs()).clamp(min=1e-9)
+        s = self.predictor.standardized(x)
+        moves = variance.sqrt() * torch.eye(s.shape[1], dtype=x.dtype, device=x.device)[:, None]
+        return ((self._columns(x, s + moves) - self._columns(x, s - moves)).norm(dim=0) / 2).clamp(min=1e-9)
 
     def log_chance(self, values: Tensor, deviations: Tensor) -> Tensor:
-        """(rows,): the log probability of meeting every limit, if the targets' errors are independent."""
-        tails, total = self.predictor.tails, values.new_zeros(len(values))
-        room = without_tails(
-            -values[:, 1:] / deviations[:, 1:], None if tails is None else tails[self.columns[1:]]
-        )
-        for target in {limit.target for limit in self.limits}:
-            by_sign = [
-                [n for n, at in enumerate(self.limits) if at[:2] == (target, sign)] for sign in (1, -1)
-            ]
-            sides = torch.stack([room[:, side].amin(1) for side in by_sign if side])
-            chance = torch.special.log_ndtr(sides.amin(0))
-            if len(sides) == 2:
+        """(rows,): the log probability of meeting every limit, if different targets are independent."""
+        room, total = without_tails(-values / deviations, self.tails), values.new_zeros(len(values))
+        alike: dict[Any, dict[bool, list[int]]] = {}
+        for column in range(self.count, len(self.formulas)):
+            sides = alike.setdefault(self.formulas[column] or int(self.targets[column]), {})
+            sides.setdefault(bool(self.factors[column] > 0), []).append(column)
+        for sides in alike.values():
+            least = torch.stack([room[:, columns].amin(1) for columns in sides.values()])
+            chance = torch.special.log_ndtr(least.amin(0))
+            if len(least) == 2:
                 # Two limits on one target are not independent: Φ(a) − Φ(−b).
-                beyond = torch.special.log_ndtr(-sides.amax(0)) - chance
+                beyond = torch.special.log_ndtr(-least.amax(0)) - chance
                 chance += torch.log1p(-beyond.exp().clamp(max=1 - 1e-12))
             total += chance
         return total
 
+    def chance(self, x: Tensor) -> Tensor:
+        """(rows,): the chance that a run succeeds and meets the limits. Formulas are judged draw by draw."""
+        if any(self.formulas[self.count :]):
+            met = [
+                self.excess(self._columns(rows, draws_at(self.predictor, rows, _DRAWS))) == 0
+                for rows in x.split(64)
+            ]
+            chance = torch.cat(met, 1).to(x.dtype).mean(0)
+        else:
+            deviations = self.deviations(x, self.predictor.standardized_variance(x))
+            chance = self.log_chance(self.values(x), deviations).exp()
+        return chance if self.success is None else chance * self.success.chance(x)
 
-def excess(values: Tensor) -> Tensor:
-    """(rows,): by how much the limits are missed, in all."""
-    return values[:, 1:].relu().sum(1)
-
-
-def target_index(schema: Schema, target: Target) -> int:
-    """The number of a target that is given by name or index. An unknown one is an InputError."""
-    if (found := position_of(target, schema.targets)) is None:
-        raise InputError(f"the model has no target {target!r}; it predicts {listed(schema.targets)}")
-    return found
-
-
-def _parse(schema: Schema, text: str) -> Iterator[Limit]:
-    match = _LIMIT.fullmatch(text.strip().replace("−", "-"))
-    if not match or not (match[1] or match[5]):
-        raise InputError(
-            f"cannot read the limit {shown(text)}; write it in quotes, as 'lift>=1.2' or '1.2<=lift<=1.3'"
+    @property
+    def tails(self) -> Tensor | None:
+        """(columns,): those of a column's target. A formula's errors count as normal."""
+        if self.predictor.tails is None:
+            return None
+        return self.predictor.tails[self.targets] * self.factors.new_tensor(
+            [not one for one in self.formulas]
         )
-    left, left_sign, name, right_sign, right = match.groups()
-    inputs = [column.name for column in schema.inputs]
-    if position_of(name, schema.targets) is None and position_of(name, inputs) is not None:
-        raise InputError(f"{shown(name.strip())} is an input, so give it a bound instead of a limit")
-    target = target_index(schema, name.strip())
-    for number, sign, side in ((left, left_sign, -1), (right, right_sign, 1)):
-        if number and not math.isfinite(float(number)):
-            raise InputError(f"the limit {shown(text)} is not finite")
-        if number:
-            yield Limit(target, side if sign[0] in "<≤" else -side, float(number))
+
+    def _columns(self, x: Tensor, s: Tensor) -> Tensor:
+        values = self._raw(x, s) * self.factors - self.offsets
+        return values.nan_to_num(_CERTAIN, _CERTAIN, _CERTAIN) if any(self.formulas) else values
+
+    def _raw(self, x: Tensor, s: Tensor) -> Tensor:
+        """(…, rows, columns), before they are scaled. The standardized targets s are (…, rows, targets)."""
+        raw = s[..., self.targets]
+        if any(self.formulas):
+            y = self.predictor.transform.from_standard(s).numpy()
+            named = {column: x[:, place].numpy() for column, place in self.input_places.items()}
+            named |= {column: y[..., place] for column, place in self.target_places.items()}
+            for column, formula in enumerate(self.formulas):
+                if formula:
+                    raw[..., column] = torch.from_numpy(formula(named))
+        return raw
+
+
+def _as_bound(limit: Limit) -> tuple[int | None, int, float]:
+    """The column, sign and value in sign · (column − value) ≤ 0. The column is None for any other limit."""
+    for named, number, sign in ((limit.smaller, limit.larger, 1), (limit.larger, limit.smaller, -1)):
+        if not number.columns:
+            return named.column, sign, float(number(()))
+    return None, 1, 0.0
+
+
+def _limit_offsets(
+    predictor: Predictor, targets: Tensor, factors: Tensor, values: Tensor, middle: Tensor
+) -> Tensor:
+    """The limits' `values` in the units of their columns."""
+    transform = predictor.transform.of(targets)
+    # A limit that every possible prediction meets, or that none does, has no standardized form.
+    misses = factors.sign() * (transform.reach - values) > 0
+    is_settled = (misses[0] == misses[1]) | (transform.scale == 0)
+    settled = factors * middle + torch.where(misses[0], -_CERTAIN, _CERTAIN)
+    return torch.where(is_settled, settled, factors * transform.to_standard(values))

@@ -1,19 +1,24 @@
-"""The next runs towards a goal: expected improvement, times the chance of meeting the limits."""
+"""The next runs towards a goal: expected improvement, times the chances of success and of meeting the limits.
 
-import math
+With several objectives, the improvement is that of the volume which the Pareto front dominates.
+"""
+
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from vkoga2l.data.designs import new_rows, spread_places
-from vkoga2l.data.ranges import places_of, shortened, values_at
+from vkoga2l.data.designs import new_rows
+from vkoga2l.data.ranges import places_of
 from vkoga2l.decisions.conditioned_variance import ConditionedVariance
-from vkoga2l.decisions.goal import Goal, excess
-from vkoga2l.decisions.search import POOL, MultistartSearch
+from vkoga2l.decisions.goal import Goal
+from vkoga2l.decisions.pareto import log_volume_gain, non_dominated, open_boxes
+from vkoga2l.decisions.search import POOL, MultistartSearch, best_apart
 from vkoga2l.decisions.space import Space
+from vkoga2l.model.success import SuccessModel
 from vkoga2l.numerics.greedy import Progress
 from vkoga2l.numerics.pairwise import Translates
 
@@ -22,10 +27,20 @@ from vkoga2l.numerics.pairwise import Translates
 _TRUST = (0.001, 0.03, 0.2, 1.0)
 # Without a margin, a pick on a limit would miss it half of the time.
 _LEAST_FOR_LIMITS = 0.2
-_STARTS = 3
+# A failed run teaches nothing about the targets, and an optimum often lies at the edge of the failures, where
+# the improvement looks large. So the chance of success counts with this power.
+_SUCCESS_POWER = 3
+# Once little is left to gain elsewhere, even that would favour likely failures. So a pick also keeps this
+# share of the best chance of success anywhere, by a barrier of this height.
+_LEAST_SUCCESS, _BARRIER = 0.75, 200.0
+# The volume of a front is measured up to its worst costs, plus this share of its extent or of one spread.
+_BEYOND_THE_FRONT = 0.25
+_STARTS, _OFFSPRING = 4, 64
+# The powers of ten, in ranges, up to which the rounds of the search scatter points around the best ones.
+_REACHES = (-0.7, -1.0, -1.4, -1.8)
 # Shares of an input's range: a row this near a known one is a repeat, and picks keep farther apart.
 _REPEAT, _APART = 1e-5, 0.01
-_MOST_KNOWN = 500
+_MOST_KNOWN, _FRONT_BUDGET = 500, 600
 _SHORTLIST = 4096
 
 
@@ -44,14 +59,27 @@ class KrigingBeliever:
         self.space, self.goal, self.known, self.count, self.seed = space, goal, known, count, seed
         self.progress = progress
         x = torch.from_numpy(known)
-        values = goal.values(x) if len(x) else x.new_zeros(0, len(goal.columns))
-        allowed = torch.from_numpy(space.allows(known))
-        order = (values[:, 0] + 1e3 * excess(values) + 1e6 * ~allowed).argsort(stable=True)
+        values = goal.values(x) if len(x) else x.new_zeros(0, len(goal.factors))
+        self.pool = space.limits.pool(POOL, [seed, len(known)])
+        if success := goal.success:
+            self.least_margin = success.margin_for(
+                _LEAST_SUCCESS * float(success.chance(space.at(self.pool)).max())
+            )
+        # The prediction at a run that failed is no result to beat.
+        allowed = torch.from_numpy(space.allows(known)) & likely_to_succeed(
+            goal.success, x, space.at(self.pool)
+        )
+        order = (values[:, 0] + 1e3 * goal.excess(values) + 1e6 * ~allowed).argsort(stable=True)
         self.conditioned, self.picked = ConditionedVariance(goal.predictor, x[order[:_MOST_KNOWN]]), x[:0]
-        self.pool = spread_places(len(space.ranges), POOL, [seed, len(known)])
-        self.leaders, self.to_beat = x[order[:4]], math.inf
-        self._lower_bar(values[allowed])
-        if self.to_beat == math.inf:
+        self.leaders, self.front, self.boxes = (
+            x[order[:4]],
+            np.empty((0, goal.count)),
+            x.new_zeros(2, 0, goal.count),
+        )
+        on_front = self._add_to_front(values[allowed])
+        if len(on_front) > 1:
+            self.leaders = x[allowed][on_front[:: len(on_front) // 8 + 1]]
+        if not len(on_front):
             self._find_a_sure_design()
 
     def among(self, candidates: np.ndarray) -> np.ndarray:
@@ -75,30 +103,51 @@ class KrigingBeliever:
 
     def anywhere(self) -> np.ndarray:
         """The values of at most `count` rows within the bounds."""
-        ranges, generator = self.space.ranges, np.random.default_rng([self.seed, len(self.known)])
+        limits, generator = self.space.limits, np.random.default_rng([self.seed, len(self.known)])
         for _ in range(self.count):
             # The improvement near the best runs is a narrow peak, which points spread evenly would miss.
-            leaders = self._places(self.leaders).repeat(128, 0)
-            steps = generator.normal(size=leaders.shape) * 10 ** generator.uniform(
-                -3, -0.5, (len(leaders), 1)
+            pool = np.vstack([self.pool, _scattered(self._places(self.leaders), -3, -0.5, generator)])
+            places = self._evolved(pool, generator)
+            near = partial(
+                self._cost, local_factors=self.conditioned.local_factors(self.space.at(places[:1]))
             )
-            pool = np.vstack([self.pool, (leaders + steps).clip(0, 1)])
-            places = MultistartSearch(self.space, self._cost).ranked(pool, _STARTS)
-            x = self.space.encoded(shortened(ranges, values_at(ranges, places)))
+            descended = MultistartSearch(self.space, near).ranked(places[:1], 1)[:1]
+            x = self.space.encoded(limits.rows_at(np.vstack([descended, places])))
             x = x[self._is_new(x)]
             if not len(x):
                 break
             self._believe(x[self._first_apart(x), None])
         return self.space.decoded(self.picked.numpy())
 
-    def _cost(self, x: Tensor) -> Tensor:
+    def _evolved(self, pool: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+        """The `pool` and ever closer points around its best, least cost first."""
+        search = MultistartSearch(self.space, self._cost)
+        costs = search.costs(pool)
+        for reach in _REACHES:
+            more, is_found = self.space.limits.projected(
+                _scattered(best_apart(pool, costs, _STARTS), reach - 1, reach, generator)
+            )
+            pool, costs = (
+                np.vstack([pool, more[is_found]]),
+                np.concatenate([costs, search.costs(more[is_found])]),
+            )
+        places, is_found = self.space.limits.projected(pool[costs.argsort(kind="stable")])
+        return places[is_found]
+
+    def _cost(self, x: Tensor, local_factors: Tensor | None = None) -> Tensor:
         """−log(improvement · chance), compressed where it is hopeless. Until a design is feasible, chance."""
         values = self.goal.values(x)
-        deviations = self.goal.deviations(self.conditioned.variance(x))
+        deviations = self.goal.deviations(x, self.conditioned.variance(x, local_factors))
         log_gain = self.goal.log_chance(values, deviations * max(self._trust, _LEAST_FOR_LIMITS))
-        if self.to_beat < math.inf:
-            log_gain += log_improvement(self.to_beat - values[:, 0], deviations[:, 0] * self._trust)
-        return torch.asinh(-log_gain / 20) * 20
+        if len(self.front):
+            costs = slice(self.goal.count)
+            log_gain += log_volume_gain(self.boxes, values[:, costs], deviations[:, costs] * self._trust)
+        risk = x.new_zeros(len(x))
+        if self.goal.success:
+            margin = self.goal.success.margin(x)
+            log_gain += _SUCCESS_POWER * torch.special.log_ndtr(margin)
+            risk = (self.least_margin - margin).relu()
+        return torch.asinh(-log_gain / 20) * 20 + _BARRIER * risk * (1 + risk)
 
     @property
     def _trust(self) -> float:
@@ -111,27 +160,38 @@ class KrigingBeliever:
     def _believe(self, row: Tensor) -> None:
         self.picked = torch.cat([self.picked, row])
         self.conditioned.add(row)
-        self._lower_bar(self.goal.values(row))
+        self._add_to_front(self.goal.values(row))
         if self.progress:
             self.progress(len(self.picked))
 
-    def _lower_bar(self, values: Tensor) -> None:
-        self.to_beat = min([self.to_beat, *values[excess(values) == 0, 0].tolist()])
+    def _add_to_front(self, values: Tensor) -> np.ndarray:
+        """Add the costs of those rows that meet the limits. Returns which of them are on the front."""
+        costs = values[:, : self.goal.count].where(self.goal.excess(values)[:, None] == 0, torch.nan).numpy()
+        kept = non_dominated(costs := np.vstack([costs, self.front]))
+        if len(kept):
+            self.front = costs[kept]
+            reference = self.front.max(0) + _BEYOND_THE_FRONT * np.ptp(self.front, axis=0).clip(1)
+            # Their number grows quickly with that of the costs, so a large front is thinned.
+            step = len(kept) * self.goal.count**2 // _FRONT_BUDGET + 1
+            self.boxes = torch.from_numpy(open_boxes(self.front[::step], reference))
+        return kept[kept < len(values)]
 
     def _find_a_sure_design(self) -> None:
         """With no run to beat, the best design one deviation on the safe side stands in for it."""
 
         def cautious(x: Tensor) -> Tensor:
-            return self.goal.values(x) + self.goal.deviations(self.conditioned.variance(x))
+            return self.goal.values(x) + self.goal.deviations(x, self.conditioned.variance(x))
 
         def cost(x: Tensor) -> Tensor:
             values = cautious(x)
-            return values[:, 0] + 100 * excess(values)
+            risk = 0 if self.goal.success is None else (-self.goal.success.margin(x)).relu()
+            return values[:, : self.goal.count].sum(1) + 100 * (self.goal.excess(values) + risk)
 
-        x = self.space.at(MultistartSearch(self.space, cost).ranked(self.pool, _STARTS)[:1])
+        x = self.space.at(MultistartSearch(self.space, cost).ranked(self.pool, 1)[:1])
         self.leaders = torch.cat([x, self.leaders])
-        if excess(self.goal.values(x)) == 0:
-            self.to_beat = float(cautious(x)[0, 0])
+        if self.goal.excess(values := self.goal.values(x)) == 0:
+            values[:, : self.goal.count] = cautious(x)[:, : self.goal.count]
+            self._add_to_front(values)
 
     def _is_new(self, x: Tensor) -> np.ndarray:
         """Which rows are not known, picked or a center. A model knows only the centers of its runs."""
@@ -164,14 +224,18 @@ class KrigingBeliever:
         return places_of(self.space.ranges, self.space.decoded(x.numpy()))
 
 
-def log_improvement(gain: Tensor, deviation: Tensor) -> Tensor:
-    """log E max(gain + deviation · ε, 0) for a standard normal ε, which must not underflow far below zero."""
-    z = gain / deviation
-    ahead, behind = z.clamp(min=-1), (-z).clamp(min=1)
-    near = (torch.exp(-ahead.square() / 2) / math.sqrt(2 * math.pi) + ahead * torch.special.ndtr(ahead)).log()
-    tail = 1 - behind * math.sqrt(math.pi / 2) * torch.special.erfcx(behind / math.sqrt(2))
-    far = torch.where(behind < 1e4, tail, behind**-2).log() - (behind.square() + math.log(2 * math.pi)) / 2
-    return deviation.log() + torch.where(z > -1, near, far)
+def likely_to_succeed(success: SuccessModel | None, x: Tensor, pool: Tensor) -> Tensor:
+    """(rows,): whether runs at x succeed at least half as often as those at the best of the `pool`."""
+    if success is None or not len(x):
+        return x.new_ones(len(x), dtype=torch.bool)
+    return success.chance(x) >= success.chance(pool).max() / 2
+
+
+def _scattered(places: np.ndarray, least: float, most: float, generator: np.random.Generator) -> np.ndarray:
+    """Points around each of the `places`, at distances between two powers of ten."""
+    places = places.repeat(_OFFSPRING, 0)
+    steps = generator.normal(size=places.shape) * 10 ** generator.uniform(least, most, (len(places), 1))
+    return (places + steps).clip(0, 1)
 
 
 def _in_blocks(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:

@@ -1,30 +1,41 @@
-"""The inputs that the model holds best."""
+"""The inputs that the model holds best: one design, or the designs of a Pareto front."""
 
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, field, replace
+from itertools import combinations
+from numbers import Real
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 import torch
-from scipy.optimize import minimize
 from torch import Tensor
 
-from vkoga2l.data.designs import check_whole, spread_places
-from vkoga2l.data.ranges import as_columns, values_at
-from vkoga2l.decisions.goal import Goal, Limits, Target, excess
-from vkoga2l.decisions.search import POOL, MultistartSearch, moved
-from vkoga2l.decisions.space import Bounds, Space
+from vkoga2l.data.aims import Aims
+from vkoga2l.data.designs import check_whole
+from vkoga2l.data.ranges import Bounds, as_columns, values_at
+from vkoga2l.decisions.constrained_search import ConstrainedSearch, Demands
+from vkoga2l.decisions.goal import Goal
+from vkoga2l.decisions.pareto import non_dominated
+from vkoga2l.decisions.search import POOL
+from vkoga2l.decisions.space import Space
+from vkoga2l.errors import InputError
 from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.model.variance_term import VarianceTerm
 from vkoga2l.numerics.pairwise import Translates
 from vkoga2l.wording import listed, shown
 
-_STARTS = 24
-# Limits are aimed at from this far inside, so that rounding does not break them.
-_MARGIN = 1e-7
-_PENALTY = 1e6
+_STARTS, _STARTS_ON_A_FRONT = 24, 3
+_MOST_ON_A_FRONT = 200
 _ON_BOUND = 1e-6
 _SURE = 0.95
+# Without a stated chance, the optimum succeeds with at least this share of the best chance anywhere.
+_LEAST_SUCCESS = 0.8
+# How often the margins are widened to reach a stated chance, and the most deviations that they may have.
+_ROUNDS, _SAFEST = 6, 6.0
+# On a front, the costs that are only capped still count this much, so that none is needlessly high.
+_SLIGHT = 1e-4
+# Designs whose costs differ by less than this share of the front's extent are the same.
+_ALIKE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -33,86 +44,130 @@ class Optimum:
     targets: dict[str, float]
     std: dict[str, float]
     interval: dict[str, tuple[float, float]]  # 95%
-    feasible: bool  # Whether the predictions meet the limits.
-    chance: float  # That a run will.
+    feasible: bool  # Whether the predictions meet the limits, with the chance that was asked for.
+    chance: float  # That a run succeeds and meets them.
     on_bound: list[str]
     far: bool  # From the runs.
     notices: list[str]
+    success_chance: float = 1.0
+    objectives: dict[str, float] = field(default_factory=dict)  # The predicted value of each, by its text.
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle from the release with model format 2 has no objectives.
+        vars(self).update({"objectives": {}} | state)
 
 
 def optimize(
-    saved: SavedModel, minimize: Target, maximize: Target, subject_to: Limits, bounds: Bounds, seed: int
-) -> Optimum:
-    """The best inputs within the bounds and limits, by local descents from many starts."""
+    saved: SavedModel, aims: Aims, bounds: Bounds, seed: int, chance: float | None = None, count: int = 1
+) -> list[Optimum]:
+    """The best design, or for several objectives up to `count` on the front, ordered by the first."""
     check_whole("the seed", seed, 0)
-    space = Space.for_search(saved, bounds)
-    pool = spread_places(len(space.ranges), 2 * POOL, seed)
-    goal = Goal.of(saved, minimize, maximize, subject_to, space.at(pool))
-    place = _WithinLimits(space, goal).ranked(pool, _STARTS)[:1]
-    return _described(saved, space, goal, np.where(abs(place - place.round()) < 1e-10, place.round(), place))
+    check_whole("n", count, 1, _MOST_ON_A_FRONT)
+    if not aims.objectives:
+        raise InputError("name one target or formula, either to minimize or to maximize")
+    if chance is not None and not (isinstance(chance, Real) and 0 < chance < 1):
+        raise InputError(f"the chance must lie between 0 and 1, as in 0.95, not {chance!r}")
+    space = Space.for_search(saved, bounds, aims.input_limits)
+    pool = space.limits.pool(2 * POOL, seed)
+    optimizer = _Optimizer(space, Goal.of(saved, aims, space.at(pool)), pool, chance)
+    places = optimizer.front(count) if len(aims.objectives) > 1 else [optimizer.best(np.ones(1), _STARTS)]
+    return [_described(saved, optimizer, place) for place in places]
 
 
-class _WithinLimits(MultistartSearch):
-    """Descends by SLSQP, with the model's own gradients."""
+class _Optimizer:
+    def __init__(self, space: Space, goal: Goal, pool: np.ndarray, chance: float | None) -> None:
+        self.space, self.goal, self.pool, self.chance = space, goal, pool, chance
+        self.safest = 1.0 if goal.success is None else float(goal.success.chance(space.at(pool)).max())
 
-    def __init__(self, space: Space, goal: Goal) -> None:
-        def cost(x: Tensor) -> Tensor:
-            values = goal.values(x)
-            return values[:, 0] + _PENALTY * excess(values)
+    def best(self, weights: np.ndarray, starts: int, ceilings: np.ndarray | None = None) -> np.ndarray:
+        """The place (1, inputs) with the least weighted cost.
 
-        super().__init__(space, cost)
-        self.goal = goal
-
-    def descend(self, start: np.ndarray, free: np.ndarray) -> np.ndarray:
-        space, goal = self.space, self.goal
-
-        @lru_cache(1)
-        def at(*free_places: float) -> tuple[np.ndarray, np.ndarray]:
-            values = values_at(space.ranges, moved(start, free, np.array(free_places))[None], rounded=False)
-            x, slopes = (
-                space.encoded(values),
-                np.concatenate([space.ranges[n].slope(values[:, n]) for n in free]),
+        For a stated chance, each limit and the success get the same risk, which falls until all hold.
+        """
+        ceilings = np.full(len(weights), np.inf) if ceilings is None else ceilings
+        if self.chance is None:
+            return self._searched(
+                Demands(weights, ceilings, 0.0, self._margin(_LEAST_SUCCESS)), self.pool, starts
             )
-            gradients = goal.gradients(x)[0].numpy()[:, space.firsts][:, free] * slopes
-            return goal.values(x)[0].numpy() + _MARGIN, gradients
+        # Failures at random take their share of the risk first.
+        wanted = min(self.chance / self.safest, 0.999 if self.chance > self.safest else 1)
+        risk, pool = 1 - wanted, self.pool
+        for _ in range(_ROUNDS):
+            safety = min(-NormalDist().inv_cdf(max(risk, 1e-12)), _SAFEST)
+            place = self._searched(Demands(weights, ceilings, safety, self._margin(1 - risk)), pool, starts)
+            reached = float(self.goal.chance(self.space.at(place))) / self.safest
+            if reached >= wanted:
+                break
+            if not self.is_feasible(place, Demands(weights, ceilings, safety)):
+                # The margins cannot be had, so the design should at least be predicted to meet the limits.
+                plain = Demands(weights, ceilings, 0.0, self._margin(_LEAST_SUCCESS))
+                return place if self.is_feasible(place, plain) else self._searched(plain, pool, starts)
+            risk *= 0.98 * (1 - wanted) / (1 - reached)
+            pool, starts = np.vstack([place, self.pool]), min(starts, _STARTS_ON_A_FRONT)
+        return place
 
-        def missed(free_places: np.ndarray) -> tuple[float, np.ndarray]:
-            values, gradients = at(*free_places)
-            over = values[1:].clip(0)
-            return over @ over, 2 * over @ gradients[1:]
-
-        cube, ends = [(0, 1)] * len(free), [start[free]]
-        if missed(ends[0])[0]:
-            ends.append(minimize(missed, ends[0], jac=True, bounds=cube, tol=1e-14).x)
-        if missed(ends[-1])[0] < 1e-6:
-            limits = {"type": "ineq", "fun": lambda u: -at(*u)[0][1:], "jac": lambda u: -at(*u)[1][1:]}
-            found = minimize(
-                lambda free_places: (at(*free_places)[0][0], at(*free_places)[1][0].copy()),
-                ends[-1],
-                jac=True,
-                method="SLSQP",
-                bounds=cube,
-                constraints=[limits] if goal.limits else [],
-                options={"ftol": 1e-10, "maxiter": 60},
+    def front(self, count: int) -> list[np.ndarray]:
+        """The best of each cost, and then the best design in the middle of the widest gap, repeatedly."""
+        size = self.goal.count
+        places = [self.best(weights + _SLIGHT, _STARTS // size) for weights in np.eye(size)]
+        demands = Demands(np.ones(size), np.full(size, np.inf))
+        if not (ends := [place for place in places if self.is_feasible(place, demands)]):
+            return places[:1]
+        places, tried = ends, np.empty((0, size))
+        for _ in range(3 * count + 1):
+            costs = self.goal.values(self.space.at(np.vstack(places)))[:, :size].numpy()
+            extent = np.ptp(costs[non_dominated(costs)], axis=0).clip(1e-3)
+            kept = non_dominated((costs / extent / _ALIKE).round())
+            places, costs = [places[n] for n in kept], costs[kept]
+            if not 1 < len(places) < count:
+                break
+            first, second = (
+                costs[list(side)] for side in zip(*combinations(range(len(costs)), 2), strict=True)
             )
-            ends.append(found.x)
-        return ends[self.costs(np.array([moved(start, free, end) for end in ends]), False).argmin()]
+            middles = (first + second) / 2
+            gaps = np.linalg.norm((middles[:, None] - costs) / extent, axis=2).min(1)
+            # A pair with a design between them spans no gap, however far the front is from its chord.
+            gaps *= np.where(gaps >= 0.499 * np.linalg.norm((first - second) / extent, axis=1), 1, 1e-3)
+            pair = (gaps * ~(middles[:, None] == tried).all(2).any(1)).argmax()
+            is_free = np.arange(size) == (abs(first - second)[pair] / extent).argmin()
+            tried, self.pool = np.vstack([tried, middles[pair]]), np.vstack([places[-1], self.pool])
+            place = self.best(is_free + _SLIGHT, _STARTS_ON_A_FRONT, np.where(is_free, np.inf, middles[pair]))
+            places += [place] * self.is_feasible(place, demands)
+        return places[:count]
+
+    def is_feasible(self, place: np.ndarray, demands: Demands) -> bool:
+        """Whether the design at `place` meets the limits with these `demands`."""
+        return bool(
+            (
+                ConstrainedSearch(self.space, self.goal, demands).columns(self.space.at(place))[0, 1:] <= 0
+            ).all()
+        )
+
+    def _margin(self, share: float) -> float | None:
+        """The margin of success at which its chance is this `share` of the best."""
+        if self.goal.success is None:
+            return None
+        return min(self.goal.success.margin_for(share * self.safest), _SAFEST)
+
+    def _searched(self, demands: Demands, pool: np.ndarray, starts: int) -> np.ndarray:
+        place = ConstrainedSearch(self.space, self.goal, demands).ranked(pool, starts)[:1]
+        on_bounds, is_found = self.space.limits.projected(
+            np.where(abs(place - place.round()) < 1e-10, place.round(), place)
+        )
+        return on_bounds if is_found.all() else place
 
 
-def _described(saved: SavedModel, space: Space, goal: Goal, place: np.ndarray) -> Optimum:
-    predictor, names, values = saved.predictor, saved.schema.targets, values_at(space.ranges, place)
-    x = space.encoded(values)
-    mean, deviations = predictor.mean(x)[0].tolist(), goal.deviations(goal.predictor.standardized_variance(x))
-    chance = float(goal.log_chance(goal.values(x), deviations).exp())
-    missed = [
-        f"{shown(names[target])} is {mean[target]:.6g}, {'above' if sign > 0 else 'below'} {value:g}"
-        for target, sign, value in goal.limits
-        if sign * (mean[target] - value) > 0
-    ]
+def _described(saved: SavedModel, optimizer: _Optimizer, place: np.ndarray) -> Optimum:
+    space, goal, names = optimizer.space, optimizer.goal, saved.schema.targets
+    values = space.settled(values_at(space.ranges, place))
+    x, predictor = space.encoded(values), saved.predictor
+    mean = predictor.mean(x)[0].tolist()
+    row, is_active = np.concatenate([values[0], mean]), space.is_active(x[0])
     on_bound = [
         bound.name
-        for bound, value, at in zip(space.ranges, values[0], place[0], strict=True)
-        if bound.count > 1
+        for bound, value, at, counts in zip(space.ranges, values[0], place[0], is_active, strict=True)
+        if counts
+        and bound.count > 1
         and not bound.choices
         and (value in (bound.low, bound.high) or min(at, 1 - at) < _ON_BOUND)
     ]
@@ -120,35 +175,74 @@ def _described(saved: SavedModel, space: Space, goal: Goal, place: np.ndarray) -
     outside = [
         bound.name for bound, span in zip(space.ranges, space.schema.spans, strict=True) if beyond[span].any()
     ]
-    far = bool(outside) or any(
-        _is_far(term, x) for term in goal.predictor.variance_terms if term.role == "fit"
-    )
-
-    notices = []
-    if missed:
-        notices.append(
-            f"Infeasible: no inputs were found that meet the limits. At best, {'; '.join(missed)}."
-        )
-    elif chance < _SURE:
-        notices.append(
-            f"A run has a chance of {chance:.0%} of meeting the limits. Tighten them for a margin."
-        )
-    if on_bound:
-        notices.append(f"The optimum is on a bound of {listed(on_bound)}.")
-    if far:
-        where = f", outside the training range of {listed(outside)}" if outside else ""
-        notices.append(f"The optimum is far from the runs{where}. Confirm it with a run.")
-    return Optimum(
+    found = Optimum(
         {name: cells[0].item() for name, cells in as_columns(space.ranges, values).items()},
         dict(zip(names, mean, strict=True)),
         dict(zip(names, predictor.std(x)[0].tolist(), strict=True)),
         dict(zip(names, map(tuple, predictor.interval(x, _SURE)[0].T.tolist()), strict=True)),
-        not missed,
-        chance,
-        on_bound,
-        far,
-        notices,
+        feasible=True,
+        chance=float(goal.chance(x)),
+        on_bound=on_bound,
+        far=bool(outside)
+        or any(_is_far(term, x) for term in goal.predictor.variance_terms if term.role == "fit"),
+        notices=[],
+        success_chance=float(saved.success_chance(x)),
+        objectives={objective.text: float(objective.formula(row)) for objective in goal.aims.objectives},
     )
+    failure = _infeasibility(found, optimizer, row, names)
+    return replace(
+        found,
+        feasible=not failure,
+        notices=[failure] * bool(failure) + _doubts(found, optimizer, outside, bool(failure)),
+    )
+
+
+def _infeasibility(found: Optimum, optimizer: _Optimizer, row: np.ndarray, names: tuple[str, ...]) -> str:
+    """The sentence that says what the design fails to offer, if anything."""
+    missed = []
+    for limit in optimizer.goal.aims.target_limits:
+        smaller, larger = float(limit.smaller(row)), float(limit.larger(row))
+        if smaller <= larger:
+            continue
+        if limit.smaller.column is not None and not limit.larger.columns:
+            missed.append(
+                f"{shown(names[limit.smaller.column - len(row)])} is {smaller:.6g}, above {larger:g}"
+            )
+        elif limit.larger.column is not None and not limit.smaller.columns:
+            missed.append(
+                f"{shown(names[limit.larger.column - len(row)])} is {larger:.6g}, below {smaller:g}"
+            )
+        else:
+            missed.append(f"{shown(limit.text)} is missed by {smaller - larger:.6g}")
+    if missed:
+        return f"Infeasible: no inputs were found that meet the limits. At best, {'; '.join(missed)}."
+    if optimizer.chance is not None and found.chance < optimizer.chance - 1e-6:
+        return (
+            f"Infeasible: no inputs were found that succeed and meet the limits with a chance of "
+            f"{100 * optimizer.chance:g}%. These have {found.chance:.0%}. "
+            "More runs near them would narrow the error bars."
+        )
+    return ""
+
+
+def _doubts(found: Optimum, optimizer: _Optimizer, outside: list[str], is_infeasible: bool) -> list[str]:
+    notices = []
+    if not is_infeasible and optimizer.chance is None and found.chance < _SURE * found.success_chance:
+        notices.append(
+            f"A run has a chance of {found.chance:.0%} of meeting the limits. For a margin, "
+            "ask for a chance, as with --chance 0.95."
+        )
+    if found.success_chance < _SURE * optimizer.safest:
+        notices.append(
+            f"The optimum is near runs that failed, and a run there succeeds with a chance of "
+            f"{found.success_chance:.0%}."
+        )
+    if found.on_bound:
+        notices.append(f"The optimum is on a bound of {listed(found.on_bound)}.")
+    if found.far:
+        where = f", outside the training range of {listed(outside)}" if outside else ""
+        notices.append(f"The optimum is far from the runs{where}. Confirm it with a run.")
+    return notices
 
 
 def _is_far(term: VarianceTerm, x: Tensor) -> bool:

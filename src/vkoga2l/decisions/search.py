@@ -25,19 +25,19 @@ class MultistartSearch:
     cost: Callable[[Tensor], Tensor]  # Of encoded rows.
 
     def costs(self, places: np.ndarray, rounded: bool = True) -> np.ndarray:
-        """(rows,): the cost at places (rows, inputs). NaN counts as huge."""
-        return self.cost(self.space.at(places, rounded)).nan_to_num(1e300, 1e300).numpy()
+        """(rows,): the cost at places (rows, inputs), once moved within the limits. NaN counts as huge."""
+        places, is_found = self.space.limits.projected(places, rounded)
+        return np.where(
+            is_found, self.cost(self.space.at(places, rounded)).nan_to_num(1e300, 1e300).numpy(), 1e300
+        )
 
     def ranked(self, pool: np.ndarray, starts: int) -> np.ndarray:
         """The places in `pool` and the ends of the descents from its best, least cost first."""
         costs = self.costs(pool)
-        left = pool[costs.argsort(kind="stable")]
-        ends: list[np.ndarray] = []
-        while len(left) and len(ends) < starts:
-            ends.append(self._improved(left[0]))
-            left = left[abs(left - left[0]).max(1) > _APART]
+        ends = [self._improved(start) for start in best_apart(pool, costs, starts)]
         order = np.concatenate([self.costs(np.array(ends)), costs]).argsort(kind="stable")
-        return np.vstack([ends, pool])[order]
+        places, is_found = self.space.limits.projected(np.vstack([ends, pool])[order])
+        return places[is_found]
 
     def descend(self, start: np.ndarray, free: np.ndarray) -> np.ndarray:
         """The new places of the `free` inputs. The differences for a gradient are one batch of rows."""
@@ -75,7 +75,9 @@ class MultistartSearch:
         for number, bound in enumerate(self.space.ranges):
             if bound.whole:
                 place[number] = bound.places(bound.values(place[number, None]))[0]
-        return moved(place, free, self.descend(place, free).clip(0, 1))
+        return self.space.limits.projected(moved(place, free, self.descend(place, free).clip(0, 1))[None])[0][
+            0
+        ]
 
     def _switched(self, place: np.ndarray, number: int) -> np.ndarray:
         bound = self.space.ranges[number]
@@ -87,6 +89,16 @@ class MultistartSearch:
         trials[1:, number] = others.clip(0, 1)
         costs = self.costs(trials)
         return trials[costs.argmin()] if costs.min() < costs[0] - 1e-12 else place
+
+
+def best_apart(places: np.ndarray, costs: np.ndarray, count: int) -> np.ndarray:
+    """At most `count` of the `places` with the least costs, of which no two are close."""
+    left = places[costs.argsort(kind="stable")]
+    chosen: list[np.ndarray] = []
+    while len(left) and len(chosen) < count:
+        chosen.append(left[0])
+        left = left[abs(left - left[0]).max(1) > _APART]
+    return np.array(chosen)
 
 
 def moved(place: np.ndarray, free: np.ndarray, free_places: np.ndarray) -> np.ndarray:

@@ -6,8 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from vkoga2l.data.designs import check_whole, spread_places
-from vkoga2l.decisions.space import Bounds, Space
+from vkoga2l.data.designs import check_whole
+from vkoga2l.data.input_limits import spread_places
+from vkoga2l.data.ranges import Bounds
+from vkoga2l.decisions.space import Space
 from vkoga2l.model.saved_model import SavedModel
 
 # Independent scrambles give the sampling error, which the formula for random points would overstate.
@@ -38,14 +40,12 @@ def sobol(saved: SavedModel, bounds: Bounds, seed: int, target: int | None = Non
 def _estimate(saved: SavedModel, space: Space, seed: list[int]) -> Tensor:
     """(2, targets, inputs), by Saltelli's and Jansen's formulas. One input at a time goes from b into a."""
     predict, inputs = saved.predictor.mean, len(space.ranges)
-    a, b = map(space.at, np.hsplit(spread_places(2 * inputs, _POINTS, seed), 2))
-    at_a, at_b = predict(a), predict(b)
+    a, b = np.hsplit(spread_places(2 * inputs, _POINTS, seed), 2)
+    at_a, at_b = predict(space.at(a)), predict(space.at(b))
     variance, mean = torch.var_mean(torch.cat([at_a, at_b]), 0, correction=0)
-    parts = a.new_zeros(2, len(mean), inputs)
-    for number, span in enumerate(saved.schema.spans):
-        mixed = a.clone()
-        mixed[:, span] = b[:, span]
-        change = predict(mixed) - at_a
+    parts = at_a.new_zeros(2, len(mean), inputs)
+    for number in range(inputs):
+        change = predict(space.at(np.where(np.arange(inputs) == number, b, a))) - at_a
         parts[0, :, number], parts[1, :, number] = (
             ((at_b - mean) * change).mean(0),
             change.square().mean(0) / 2,

@@ -1,22 +1,25 @@
 """The inputs that a decision may choose among: the training range, changed by the user's bounds."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from vkoga2l.data.ranges import Range, between, parse_range, read_values, values_at
+from vkoga2l.data.aims import Limit, position_of
+from vkoga2l.data.formulas import Formula
+from vkoga2l.data.input_limits import InputLimits
+from vkoga2l.data.ranges import Bounds, Range, between, encoded_rows, range_of, values_at
 from vkoga2l.data.schema import Column, Schema
 from vkoga2l.errors import InputError
+from vkoga2l.model.input_rules import relation_text
 from vkoga2l.model.saved_model import SavedModel
-from vkoga2l.tables.names import match_names
 from vkoga2l.wording import listed, shown
 
-Bounds = Mapping[Any, Any] | None
+# A relation that stated equalities keep to within this much is theirs already.
+_IMPLIED = 1e-3
 
 
 @dataclass(frozen=True)
@@ -24,34 +27,47 @@ class Space:
     """A point has three forms: places in the unit cube, one value for each input, and encoded."""
 
     schema: Schema
-    ranges: tuple[Range, ...]
+    limits: InputLimits  # The ranges, and the limits on the inputs within them.
     given: tuple[int, ...]  # The inputs that the user has bounded.
+    stated: tuple[Limit, ...] = ()  # Those of the limits that the user has stated.
+    inactive: tuple[tuple[int, int, float], ...] = ()  # As in InputRules.
 
     @classmethod
     def of(cls, saved: SavedModel, bounds: Bounds) -> "Space":
-        """The training range, with the user's `bounds` in its place where they are given."""
+        """The ranges of the model's study or else of its rows, changed by the user's `bounds`."""
         schema, low, high = saved.schema, saved.low.numpy(), saved.high.numpy()
         given, ranges = _by_position(schema, bounds), []
         for number, (column, span) in enumerate(zip(schema.inputs, schema.spans, strict=True)):
             if number in given:
                 ranges.append(_given_range(column, given[number]))
+            elif saved.ranges:
+                ranges.append(saved.ranges[number])
             elif column.kind == "category":
                 trained = high[span].nonzero()[0].tolist()
                 ranges.append(Range.among(column.name, trained, "category", column.levels))
             else:
                 ranges.append(between(column.name, [low[span].item(), high[span].item()], column.kind))
-        return cls(schema, tuple(ranges), tuple(given))
+        return cls(schema, InputLimits(tuple(ranges)), tuple(given), inactive=saved.rules.inactive)
 
     @classmethod
-    def for_search(cls, saved: SavedModel, bounds: Bounds) -> "Space":
-        """As `of`, but an input that the model sees through a logarithm is searched through it too."""
+    def for_search(cls, saved: SavedModel, bounds: Bounds, stated: tuple[Limit, ...] = ()) -> "Space":
+        """As `of`, within the `stated` limits and the relations of the training rows.
+
+        An input that the model sees through a logarithm is searched through it too.
+        """
         space, asinh_scales = cls.of(saved, bounds), saved.predictor.leading().scaling.asinh_scales
-        if asinh_scales is None:
-            return space
-        pairs = zip(space.ranges, asinh_scales[space.firsts].tolist(), strict=True)
-        return replace(
-            space, ranges=tuple(replace(bound, knee=bound.knee or scale) for bound, scale in pairs)
+        scales = [0.0] * len(space.ranges) if asinh_scales is None else asinh_scales[space.firsts].tolist()
+        ranges = tuple(
+            replace(one, knee=one.knee or scale) for one, scale in zip(space.ranges, scales, strict=True)
         )
+        limits = InputLimits(ranges, stated)
+        for relation in [] if saved.rules.relations is None else saved.rules.relations.tolist():
+            limits = _with_relation(limits, relation, saved.schema)
+        return replace(space, limits=limits, stated=stated)
+
+    @property
+    def ranges(self) -> tuple[Range, ...]:
+        return self.limits.ranges
 
     @property
     def firsts(self) -> list[int]:
@@ -64,11 +80,18 @@ class Space:
 
     def encoded(self, values: np.ndarray) -> Tensor:
         """Encoded rows (rows, d) from values (rows, inputs)."""
-        columns = [
-            column[:, None] == np.arange(len(bound.labels)) if bound.labels else column[:, None]
-            for bound, column in zip(self.ranges, values.T, strict=True)
-        ]
-        return torch.from_numpy(np.concatenate(columns, axis=1, dtype=np.float64))
+        x = encoded_rows(self.ranges, values)
+        for level, column, value in self.inactive:
+            x[x[:, level] == 1, column] = value
+        return torch.from_numpy(x)
+
+    def settled(self, values: np.ndarray) -> np.ndarray:
+        """The values (rows, inputs), with each inactive input at its one value in its category."""
+        return self.decoded(self.encoded(values).numpy()) if self.inactive else values
+
+    def is_active(self, x: Tensor) -> np.ndarray:
+        """(inputs,): whether each input exists for the categories of one encoded row."""
+        return ~np.isin(self.firsts, [column for level, column, _ in self.inactive if x[level] == 1])
 
     def decoded(self, x: np.ndarray) -> np.ndarray:
         """Values (rows, inputs) from encoded rows (rows, d)."""
@@ -77,18 +100,25 @@ class Space:
         return np.column_stack(columns).astype(np.float64)
 
     def allows(self, x: np.ndarray) -> np.ndarray:
-        """Whether encoded rows keep the user's bounds. The training range does not bind them."""
-        values, allowed = self.decoded(x), np.ones(len(x), dtype=bool)
+        """Whether encoded rows keep the user's bounds and limits. The training range does not bind them."""
+        values = self.decoded(x)
+        allowed = InputLimits(self.ranges, self.stated).hold(values)
         for number in self.given:
             allowed &= self.ranges[number].holds(values[:, number])
         return allowed
 
 
-def position_of(key: Any, names: Sequence[str]) -> int | None:
-    """The position in `names` of a name or an index, or None."""
-    if isinstance(key, Integral) and -len(names) <= int(key) < len(names):
-        return int(key) % len(names)
-    return match_names([str(key)], names)[0]
+def _with_relation(limits: InputLimits, relation: list[float], schema: Schema) -> InputLimits:
+    """The `limits` and a linear relation among the encoded inputs, unless they imply it."""
+    terms = [
+        Formula(np.multiply, (Formula(constant=relation[span.start]), Formula(column=number)))
+        for number, span in enumerate(schema.spans)
+        if relation[span.start]
+    ]
+    total, text = Formula(np.add, (Formula(), *terms)), relation_text(relation, schema.feature_names)
+    limit = Limit(f"{text}, as all training rows do", total, Formula(constant=relation[-1]), is_equality=True)
+    is_implied = abs(InputLimits(limits.ranges, (limit,)).excesses(limits.pool(16, 0))).max() < _IMPLIED
+    return limits if is_implied else replace(limits, limits=(*limits.limits, limit))
 
 
 def _by_position(schema: Schema, bounds: Bounds) -> dict[int, Any]:
@@ -106,20 +136,16 @@ def _by_position(schema: Schema, bounds: Bounds) -> dict[int, Any]:
 
 def _given_range(column: Column, bound: Any) -> Range:
     """Text as on the command line; a pair of ends; a set or a range of choices; or one value."""
-    is_choice = isinstance(bound, set | frozenset | range)
-    items = list(bound) if is_choice or isinstance(bound, tuple | list) or np.ndim(bound) else [bound]
     if column.kind == "category":
+        if isinstance(bound, Range):
+            bound = bound.cells(np.array(bound.choices or [bound.low])).tolist()
+        items = list(bound) if np.iterable(bound) else [bound]
         return _levels(column, bound.split(",") if isinstance(bound, str) else items)
-    found = None
-    if isinstance(bound, str):
-        found = parse_range(column.name, bound, keep_codes=False)
-    elif items and (read := read_values(items)):
-        is_pair = len(items) == 2 and not is_choice
-        found = between(column.name, *read) if is_pair else Range.among(column.name, *read)
+    found = range_of(column.name, bound, keep_codes=False)
     if found is None or found.kind != column.kind:
         wanted = "dates such as 2024-01-31" if column.kind == "date" else "finite numbers"
         raise InputError(f"the bounds of {shown(column.name)} must be {wanted}, not {shown(bound)}")
-    return found
+    return replace(found, name=column.name)
 
 
 def _levels(column: Column, labels: list[Any]) -> Range:

@@ -3,14 +3,16 @@
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 
-from vkoga2l.data.designs import check_whole, design, spread_values
-from vkoga2l.data.ranges import as_columns, shortened
-from vkoga2l.decisions.goal import Goal, Limits, Target
-from vkoga2l.decisions.improvement import KrigingBeliever
+from vkoga2l.data.aims import Aims
+from vkoga2l.data.designs import check_whole, design
+from vkoga2l.data.ranges import Bounds, as_columns
+from vkoga2l.decisions.goal import Goal
+from vkoga2l.decisions.improvement import KrigingBeliever, likely_to_succeed
 from vkoga2l.decisions.p_greedy import p_greedy_picks
 from vkoga2l.decisions.search import POOL
-from vkoga2l.decisions.space import Bounds, Space
+from vkoga2l.decisions.space import Space
 from vkoga2l.errors import InputError
 from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.numerics.greedy import Progress
@@ -25,9 +27,7 @@ class Suggestions:
     saved: SavedModel
     count: int
     known: np.ndarray
-    minimize: Target
-    maximize: Target
-    subject_to: Limits
+    aims: Aims
     bounds: Bounds
     seed: int
     progress: Progress | None = None  # Is told the number of picks towards a goal so far.
@@ -35,36 +35,63 @@ class Suggestions:
     def __post_init__(self) -> None:
         check_whole("n", self.count, 1)
         check_whole("the seed", self.seed, 0)
-        self._space = Space.for_search(self.saved, self.bounds)
+        self._space = Space.for_search(self.saved, self.bounds, self.aims.input_limits)
 
     def among(self, candidates: np.ndarray) -> np.ndarray:
         """The indices of the chosen candidates, best first."""
         allowed, believer = np.flatnonzero(self._space.allows(candidates)), self._believer()
         if believer:
             return allowed[believer.among(candidates[allowed])]
+        pool = self._space.at(self._space.limits.pool(POOL, self.seed))
+        allowed = allowed[
+            likely_to_succeed(self.saved.success, torch.from_numpy(candidates[allowed]), pool).numpy()
+        ]
         return allowed[p_greedy_picks(self.saved.predictor, candidates[allowed], self.known, self.count)]
 
     def anywhere(self) -> dict[str, np.ndarray]:
         """A table of inputs, best first."""
+        return as_columns(self._space.ranges, self.values())
+
+    def values(self) -> np.ndarray:
+        """The same as numbers, (rows, inputs)."""
         check_whole("without candidates, n", self.count, 1, _MOST_WITHOUT_CANDIDATES)
         ranges = self._space.ranges
         if believer := self._believer():
-            return as_columns(ranges, believer.anywhere())
-        pool = shortened(
-            ranges, spread_values(ranges, 2 * max(POOL, self.count), [self.seed, len(self.known)])
+            return believer.anywhere()
+        limits = self._space.limits
+        pool = self._space.settled(
+            limits.rows_at(limits.pool(2 * max(POOL, self.count), [self.seed, len(self.known)]))
         )
         rows = pool[self.among(self._space.encoded(pool).numpy())]
         if len(rows) < self.count:
             # A smooth model soon has no variance left to go by, so the rest fill space.
             taken = np.vstack([self._space.decoded(self.known), rows])
-            rows = np.vstack([rows, design(ranges, self.count - len(rows), self.seed, taken)])
-        return as_columns(ranges, rows)
+            more = design(ranges, self.count - len(rows), self.seed, taken, limits.limits)
+            rows = np.vstack([rows, self._space.settled(more)])
+        return rows
+
+    def outlook(self, x: np.ndarray) -> dict[str, np.ndarray]:
+        """What to expect of encoded picks: each target's prediction and deviation, and the chances."""
+        rows, predictor, names = torch.from_numpy(x), self.saved.predictor, self.saved.schema.targets
+        columns = {
+            f"{name}_predicted": column for name, column in zip(names, predictor.mean(rows).T, strict=True)
+        }
+        columns |= {f"{name}_std": column for name, column in zip(names, predictor.std(rows).T, strict=True)}
+        success = self.saved.success_chance(rows)
+        chance = self._goal().chance(rows) if self.aims.objectives and len(x) else success
+        return {
+            name: column.numpy()
+            for name, column in (columns | {"success_chance": success, "chance": chance}).items()
+        }
+
+    def _goal(self) -> Goal:
+        return Goal.of(self.saved, self.aims, self._space.at(self._space.limits.pool(256, self.seed)))
 
     def _believer(self) -> KrigingBeliever | None:
-        if self.minimize is None and self.maximize is None:
-            if self.subject_to:
-                raise InputError("limits need a target to minimize or to maximize")
+        if not self.aims.objectives:
+            if self.aims.target_limits:
+                raise InputError(
+                    "limits need a target to minimize or to maximize, unless they are on inputs alone"
+                )
             return None
-        sample = self._space.encoded(spread_values(self._space.ranges, 256, self.seed))
-        goal = Goal.of(self.saved, self.minimize, self.maximize, self.subject_to, sample)
-        return KrigingBeliever(self._space, goal, self.known, self.count, self.seed, self.progress)
+        return KrigingBeliever(self._space, self._goal(), self.known, self.count, self.seed, self.progress)

@@ -68,7 +68,18 @@ def assemble(
     ranking = importance(predictor, sample, table.schema.spans)
     gaps = *between, *off_axis, *beyond_range_terms(table, low, high, ranking)
     predictor = replace(predictor, variance_terms=(*predictor.variance_terms, *gaps))
-    model = SavedModel(table.schema, predictor, settings.method, data.total, size, low, high, ranking)
+    model = SavedModel(
+        table.schema,
+        predictor,
+        settings.method,
+        data.total,
+        size,
+        low,
+        high,
+        ranking,
+        table.success,
+        table.rules,
+    )
     flatten(vars(model))  # Refuses numbers that are not finite.
     return model, validation_errors(ensembles, table, between_mse)
 
@@ -80,11 +91,13 @@ def _with_base(discrepancy: Predictor, base: Predictor, factors: Tensor, x: Tens
     gives up as much as the base's adds on the rows `x`.
     """
     calibrated = discrepancy.noise + discrepancy.variance_of(x, "fit").mean(0)
-    added = factors**2 * base.variance_of(x, "fit", "base", "gaps").mean(0)
+    # The base's local scales are not carried over, so its terms take their mean.
+    squares = factors**2 * base.local_factors(x, base.noise + base.variance_of(x, "fit", "base")).mean(0)
+    added = squares * base.variance_of(x, "fit", "base", "gaps").mean(0)
     share = (1 - added / calibrated).nan_to_num(1.0).clamp(min=_LEAST_SHARE)
     terms = [term if term.role == "layer" else term.weighted(share) for term in discrepancy.variance_terms]
     inherited = (term for term in base.variance_terms if term.role != "layer")
-    terms += [replace(term, role="base").weighted(factors**2) for term in inherited]
+    terms += [replace(term, role="base").weighted(squares) for term in inherited]
     submodels = filter(None, (submodel.weighted(factors) for submodel in base.submodels))
     return replace(
         discrepancy,

@@ -15,15 +15,19 @@ from vkoga2l.engine.monitor import Monitor
 from vkoga2l.engine.runtime import Runtime
 from vkoga2l.errors import InputError
 from vkoga2l.fitting.glitches import glitch_notice, without_glitches
+from vkoga2l.fitting.input_rules import find_input_rules
 from vkoga2l.fitting.memory_needs import estimate
 from vkoga2l.fitting.plan import plan_for
+from vkoga2l.fitting.success import fit_success
 from vkoga2l.fitting.table_sample import TableSample
 from vkoga2l.fitting.training_data import PureError, TableFacts, TrainingData, Transforms
 from vkoga2l.fitting.transform_choice import TransformChoice
 from vkoga2l.fitting.transforms import fit_transforms
+from vkoga2l.model.input_rules import InputRules
 from vkoga2l.model.moving import on_device
 from vkoga2l.model.predictor import Predictor
 from vkoga2l.model.saved_model import SavedModel
+from vkoga2l.model.success import SuccessModel
 from vkoga2l.numerics.pairwise import row_chunks
 from vkoga2l.numerics.rows import ALONE, Rows, World
 from vkoga2l.numerics.target_transform import UNBOUNDED, TargetTransform
@@ -42,6 +46,7 @@ def prepare(
     runtime: Runtime,
     init_from: SavedModel | None = None,
     base: SavedModel | None = None,
+    last: SavedModel | None = None,
 ) -> TrainingData:
     """Merge repeated trials, find the study's layout, choose the transforms, and split the rows."""
     _check_size(dataset, settings, runtime)
@@ -65,7 +70,7 @@ def prepare(
     structure = find_structure(sample.x, dataset.schema, groups, finds_designs=not dataset.is_share)
     plan, *chosen_rows = plan_for(sample.total, len(x), structure.designs, settings)
     seen = torch.from_numpy(sample.x), torch.from_numpy(sample.y), _tensor(sample.normalized(sample.weights))
-    choice = TransformChoice(*seen, _tensor(jacobian), is_positive, settings)
+    choice = TransformChoice(*seen, _tensor(jacobian), is_positive, settings, _tensor(dataset.asinh_scales))
     transforms, pure_error = fit_transforms(choice, dataset.schema, init_from, base, runtime), None
     if repeats:
         transforms, pure_error = _with_pure_error(transforms, dataset, repeats, sharers)
@@ -75,6 +80,12 @@ def prepare(
     for notice in structure.notices:
         monitor.notice(notice)
     (low, high), unscaled = choice.x.aminmax(dim=0), choice.x[:_SAMPLE_ROWS].clone()
+    rules = (
+        InputRules()
+        if settings.rows.rules == "none" or base
+        else find_input_rules(sample.x, dataset.schema, monitor.notice)
+    )
+    success = _success(dataset, unscaled, sample.total, transforms, sharers)
 
     y, patterns = transforms.targets.to_standard(y), sample.patterns
     for chunk in row_chunks(x, x.shape[1]):
@@ -102,10 +113,13 @@ def prepare(
         levels={column: torch.from_numpy(levels) for column, levels in structure.levels.items()},
         baseline=_tensor(structure.baseline),
         glitches=glitches,
+        rules=rules,
+        success=success,
         missing_patterns=_tensor(patterns),
         pure_error=pure_error,
         init_from=init_from,
         base=base,
+        last=last,
         base_values=None if base is None else _base_values(base.predictor, dataset, transforms),
         gradients=_gradients(dataset, transforms, settings, monitor),
         gradient_names=dataset.gradient_names,
@@ -113,6 +127,23 @@ def prepare(
     fitting, validation = map(share, chosen_rows)
     targets, bounds = torch.arange(y.shape[1], device="cpu"), _standardized_bounds(transforms.targets)
     return TrainingData(fitting, validation, targets, plan, table, on_device(bounds, runtime.device))
+
+
+def _success(
+    dataset: Dataset, succeeded: Tensor, total: int, transforms: Transforms, sharers: World
+) -> SuccessModel | None:
+    """Where runs fail, if any did. `succeeded` is a sample of the `total` other rows."""
+    failed = dataset.x[:0] if dataset.x_failed is None else dataset.x_failed
+    some = failed[np.random.default_rng(0).permutation(len(failed))[: _SAMPLE_ROWS // sharers.size]]
+    samples, counts = zip(*sharers.from_every((some, len(failed))), strict=True)
+    if not sum(counts):
+        return None
+    return fit_success(
+        succeeded,
+        torch.from_numpy(np.random.default_rng(0).permutation(np.vstack(samples))),
+        (total, sum(counts)),
+        transforms.inputs,
+    )
 
 
 def _standardized_bounds(transform: TargetTransform) -> Tensor | None:

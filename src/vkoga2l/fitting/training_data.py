@@ -12,7 +12,9 @@ from torch import Tensor
 from vkoga2l.data.schema import Schema
 from vkoga2l.fitting.folds import BY_GROUP, BY_ROW, Folds
 from vkoga2l.fitting.plan import Plan
+from vkoga2l.model.input_rules import InputRules
 from vkoga2l.model.saved_model import SavedModel
+from vkoga2l.model.success import SuccessModel
 from vkoga2l.numerics.rows import Rows, concatenated
 from vkoga2l.numerics.scaling import Scaling
 from vkoga2l.numerics.target_transform import TargetTransform
@@ -64,10 +66,15 @@ class TableFacts:
     levels: Mapping[int, Tensor]  # Unscaled, for each input that has few.
     baseline: Tensor | None  # Unscaled: the design from which each run differs in one input, if there is one.
     glitches: tuple[Glitch, ...]  # The values that were left out as such.
+    rules: InputRules
+    success: SuccessModel | None
     missing_patterns: Tensor | None  # (q,): targets with one label lack the same rows.
     pure_error: PureError | None
     init_from: SavedModel | None
     base: SavedModel | None
+    last: (
+        SavedModel | None
+    )  # In a study, the model of the step before. The search starts from its length scales.
     # Both are in the fit's units, and by row id.
     base_values: Tensor | None  # (rows, q)
     gradients: Tensor | None  # (rows, q, d), with NaN where there is none.

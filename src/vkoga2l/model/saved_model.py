@@ -1,7 +1,7 @@
 """Everything that a model file holds."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -9,9 +9,12 @@ from torch import Tensor
 
 from vkoga2l.compat.first_pickles import as_format_1
 from vkoga2l.compat.model_formats import upgraded
+from vkoga2l.data.ranges import Range
 from vkoga2l.data.schema import Schema
+from vkoga2l.model.input_rules import InputRules
 from vkoga2l.model.predictor import Predictor
 from vkoga2l.model.storage import layout
+from vkoga2l.model.success import SuccessModel
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,13 @@ class SavedModel:
     low: Tensor  # (d,), the training range of each encoded input
     high: Tensor
     importance: Tensor  # (q, input columns): shares of the variance. Format 1 has one row, their mean.
+    success: SuccessModel | None = None  # None if no run failed.
+    rules: InputRules = field(default_factory=InputRules)
+    ranges: tuple[Range, ...] | None = None  # Those of the study that it was fitted in, if any.
+
+    def success_chance(self, x: Tensor) -> Tensor:
+        """(rows,): the chance that a run gives results, at encoded rows."""
+        return x.new_ones(len(x)) if self.success is None else self.success.chance(x)
 
     @property
     def kernel_terms(self) -> int:

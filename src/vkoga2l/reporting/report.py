@@ -1,6 +1,6 @@
 """One self-contained HTML page about a run."""
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 from markupsafe import Markup
 
 from vkoga2l.model.inspection import describe_direction
@@ -22,16 +22,21 @@ _SCALING_WORDS = {
 }
 
 
-def report_html(findings: Findings, most_bytes: int = MOST_BYTES) -> str:
-    """The page. Its model is cut so that the page stays within `most_bytes`."""
-    saved, data = findings.model, page_data(findings)
+def page_template(name: str) -> Template:
+    """One of the templates in page/. It escapes all text, and `source` gives another file there as it is."""
     loader = PackageLoader("vkoga2l.reporting", "page")
     environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
     environment.filters["figure"] = significant
     environment.globals["source"] = lambda name: Markup(loader.get_source(environment, name)[0])
+    return environment.get_template(name)
+
+
+def report_html(findings: Findings, most_bytes: int = MOST_BYTES) -> str:
+    """The page. Its model is cut so that the page stays within `most_bytes`."""
+    saved, data = findings.model, page_data(findings)
     room = most_bytes - len(to_json(data)) - _TEXT_BYTES - _BYTES_A_TARGET * len(saved.schema.targets)
     data["model"] = embedded_model(saved.predictor, targets_by_interest(findings), room)
-    return environment.get_template("report.html.j2").render(
+    return page_template("report.html.j2").render(
         findings=findings,
         metrics=findings.metrics,
         schema=saved.schema,

@@ -19,6 +19,7 @@ _ROUTINE = (
     "The rows form",
     "Inputs with few",
     "Drew ",
+    "All rows keep",
     "Each of ",
 )
 

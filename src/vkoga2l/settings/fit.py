@@ -20,6 +20,8 @@ class ScalingSettings(Section):
 class RowSettings(Section):
     copies: Literal["count", "once", "keep"]
     glitches: Literal["auto", "keep"]
+    failures: Literal["learn", "ignore"]
+    rules: Literal["auto", "none"]
 
 
 class TransformSettings(Section):

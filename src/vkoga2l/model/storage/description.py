@@ -76,12 +76,37 @@ class LocalScaleEntry(_Entry):
     scaling: ScalingKind
 
 
-class Description(_Entry):
+class PredictorEntry(_Entry):
+    branches: list[SubmodelEntry] = Field(min_length=1)
+    errors: list[VarianceTermEntry] = Field(min_length=1)
+    local_scales: list[LocalScaleEntry] = []
+
+
+class SuccessEntry(PredictorEntry):
+    rate: float = Field(gt=0, le=1)
+    odds_factor: float = Field(gt=0)
+
+
+class InactiveEntry(_Entry):
+    level: int = Field(ge=0)
+    input: int = Field(ge=0)
+    value: float
+
+
+class RangeEntry(_Entry):
+    low: float
+    high: float
+    knee: _Amount
+    whole: bool
+    choices: list[float]
+
+
+class Description(PredictorEntry):
     format_version: Literal[3]
     columns: dict[str, Any]
     method: Literal["auto", "paper"]
     rows: _Count
     centers: _Count
-    branches: list[SubmodelEntry] = Field(min_length=1)
-    errors: list[VarianceTermEntry] = Field(min_length=1)
-    local_scales: list[LocalScaleEntry] = []
+    success: SuccessEntry | None = None
+    inactive: list[InactiveEntry] = []
+    ranges: list[RangeEntry] | None = None

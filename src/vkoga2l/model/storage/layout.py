@@ -5,233 +5,92 @@ variance term, `knees` are asinh scales, `widths` inverse scales and `tilts` der
 A variance term's `shift` is its regularization, and its `posterior` the coefficient root.
 """
 
-from dataclasses import asdict
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from vkoga2l.data.schema import Schema
-from vkoga2l.errors import InputError
-from vkoga2l.model.local_scale import FIRST_INPUT, LocalScale
-from vkoga2l.model.parts import Trend
-from vkoga2l.model.predictor import Predictor
-from vkoga2l.model.storage.description import (
-    FORMAT_VERSION,
-    Description,
-    KernelEntry,
-    KernelPartEntry,
-    LocalScaleEntry,
-    NonlinearEntry,
-    SubmodelEntry,
-    SumEntry,
-    VarianceTermEntry,
-)
-from vkoga2l.model.storage.stored_parts import flatten_part, flatten_units, read_part, read_units
+from vkoga2l.data.ranges import Range
+from vkoga2l.data.schema import Column, Schema
+from vkoga2l.model.input_rules import InputRules
+from vkoga2l.model.storage.description import FORMAT_VERSION, Description, RangeEntry
+from vkoga2l.model.storage.stored_predictor import Flat, flatten_predictor, read_predictor
 from vkoga2l.model.storage.tensors import TensorReader
-from vkoga2l.model.submodel import Submodel
-from vkoga2l.model.variance_term import VarianceTerm
-from vkoga2l.numerics.covariance import Covariance, KernelSum, Scale
-from vkoga2l.numerics.embedding import Embedding
-from vkoga2l.numerics.kernels import Kernel
-from vkoga2l.numerics.scaling import Scaling
-from vkoga2l.numerics.target_transform import TargetTransform
-from vkoga2l.numerics.warp import Warp
+from vkoga2l.model.success import SuccessModel
 
-Flat = tuple[dict[str, Any], dict[str, Tensor]]
-
-_HEAVIEST_TAILS = 10
+_FACTS = ("method", "rows", "centers")
 
 
 def flatten(fields: dict[str, Any]) -> Flat:
     """The description and the tensors of a file. A number that is not finite is an InputError."""
-    predictor: Predictor = fields["predictor"]
-    tensors: dict[str, Tensor] = {}
-
-    def keep(prefix: str, **named: Tensor | None) -> None:
-        for name, tensor in named.items():
-            if tensor is None:
-                continue
-            if not tensor.isfinite().all():
-                raise InputError(
-                    f"the fit gave numbers that are not finite (in {name}), so there is no model; "
-                    "raise greedy.regularization, or use scaling.inputs=robust and scaling.target=true"
-                )
-            tensors[prefix + name] = tensor.clone(memory_format=torch.contiguous_format)
-
-    def keep_inputs(prefix: str, scaling: Scaling, warp: Warp | None) -> None:
-        keep(prefix, input_shift=scaling.shift, input_factor=scaling.factor, input_knees=scaling.asinh_scales)
-        if warp:
-            keep(prefix, warp_knots=warp.knots, warp_slopes=warp.slopes)
-
-    transform = predictor.transform
-    keep("", target_shift=transform.shift, target_scale=transform.scale, target_power=transform.power)
-    keep("", target_asymptotes=transform.asymptotes, target_bounds=transform.bounds, tails=predictor.tails)
-    keep("", noise=predictor.noise, importance=fields["importance"])
-    keep("", input_low=fields["low"], input_high=fields["high"])
-    for number, submodel in enumerate(predictor.submodels):
-        keep_inputs(prefix := f"branch{number}.", submodel.scaling, submodel.warp)
-        keep(prefix, targets=submodel.targets)
-        for index, part in enumerate(submodel.parts):
-            keep(f"{prefix}part{index}.", **flatten_part(part)[1])
-    for number, term in enumerate(predictor.variance_terms):
-        keep_inputs(prefix := f"error{number}.", term.scaling, term.embedding.warp)
-        keep(prefix, targets=term.targets, A=term.embedding.matrix, centers=term.centers)
-        keep(
-            prefix, signal=term.signal, center_noise=term.center_noise, **flatten_units(term.embedding.units)
-        )
-        if term.log_noise:
-            keep(prefix, noise_intercept=term.log_noise.intercepts, noise_slopes=term.log_noise.slopes)
-        if term.coefficient_root is not None:
-            keep(prefix, posterior=term.coefficient_root[upper(len(term.coefficient_root))].float())
-    for number, scale in enumerate(predictor.local_scales):
-        keep_inputs(prefix := f"local_scale{number}.", scale.scaling, None)
-        keep(prefix, targets=scale.targets, features=scale.features, knots=scale.knots, values=scale.values)
-        keep(prefix, limits=scale.limits)
-    description = {
-        "format_version": FORMAT_VERSION,
-        "columns": fields["schema"].to_dict(),
-        **{name: fields[name] for name in ("method", "rows", "centers")},
-        "branches": [_describe_submodel(submodel) for submodel in predictor.submodels],
-        "errors": [
-            {
-                "role": term.role,
-                "scaling": term.scaling.kind,
-                "kernel": _describe(term.kernel),
-                "shift": term.regularization,
-            }
-            for term in predictor.variance_terms
-        ],
-        "local_scales": [{"scaling": scale.scaling.kind} for scale in predictor.local_scales],
-    }
+    rules: InputRules = fields["rules"]
+    about_inputs = {"input_low": fields["low"], "input_high": fields["high"], "relations": rules.relations}
+    description, tensors = flatten_predictor(
+        fields["predictor"], importance=fields["importance"], **about_inputs
+    )
+    description |= {"format_version": FORMAT_VERSION, "columns": fields["schema"].to_dict()}
+    description |= {name: fields[name] for name in _FACTS}
+    if rules.inactive:
+        description["inactive"] = [
+            dict(zip(("level", "input", "value"), one, strict=True)) for one in rules.inactive
+        ]
+    if ranges := fields["ranges"]:
+        description["ranges"] = [
+            {name: getattr(bound, name) for name in RangeEntry.model_fields}
+            | {"choices": list(bound.choices)}
+            for bound in ranges
+        ]
+    if success := fields["success"]:
+        entry, its_tensors = flatten_predictor(success.latent)
+        description["success"] = entry | {"rate": success.rate, "odds_factor": success.odds_factor}
+        tensors |= {f"success.{name}": tensor for name, tensor in its_tensors.items()}
     return description, tensors
-
-
-def _describe_submodel(submodel: Submodel) -> dict[str, Any]:
-    return {
-        "scaling": submodel.scaling.kind,
-        "structure": submodel.structure,
-        "regularization": submodel.regularization,
-        "parts": [flatten_part(part)[0] for part in submodel.parts],
-    }
-
-
-def _describe(kernel: Covariance) -> dict[str, Any]:
-    if isinstance(kernel, Kernel):
-        return asdict(kernel)
-    scales = [scale._asdict() | {"kernel": asdict(scale.kernel)} for scale in kernel.scales]
-    return vars(kernel) | {"scales": scales}
 
 
 def unflatten(stored: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, Any]:
     """The fields of a SavedModel, from a file's content. Raises ValueError for anything amiss."""
     description = Description.model_validate(stored)
     schema = Schema.from_dict(description.columns)
-    count = len(schema.targets)
-    reader = TensorReader(dict(tensors), {"d": schema.width, "q": count, "c": len(schema.inputs)})
-    predictor = Predictor(
-        tuple(_submodel(entry, reader.inner(f"branch{n}")) for n, entry in enumerate(description.branches)),
-        _transform(reader),
-        tuple(_variance_term(entry, reader.inner(f"error{n}")) for n, entry in enumerate(description.errors)),
-        reader.take("noise", "q", signed=False),
-        tuple(
-            _local_scale(entry, reader.inner(f"local_scale{n}"))
-            for n, entry in enumerate(description.local_scales)
-        ),
-        reader.maybe("tails", "q", signed=False),
-    )
-    low, high = reader.take("input_low", "d"), reader.take("input_high", "d")
-    importance = reader.take("importance", "rc")
+    count, width = len(schema.targets), schema.width
+    reader = TensorReader(dict(tensors), {"d": width, "e": width + 1, "q": count, "c": len(schema.inputs)})
+    inactive = tuple((entry.level, entry.input, entry.value) for entry in description.inactive)
+    fields: dict[str, Any] = {name: getattr(description, name) for name in _FACTS} | {
+        "schema": schema,
+        "predictor": read_predictor(description, reader),
+        "low": reader.take("input_low", "d"),
+        "high": reader.take("input_high", "d"),
+        "importance": reader.take("importance", "rc"),
+        "rules": InputRules(reader.maybe("relations", "se"), inactive),
+        "ranges": description.ranges
+        and tuple(_range(*pair) for pair in zip(schema.inputs, description.ranges, strict=True)),
+        "success": None,
+    }
+    if entry := description.success:
+        latent = read_predictor(entry, TensorReader(reader.tensors, {"d": width, "q": 1}, "success."))
+        fields["success"] = SuccessModel(latent, entry.rate, entry.odds_factor)
     if reader.tensors:
         raise ValueError(f"unknown tensor {min(reader.tensors)!r}")
-    if len(importance) not in (1, count):
+    if len(fields["importance"]) not in (1, count):
         raise ValueError("importance does not fit the targets")
-    if predictor.tails is not None and (predictor.tails > _HEAVIEST_TAILS).any():
-        raise ValueError("the tails are too heavy")
-    for holders in (predictor.submodels, [term for term in predictor.variance_terms if term.role == "fit"]):
-        if len({target for holder in holders for target in holder.targets.tolist()}) < count:
-            raise ValueError("a target has no part")
-    facts = {name: getattr(description, name) for name in ("method", "rows", "centers")}
-    return {
-        "schema": schema,
-        "predictor": predictor,
-        **facts,
-        "low": low,
-        "high": high,
-        "importance": importance,
+    firsts = {
+        span.start for column, span in zip(schema.inputs, schema.spans, strict=True) if not column.levels
     }
+    if any(level in firsts or level >= width or column not in firsts for level, column, _ in inactive):
+        raise ValueError("an inactive input is not the model's")
+    return fields
 
 
-def _transform(reader: TensorReader) -> TargetTransform:
-    scale, power = (reader.take(name, "q", signed=False) for name in ("target_scale", "target_power"))
-    reader.sizes["2"] = 2
-    ends = [reader.maybe(name, "2q") for name in ("target_asymptotes", "target_bounds")]
-    transform = TargetTransform(reader.take("target_shift", "q"), scale, power, *ends)
-    if (power > ~transform.saturates).any() or any(
-        (low > high).any() for low, high in filter(torch.is_tensor, ends)
+def _range(column: Column, entry: RangeEntry) -> Range:
+    if entry.low > entry.high or (
+        column.levels and not set(entry.choices or [-1]) <= set(range(len(column.levels)))
     ):
-        raise ValueError("a target's power, asymptotes or bounds are impossible")
-    return transform
-
-
-def _local_scale(entry: LocalScaleEntry, reader: TensorReader) -> LocalScale:
-    features, knots = reader.take("features", "j", torch.int64, signed=False), reader.take("knots", "jl")
-    if (features >= FIRST_INPUT + reader.sizes["d"]).any() or (knots.diff() < 0).any():
-        raise ValueError("a local scale has an unknown feature, or knots that do not ascend")
-    scaling = _inputs(entry.scaling, reader)[0]
-    targets, values = reader.targets(), reader.take("values", "jl")
-    return LocalScale(scaling, targets, features, knots, values, reader.take("limits", "t", signed=False))
-
-
-def _inputs(kind: str, reader: TensorReader) -> tuple[Scaling, Warp | None]:
-    shift, factor = reader.take("input_shift", "d"), reader.take("input_factor", "d")
-    scaling = Scaling(kind, shift, factor, reader.maybe("input_knees", "d"))
-    if (knots := reader.maybe("warp_knots", "dk")) is None:
-        return scaling, None
-    if knots.shape[1] < 2 or (knots.diff() <= 0).any():
-        raise ValueError("the warps' knots do not ascend")
-    return scaling, Warp(knots, reader.take("warp_slopes", "dk"))
-
-
-def _submodel(entry: SubmodelEntry, reader: TensorReader) -> Submodel:
-    if not isinstance(entry.parts[0], KernelPartEntry | NonlinearEntry):
-        raise ValueError("a submodel does not begin with a kernel part")
-    targets = reader.targets()
-    parts = tuple(read_part(part, reader.inner(f"part{n}")) for n, part in enumerate(entry.parts))
-    return Submodel(*_inputs(entry.scaling, reader), targets, parts, entry.structure, entry.regularization)
-
-
-def _variance_term(entry: VarianceTermEntry, reader: TensorReader) -> VarianceTerm:
-    scaling, warp = _inputs(entry.scaling, reader)
-    targets, centers = reader.targets(), reader.points("centers")
-    size, root = len(centers), None
-    reader.sizes["p"] = size * (size + 1) // 2
-    if (packed := reader.maybe("posterior", "p", torch.float32)) is not None:
-        root = centers.new_zeros(size, size)
-        root[upper(size)] = packed.double()
-    units, kernel = read_units(reader), _covariance(entry.kernel, centers.shape[1])
-    embedding = Embedding(reader.take("A", "bf"), warp, units)
-    reader.sizes["1"], log_noise = 1, None
-    if (slopes := reader.maybe("noise_slopes", "f1")) is not None:
-        log_noise = Trend(reader.take("noise_intercept", "1"), slopes)
-    signal = reader.take("signal", "t", signed=False)
-    noise = reader.maybe("center_noise", "n", signed=False)
-    return VarianceTerm(
-        entry.role, scaling, embedding, kernel, centers, entry.shift, root, targets, signal, noise, log_noise
+        raise ValueError("a range is impossible")
+    return Range(
+        column.name,
+        entry.low,
+        entry.high,
+        column.kind,
+        entry.knee,
+        entry.whole,
+        tuple(entry.choices),
+        column.levels,
     )
-
-
-def _covariance(entry: KernelEntry | SumEntry, width: int) -> Covariance:
-    if isinstance(entry, KernelEntry):
-        return Kernel(**entry.model_dump())
-    if sum(scale.width for scale in entry.scales) + entry.quadratic + entry.modulated > width:
-        raise ValueError("a sum of kernels has too few coordinates")
-    scales = (
-        Scale(Kernel(**scale.kernel.model_dump()), scale.width, scale.amplitude) for scale in entry.scales
-    )
-    return KernelSum(tuple(scales), entry.constant, entry.quadratic, entry.modulated)
-
-
-def upper(size: int) -> Tensor:
-    """(size, size): the mask of the upper triangle, which is all that is stored of a coefficient root."""
-    return torch.ones(size, size, dtype=torch.bool, device="cpu").triu()

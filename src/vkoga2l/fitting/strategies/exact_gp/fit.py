@@ -38,12 +38,11 @@ def fit(
     """Search kernels for all targets together, and then for each alone."""
     if not data.plan.exact_gp:
         return []
-    count, saved = len(data.targets), data.table.init_from
-    submodel = saved.predictor.leading(int(data.targets[0])) if saved else None
-    start = Hyperparameters.of(submodel).on(runtime.device) if submodel else None
+    count = len(data.targets)
     alone = range(count if 1 < count <= MOST_ALONE and settings.targets.sharing == "auto" else 0)
     with runtime.monitor.stage("few_rows", 1 + len(alone)) as progress:
-        candidates = _candidates(data, settings, runtime, start)
+        # Targets that are exact quadratics would decide a joint search, and leave the others to the noise.
+        candidates = _candidates(data, settings, runtime, quadratic=not alone)
         for column in alone:
             progress(1 + column)
             candidates += _candidates(
@@ -54,10 +53,13 @@ def fit(
 
 
 def _candidates(
-    data: TrainingData, settings: Settings, runtime: Runtime, start: Hyperparameters | None = None
+    data: TrainingData, settings: Settings, runtime: Runtime, quadratic: bool = True
 ) -> list[Candidate]:
     """The best kernels of one search with all rows as centers, or else the best one with greedy centers."""
-    estimates = agreed_estimates(search(data.gathered(data.total), settings, start), runtime)
+    start = None
+    if saved := data.table.init_from or data.table.last:
+        start = Hyperparameters.of(saved.predictor.leading(int(data.targets[0]))).on(runtime.device)
+    estimates = agreed_estimates(search(data.gathered(data.total), settings, start, quadratic), runtime)
     for estimate in estimates:
         _log(estimate, runtime)
     sample = data.small_sample(_RANKING_ROWS).of_columns(spaced_columns(data.fitting.y, MOST_TARGETS))

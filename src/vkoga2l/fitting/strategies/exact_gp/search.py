@@ -40,13 +40,23 @@ _WITHIN_REACH = 5.0
 _TO_GAUSSIAN = -0.9
 
 
-def plain_estimate(rows: Rows, settings: Settings, steps: int = 30) -> MapEstimate:
-    """One kernel plus a trend. A has the configured structure, or else a length scale for each input."""
+def plain_estimate(
+    rows: Rows, settings: Settings, steps: int = 30, earlier: Hyperparameters | None = None
+) -> MapEstimate:
+    """One kernel plus a trend. A has the configured structure, or else a length scale for each input.
+
+    Those start from an `earlier` model's, if there is one.
+    """
     start, zeros = Hyperparameters.initial(rows, settings), rows.x.new_zeros(rows.x.shape[1])
     if settings.has_open_structure:
         embedding = replace(start.embedding, matrix=(zeros + settings.metric.epsilon).diag())
         start = replace(start, embedding=embedding, structure="diagonal")
     free = {"fixed": {}, "scalar": {"scales": zeros[:1]}, "diagonal": {"scales": zeros}}
+    if earlier and earlier.structure == "diagonal":
+        logs = (earlier.embedding.matrix.norm(dim=0) / settings.metric.epsilon).log()
+        logs -= _TO_GAUSSIAN * (earlier.radial.family == "gaussian" != start.radial.family)
+        # Not from so far out that an input which was found idle could never come back.
+        free["diagonal"] = {"scales": logs.clamp(-2.0, 1.5)}
     parameters = KernelParameters(start).having(
         **free.get(start.structure, {"entries": start.embedding.matrix.flatten()}),
         trend=zeros - 1.5 - math.log(len(zeros)) / 2,
@@ -65,9 +75,14 @@ def plain_estimate(rows: Rows, settings: Settings, steps: int = 30) -> MapEstima
     return again if again.loss < estimate.loss - _CLEAR_GAIN else estimate
 
 
-def search(rows: Rows, settings: Settings, earlier: Hyperparameters | None = None) -> list[MapEstimate]:
-    """The kernels worth comparing, each fitted to `rows`. The free A of an `earlier` model is one start."""
-    plain, inputs = plain_estimate(rows, settings), rows.x.shape[1]
+def search(
+    rows: Rows, settings: Settings, earlier: Hyperparameters | None = None, quadratic: bool = True
+) -> list[MapEstimate]:
+    """The kernels worth comparing, each fitted to `rows`. An `earlier` model gives starts.
+
+    `quadratic` allows a quadratic trend among them.
+    """
+    plain, inputs = plain_estimate(rows, settings, earlier=earlier), rows.x.shape[1]
     start, estimates = plain.parameters.start, [plain]
     two_scales = (
         settings.kernel.family == "auto" and start.structure != "fixed" and Heuristic.TWO_SCALES.is_on
@@ -82,7 +97,7 @@ def search(rows: Rows, settings: Settings, earlier: Hyperparameters | None = Non
             plain.refitted(replace(estimate.parameters, warp_terms=terms).having(warp=straight))
             for estimate in estimates
         ]
-    if two_scales and settings.has_open_structure and _suits_a_quadratic(rows):
+    if quadratic and two_scales and settings.has_open_structure and _suits_a_quadratic(rows):
         estimates.append(plain.refitted(_with_quadratic_trend(plain.parameters)))
     is_open = settings.has_open_structure and inputs > 1
     if is_open and inputs <= rows.total / ROWS_PER_ENTRY and Heuristic.ROTATION.is_on:

@@ -1,0 +1,176 @@
+"""The story of a study: the best run so far, where runs failed, and the front."""
+
+import base64
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+
+from vkoga2l.data.aims import Aims
+from vkoga2l.data.ranges import Range, places_of
+from vkoga2l.data.schema import Schema
+from vkoga2l.decisions.pareto import hypervolume, non_dominated
+from vkoga2l.reporting.charts import Axis, Chart, Series
+from vkoga2l.reporting.figures import drawn
+from vkoga2l.reporting.report import page_template
+from vkoga2l.reporting.style import drawing, png
+from vkoga2l.wording import counted
+
+_MOST_NAMED, _MOST_PLOTTED_INPUTS = 6, 3
+
+
+@dataclass(frozen=True)
+class StudyFindings:
+    """The runs that have ended, in the order of their numbers."""
+
+    ranges: tuple[Range, ...]
+    schema: Schema
+    aims: Aims
+    rows: np.ndarray  # (runs, inputs + targets)
+    costs: np.ndarray  # (runs, objectives), with NaN where a run failed or misses a limit.
+    numbers: np.ndarray
+    reasons: list[str]  # Why each failed. It is empty for the others.
+
+    @cached_property
+    def front(self) -> np.ndarray:
+        """The places in `rows` of the best run, or of those on the Pareto front."""
+        return non_dominated(self.costs) if self.aims.objectives else np.zeros(0, dtype=int)
+
+    @cached_property
+    def has_failed(self) -> np.ndarray:
+        """(runs,)"""
+        return np.array([bool(reason) for reason in self.reasons], dtype=bool)
+
+    @property
+    def values(self) -> np.ndarray:
+        """(runs, objectives): the costs with the signs that the user gave them."""
+        return self.costs * [objective.sign for objective in self.aims.objectives]
+
+    def cells(self, row: np.ndarray) -> dict[str, str]:
+        """One run as text, by the names of its inputs and targets."""
+        inputs = [bound.cells(row[n, None])[0].item() for n, bound in enumerate(self.ranges)]
+        names = [*(bound.name for bound in self.ranges), *self.schema.targets]
+        cells = zip(names, [*inputs, *row[len(inputs) :].tolist()], strict=True)
+        return {name: f"{cell:.6g}" if isinstance(cell, float) else str(cell) for name, cell in cells}
+
+    def results_text(self, row: np.ndarray) -> str:
+        """The first few results of one run."""
+        return ", ".join(f"{name} = {self.cells(row)[name]}" for name in self.schema.targets[:_MOST_NAMED])
+
+    def best_sentence(self) -> str:
+        """What has been reached so far."""
+        if not self.aims.objectives:
+            return ""
+        if not len(self.front):
+            return "No run meets the limits yet."
+        if len(self.aims.objectives) > 1:
+            return f"The front has {counted(len(self.front), 'run')}."
+        (best,), (objective,) = self.front, self.aims.objectives
+        value = self.values[best, 0]
+        return f"The best so far is run {self.numbers[best]}, with {objective.text} = {value:.6g}."
+
+    def summary(self) -> list[str]:
+        """The sentences that close a study."""
+        lines = [
+            f"The study has {counted(len(self.rows), 'run')}, of which {int(self.has_failed.sum()):,} failed."
+        ]
+        lines += [self.best_sentence().replace(" so far", "").replace(" yet", "")] * bool(
+            self.aims.objectives
+        )
+        if len(self.front) == len(self.aims.objectives) == 1:
+            lines.append(
+                ", ".join(f"{name} = {cell}" for name, cell in self.cells(self.rows[self.front[0]]).items())
+            )
+        return lines
+
+    def scalars(self) -> dict[str, float]:
+        """The values for TensorBoard's curves."""
+        found = {"failed_share": float(self.has_failed.mean())}
+        if len(self.aims.objectives) > 1:
+            return found | {"front_runs": len(self.front)}
+        return found | ({"best": float(self.values[self.front[0], 0])} if len(self.front) else {})
+
+    def progress_chart(self) -> Chart:
+        """The best objective so far by run, or for a front the volume that it dominates."""
+        if len(self.aims.objectives) > 1:
+            worst = self.costs[self.front].max(0)
+            reference = worst + 0.1 * np.maximum(worst - self.costs[self.front].min(0), 1e-3 * abs(worst))
+            stops = np.unique(np.linspace(1, len(self.rows), 100).astype(int))
+            volumes = [hypervolume(self.costs[:stop], reference) for stop in stops]
+            return Chart(
+                Axis("run"),
+                Axis("hypervolume of the front so far"),
+                [Series("line", self.numbers[stops - 1], volumes)],
+            )
+        (objective,) = self.aims.objectives
+        series = [
+            Series("dots", self.numbers, self.values[:, 0], "runs that meet the limits"),
+            Series(
+                "line", self.numbers, objective.sign * np.fmin.accumulate(self.costs[:, 0]), "best so far", 1
+            ),
+        ]
+        return Chart(Axis("run"), Axis(objective.text, _spans_decades(self.values[:, 0])), series)
+
+    def front_charts(self) -> list[Chart]:
+        """Each pair of objectives."""
+        values, front = self.values, self.values[self.front]
+        axes = [Axis(one.text, _spans_decades(values[:, n])) for n, one in enumerate(self.aims.objectives)]
+        return [
+            Chart(
+                axes[x],
+                axes[y],
+                [
+                    Series("dots", values[:, x], values[:, y], "other runs"),
+                    Series("dots", front[:, x], front[:, y], "front", 1),
+                ],
+            )
+            for x, y in combinations(range(len(axes)), 2)
+        ]
+
+    def failure_charts(self) -> list[Chart]:
+        """The runs along the inputs in which the failed ones differ most from the others."""
+        places, failed = places_of(self.ranges, self.rows[:, : len(self.ranges)]), self.has_failed
+        differences = abs(places[failed].mean(0) - places[~failed].mean(0))
+        chosen = np.argsort(-differences, kind="stable")[:_MOST_PLOTTED_INPUTS].tolist()
+        axes = [(Axis(self.ranges[n].name, bool(self.ranges[n].knee)), self.rows[:, n]) for n in chosen]
+        axes += [(Axis("run"), self.numbers)] * (len(axes) == 1)
+        return [
+            Chart(
+                first,
+                second,
+                [
+                    Series("dots", x[~failed], y[~failed], "finished"),
+                    Series("dots", x[failed], y[failed], "failed", 3),
+                ],
+            )
+            for (first, x), (second, y) in combinations(axes, 2)
+        ]
+
+
+def study_html(findings: StudyFindings, errors: dict[str, float]) -> str:
+    """The page. `errors` holds the held-out nmse of each target, if there is a model."""
+    has_best, has_failures = bool(len(findings.front)), 0 < findings.has_failed.sum() < len(findings.rows)
+    return page_template("study.html.j2").render(
+        findings=findings,
+        best=[(findings.numbers[n], findings.cells(findings.rows[n])) for n in findings.front],
+        limits=list(
+            dict.fromkeys(one.text for one in (*findings.aims.target_limits, *findings.aims.input_limits))
+        ),
+        reasons=Counter(filter(None, findings.reasons)).most_common(10),
+        errors=errors,
+        progress=image_of([findings.progress_chart()] if has_best else []),
+        front=image_of(findings.front_charts() if has_best else []),
+        failures=image_of(findings.failure_charts() if has_failures else []),
+    )
+
+
+def image_of(charts: list[Chart]) -> str:
+    """The charts as one picture in a data URL, or nothing if there are none."""
+    with drawing():
+        return f"data:image/png;base64,{base64.b64encode(png(drawn(charts))).decode()}" if charts else ""
+
+
+def _spans_decades(values: np.ndarray) -> bool:
+    return bool(0 < 30 * np.nanmin(values) < np.nanmax(values))

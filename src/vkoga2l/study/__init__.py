@@ -1,0 +1,1 @@
+"""The loop: asking for runs, telling their results, and driving a solver."""
