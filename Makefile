@@ -4,10 +4,12 @@ BIN := .venv/bin
 DATA ?= data
 # The folder with the simulation studies.
 SIMULATIONS ?= simulations
+# The folder with bracket.py and opamp.py.
+SOLVERS ?= solvers
 # More Hydra overrides, as in: make functions ARGS=sweep=joblib
 ARGS ?=
 
-.PHONY: train test lint functions datasets stability bench bench-accuracy bench-scale bench-studies bench-ablation bench-loop bench-gpu
+.PHONY: train test lint functions datasets stability bench bench-accuracy bench-scale bench-studies bench-ablation bench-loop bench-solvers bench-gpu
 
 train: .venv/with-base
 	$(BIN)/python train.py $(ARGS)
@@ -49,6 +51,9 @@ bench-ablation: .venv/with-base
 
 bench-loop: .venv/with-bench
 	$(BIN)/python benchmarks/loop.py
+
+bench-solvers: .venv/with-bench
+	$(BIN)/python benchmarks/solvers.py '$(SOLVERS)' $(ARGS)
 
 bench-gpu: .venv/with-base
 	$(BIN)/python benchmarks/gpu.py $(ARGS)
