@@ -13,7 +13,7 @@ from torch import Tensor
 from vkoga2l.data.dataset import Dataset
 from vkoga2l.fitting.heuristics import Heuristic
 from vkoga2l.fitting.posteriors.exact import ExactPosterior
-from vkoga2l.fitting.strategies.exact_gp.search import plain_estimate
+from vkoga2l.fitting.strategies.exact_gp.search import estimate_with_noise
 from vkoga2l.fitting.target_sets import MOST_ALONE
 from vkoga2l.fitting.training_data import Glitch
 from vkoga2l.numerics.pairwise import Translates, row_chunks
@@ -121,10 +121,7 @@ def _errors_without(
 ) -> tuple[Tensor, Tensor, ExactPosterior]:
     """Each row's held-out error under a quick fit to other rows, and the same in robust deviations."""
     chosen = (~suspects).nonzero()[:_SAMPLE_ROWS, 0]
-    rippa = settings.rippa.model_copy(update={"learn_regularization": True})
-    posterior = plain_estimate(
-        rows.take(chosen), settings.model_copy(update={"rippa": rippa}), _STEPS
-    ).likelihood.posterior
+    posterior = estimate_with_noise(rows.take(chosen), settings, _STEPS).likelihood.posterior
     errors = torch.cat(
         [rows.y[chunk] - posterior.mean(rows.x[chunk]) for chunk in row_chunks(rows.x, _SAMPLE_ROWS)]
     )[:, 0]

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from vkoga2l.fitting.bounds import asymptotes_to_try
 from vkoga2l.fitting.heuristics import Heuristic
-from vkoga2l.fitting.strategies.exact_gp.search import plain_estimate
+from vkoga2l.fitting.strategies.exact_gp.search import estimate_with_noise
 from vkoga2l.fitting.target_sets import MOST_ALONE, spaced_columns
 from vkoga2l.numerics.rows import Rows
 from vkoga2l.numerics.scaling import Scaling, mean_and_std
@@ -141,8 +141,7 @@ class TransformChoice:
         rows = Rows.whole(
             scaling(x), transform.to_standard(y), None if self.weights is None else self.weights[known]
         )
-        rippa = self.settings.rippa.model_copy(update={"learn_regularization": True})
-        estimate = plain_estimate(rows, self.settings.model_copy(update={"rippa": rippa}), _STEPS)
+        estimate = estimate_with_noise(rows, self.settings, _STEPS)
         fitted = estimate.likelihood
         whole = fitted if len(targets) == 1 else replace(fitted, rows=rows)
         slopes = transform.slope(rows.y)

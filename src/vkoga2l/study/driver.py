@@ -54,7 +54,7 @@ class Driver:
                 if run.targets is None
             }
             while True:
-                self._check_hope(is_over=not going and self._made >= self.budget)
+                self._check_hope(is_over=False)
                 if (free := min(file.parallel - len(going), self.budget - self._made)) > 0:
                     runs = [folder.add(inputs) for inputs in self.study._ask(free)]
                     going |= {launcher.start(folder.folder_of(run)): run for run in runs}

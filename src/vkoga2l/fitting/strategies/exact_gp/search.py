@@ -131,6 +131,12 @@ def _rotations(plain: MapEstimate, to_beat: float, two_scales: bool) -> list[Map
     return estimates if estimates and holds_up(estimates[0].likelihood, plain.likelihood) else []
 
 
+def estimate_with_noise(rows: Rows, settings: Settings, steps: int) -> MapEstimate:
+    """A quick plain estimate that learns the noise, whether or not the fit itself does."""
+    rippa = settings.rippa.model_copy(update={"learn_regularization": True})
+    return plain_estimate(rows, settings.model_copy(update={"rippa": rippa}), steps)
+
+
 def _short_scales(parameters: KernelParameters) -> Iterator[KernelParameters]:
     """Starts with short length scales for one or two inputs. From long ones a ripple looks like noise."""
     free, scales = parameters.free, parameters.free["scales"]
