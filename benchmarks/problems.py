@@ -180,6 +180,29 @@ def groups(folders: Folders, seed: int) -> Iterator[Problem]:
     return _laid_out([family for family in honesty.FAMILIES if not family.startswith("grid")], seed)
 
 
+def awkward(folders: Folders, seed: int) -> Iterator[Problem]:
+    """Glitches, one input at a time, new rows beyond the range, rows of next to no weight, and real curves."""
+    generator = np.random.default_rng(seed)
+    for name, function in honesty.FUNCTIONS.items():
+        x, coefficients = generator.random((1100, 3)), generator.uniform(0.7, 1.4, 3)
+        y = function(x, coefficients)
+        glitched = y.copy()
+        glitched[:2] += 4 * y.std()
+        yield split(f"glitches/{name}", x, glitched, 100)
+        inner = 0.15 + 0.7 * x[:60]
+        yield Problem(f"beyond/{name}", inner, function(inner, coefficients), x, y)
+        star = np.unique(
+            0.5 + np.concatenate([step * np.eye(3) for step in np.linspace(-0.5, 0.5, 7)]), axis=0
+        )
+        yield Problem(f"one at a time/{name}", star, function(star, coefficients), x, y)
+        weights = {"sample_weight": np.where(x[:100, 0] > 0.7, 1e-8, 1)}
+        yield split(f"ignored/{name}", x, y, 100, arguments=weights)
+    flyer = np.load(folders.simulations / "cu_flyer.npz")
+    runs, times = generator.permutation(len(flyer["X"]))[:70], np.arange(0, flyer["Y"].shape[1], 4)
+    x = np.column_stack([flyer["X"][runs].repeat(len(times), 0), np.tile(times, len(runs))])
+    yield split("cu_flyer", x, flyer["Y"][runs][:, times].flatten(), 40 * len(times))
+
+
 def with_gradients(folders: Folders, seed: int) -> Iterator[Problem]:
     x, y, x_new, y_new, jacobian = studies.study(folders.simulations, "b777_engine", 50, seed)
     for k in range(2):
@@ -229,6 +252,7 @@ FAMILIES: dict[str, Callable[[Folders, int], Iterator[Problem]]] = {
         large,
         grids,
         groups,
+        awkward,
         with_gradients,
         with_base,
     )

@@ -83,6 +83,13 @@ def test_rows_that_the_mean_ignores_do_not_narrow_the_bars(method):
     assert covered(model, ignored, function(ignored)) > 0.8
 
 
+def test_the_errors_in_an_ignored_region_are_not_taken_for_noise_on_many_rows():
+    x, new = np.split(np.random.default_rng(0).uniform(-1, 1, (2500, 3)), [1500])
+    model = TwoLayerRegressor(max_centers=40, options={"few_rows.enabled": False, "refine.enabled": False})
+    model.fit(x, function(x), sample_weight=np.where(x[:, 0] > 0.4, 1e-8, 1))
+    assert 0.88 < covered(model, new, function(new)) <= 0.99
+
+
 def test_the_noise_of_cheap_runs_stays_out_of_the_bars():
     generator = np.random.default_rng(0)
     cheap, x, new = np.split(generator.uniform(-1, 1, (940, 3)), [400, 440])

@@ -56,9 +56,7 @@ class Candidate:
 
     def mse(self, *folds: Folds) -> Tensor:
         """(q,): the weighted mean square of the `errors` within the bounds, pooled over the `folds`."""
-        left_out = ((self.data.folds[one], self.errors(one)) for one in folds)
-        clipped = [rows.weighted(self.data.within_bounds(errors, rows)) for rows, errors in left_out]
-        return torch.cat(clipped).square().mean(0)
+        return torch.cat([self.data.scored_errors(self.errors(one), one) for one in folds]).square().mean(0)
 
     def submodel(self) -> Submodel:
         """The mean as a saved model holds it, apart from a base model's share."""

@@ -10,6 +10,7 @@ class Heuristic(Enum):
     TRANSFORM_VETO = "Refuse a target's transform that raises the squared error in the user's units."
     TRANSFORM_BY_GRADIENTS = "Let the gradients count in the choice of transforms."
     SATURATION = "Try a logistic link for a target that levels off."
+    SATURATION_ROWS = "Do not try that link on more than 500 rows."
     GLITCHES = "Leave out values that are far off while their neighbours are not."
 
     RESTART = "Restart a poor marginal likelihood fit from short length scales."
@@ -49,6 +50,8 @@ class Heuristic(Enum):
     BEYOND_RANGE = "Widen the error bars beyond the training range."
     OFF_AXIS = "Widen the error bars off the axes of one-at-a-time runs."
     LOCAL_SCALE = "Let the error bars follow the size of the held-out errors from place to place."
+    FEW_GROUPS = "With greedy centers, learn no local scale from fewer than 50 held-out groups."
+    IGNORED_ROWS = "Do not take the errors of light rows for noise if their neighbours share them."
     HEAVY_TAILS = "Give intervals heavier tails than normal ones."
     SMALL_SAMPLE_MARGIN = "Widen error bars that were calibrated on few errors."
 

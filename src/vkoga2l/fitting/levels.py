@@ -50,10 +50,11 @@ def level_terms(
             continue  # The levels differ only by rounding.
         mse = _distance_from_spline(axis, predictor.standardized(x.flatten(0, 1)).unflatten(0, x.shape[:2]))
         for ensemble in ensembles:
-            for folds, rows in ensemble.data.folds.items():
+            for folds in ensemble.data.folds:
                 if folds.kind == "levels" and folds.column == column:
-                    left_out = rows.weighted(ensemble.data.within_bounds(ensemble.errors(folds), rows))
-                    left_out = left_out.square().mean(0).cpu()
+                    left_out = (
+                        ensemble.data.scored_errors(ensemble.errors(folds), folds).square().mean(0).cpu()
+                    )
                     mse[ensemble.data.targets] = (mse[ensemble.data.targets] * left_out / _DOUBLE_GAP).sqrt()
         # A guess is not reported.
         estimates += [mse] * (len(levels) > 2)

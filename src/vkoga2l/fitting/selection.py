@@ -44,10 +44,7 @@ def score(candidate: Candidate) -> Tensor:
 
 def _typical_error(candidate: Candidate) -> Tensor:
     """(q,): the mean of the roots of the leave-one-out errors' sizes, squared. No few rows decide it."""
-    rows = candidate.data.scored
-    return (
-        rows.weighted(candidate.data.within_bounds(candidate.errors(BY_ROW), rows)).abs().sqrt().mean(0) ** 2
-    )
+    return candidate.data.scored_errors(candidate.errors(BY_ROW), BY_ROW).abs().sqrt().mean(0) ** 2
 
 
 def score_table(

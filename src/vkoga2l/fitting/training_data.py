@@ -153,6 +153,10 @@ class TrainingData:
             errors if self.bounds is None else errors.clamp(rows.y - self.bounds[1], rows.y - self.bounds[0])
         )
 
+    def scored_errors(self, errors: Tensor, folds: Folds) -> Tensor:
+        """The `errors` at the rows that the `folds` leave out, within the bounds and weighted."""
+        return self.folds[folds].weighted(self.within_bounds(errors, self.folds[folds]))
+
     def gathered(self, most: int) -> Rows:
         """Up to `most` fitting rows and as many validation rows, which every rank holds whole."""
         return concatenated([rows.gathered(most) for rows in self.row_sets])

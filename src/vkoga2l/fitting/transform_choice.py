@@ -84,7 +84,7 @@ class TransformChoice:
         """The power (q,) and the asymptotes (2, q) of each target's TargetTransform."""
         power, asymptotes = torch.ones_like(self.y[0]), self.y.new_zeros(2, self.y.shape[1])
         least = _SPAN_OF_FEW if self.settings.are_few(len(self.y)) else _SPAN_OF_MANY
-        are_few = len(self.y) <= _MOST_ROWS_FOR_A_LOGIT
+        are_few = len(self.y) <= _MOST_ROWS_FOR_A_LOGIT or not Heuristic.SATURATION_ROWS.is_on
         has_rows = (~self.y.isnan()).sum(0) >= LEAST_ROWS
         is_wide = (self._spans() > least) & has_rows
         # A root makes the gradients of small values steep, which costs more than the values gain.

@@ -28,6 +28,8 @@ _LEAST_GROUPS = 50
 _LEAST_GAIN = 1.0
 # A local scale widens no 95% bar beyond this many times the largest held-out error.
 _WIDEST = 1.25
+# Of at most this many light rows, the share that err as their neighbour does, less the share that do not.
+_MOST_LIGHT_ROWS, _LEAST_AGREEMENT = 300, 0.4
 
 
 class ErrorBars(NamedTuple):
@@ -74,8 +76,8 @@ def calibrate(ensemble: Ensemble, is_local: bool) -> ErrorBars:
         *(_independent_errors(one, held_out.groups, 1) for one in (sizes, held_out.errors))
     )
 
-    if held_out.groups is not None and not data.is_small:
-        is_local &= len(held_out.groups.unique()) >= _LEAST_GROUPS
+    if held_out.groups is not None and not data.is_small and len(held_out.groups.unique()) < _LEAST_GROUPS:
+        is_local &= not Heuristic.FEW_GROUPS.is_on
 
     every = torch.arange(len(noise), device=noise.device)
     sets = list(every[:, None]) if len(every) <= MOST_ALONE else [every]
@@ -115,7 +117,9 @@ def _with_likeliest_noise(ensemble: Ensemble) -> tuple[_HeldOut, Tensor, Tensor]
     data, rows = ensemble.data, ensemble.data.scored
     folds = [BY_ROW] if rows.groups is None else [BY_ROW, BY_GROUP]
     errors = torch.cat([data.within_bounds(ensemble.errors(one), rows) for one in folds])
-    weights = None if rows.weights is None else rows.weights[:, 0].repeat(len(folds))
+    weights = None
+    if rows.weights is not None and not _light_rows_are_biased(ensemble):
+        weights = rows.weights[:, 0].repeat(len(folds))
     variances, ratios = torch.zeros_like(errors), torch.zeros_like(errors[0])
     for member, columns in ensemble.leaders:
         columns = columns.to(errors.device)
@@ -132,6 +136,22 @@ def _with_likeliest_noise(ensemble: Ensemble) -> tuple[_HeldOut, Tensor, Tensor]
     groups, unclipped = None if rows.groups is None else BY_GROUP.labels(rows), ensemble.errors(folds[-1])
     held_out = _HeldOut(rows.x, groups, rows.y, unclipped, signal * variances[-rows.total :], layer_variances)
     return held_out, signal, signal * ratios
+
+
+def _light_rows_are_biased(ensemble: Ensemble) -> bool:
+    """Whether the lightest rows are off in the same direction as their neighbours, which noise would not be.
+
+    The model has then ignored a region, and its errors there must count although the rows weigh little.
+    """
+    rows, errors = ensemble.data.scored, ensemble.errors(BY_ROW)
+    assert rows.weights is not None
+    light = rows.weights[:, 0].argsort(stable=True)[: min(rows.total // 4 + 1, _MOST_LIGHT_ROWS)]
+    z = ensemble.leaders[0][0].posterior.hyperparameters.embedding(rows.x)
+    neighbours = torch.cdist(z[light], z).scatter_(1, light[:, None], torch.inf).argmin(1)
+    agreement = (errors[light] * errors[neighbours]).sign().mean()
+    return (
+        bool(agreement > max(_LEAST_AGREEMENT, Z_SCORE / len(light) ** 0.5)) and Heuristic.IGNORED_ROWS.is_on
+    )
 
 
 def _trial_by_trial(means: _HeldOut, ensemble: Ensemble, noise: Tensor) -> _HeldOut:
