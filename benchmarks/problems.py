@@ -181,7 +181,7 @@ def groups(folders: Folders, seed: int) -> Iterator[Problem]:
 
 
 def awkward(folders: Folders, seed: int) -> Iterator[Problem]:
-    """Glitches, one input at a time, new rows beyond the range, rows of next to no weight, and real curves."""
+    """Glitches, one input at a time, rows beyond the range, rows of next to no weight, and real curves."""
     generator = np.random.default_rng(seed)
     for name, function in honesty.FUNCTIONS.items():
         x, coefficients = generator.random((1100, 3)), generator.uniform(0.7, 1.4, 3)

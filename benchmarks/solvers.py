@@ -45,6 +45,10 @@ class Problem(NamedTuple):
     def targets(self) -> list[str]:
         return [*self.objectives, *self.limits]
 
+    @property
+    def limit_texts(self) -> list[str]:
+        return [f"{name}{'<=' if sign > 0 else '>='}{value}" for name, (sign, value) in self.limits.items()]
+
 
 def branin_currin(a: float, b: float) -> dict[str, float]:
     x, y = 15 * a - 5, 15 * b
@@ -146,8 +150,7 @@ def ours(runs: Runs) -> None:
     minimized, maximized = (
         [name for name, sign in problem.objectives.items() if sign == one] for one in (1, -1)
     )
-    limits = [f"{name}{'<=' if sign > 0 else '>='}{value}" for name, (sign, value) in problem.limits.items()]
-    study = Study(problem.inputs, problem.targets, minimized, maximized, limits, seed=runs.seed)
+    study = Study(problem.inputs, problem.targets, minimized, maximized, problem.limit_texts, seed=runs.seed)
 
     def pick() -> np.ndarray:
         nonlocal told

@@ -26,6 +26,7 @@ from vkoga2l.wording import counted
 # Decisions are imported on first use: predicting should not wait for scipy.
 if TYPE_CHECKING:
     from vkoga2l.decisions.optimum import Optimum
+    from vkoga2l.decisions.propagation import Propagation
     from vkoga2l.decisions.sobol import SobolIndices
 
 _BLOCK_ENTRIES = 2**17
@@ -57,24 +58,55 @@ class ModelMethods:
         return encoded
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
-        """The targets, (rows,) or (rows, outputs); with `return_std`, also their calibrated deviations."""
+        """Predict the targets, in your units.
+
+        Parameters
+        ----------
+        X : an array (rows, inputs) with the inputs in order, or a data frame or dict with them by name.
+        return_std : whether to return the standard deviations too. ±1.96 of one is calibrated to hold 95% of
+            new results.
+
+        Returns
+        -------
+        An array (rows,) for one target, and else (rows, targets). An estimator follows the shape of the `y`
+        that it was fitted to. With `return_std`, the result is a pair of such arrays. A row with a missing
+        value or an unseen category gives NaN, with a warning.
+        """
         encoded, predictor = self._encode_warning(X), self._fitted().predictor
         mean = self._shaped(evaluate(predictor.mean, encoded))
         return (mean, self._shaped(evaluate(predictor.std, encoded))) if return_std else mean
 
     def predict_interval(self, X: Any, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        """The lower and upper ends, each shaped like a prediction. They suit a transformed target too."""
+        """Give the interval that a new run's result falls into with the chance `level`.
+
+        Unlike a multiple of the standard deviation, it allows for logarithms, bounds and heavy tails.
+
+        Parameters
+        ----------
+        X : an array (rows, inputs) with the inputs in order, or a data frame or dict with them by name.
+        level : a number between 0 and 1.
+
+        Returns
+        -------
+        The lower and the upper ends, each shaped like a prediction.
+        """
         check_level(level)
         predictor = self._fitted().predictor
         ends = evaluate(lambda x: predictor.interval(x, level), self._encode_warning(X))
         return self._shaped(ends[:, 0]), self._shaped(ends[:, 1])
 
     def power_function(self, X: Any) -> np.ndarray:
-        """(rows,): near 0 at the centers and 1 far from them, with no calibration."""
+        """Give VKOGA's power function (rows,), which is near 0 at the centers and near 1 far from them.
+
+        It is not calibrated. Use `predict_interval` for error bars.
+        """
         return evaluate(self._fitted().predictor.power, self._encode_warning(X))
 
     def jacobian(self, X: Any) -> np.ndarray:
-        """(rows, outputs, inputs), in the user's units. It is per day for a date, and 0 for a category."""
+        """Give the derivatives of the predictions, (rows, targets, inputs), in your units.
+
+        A derivative by a date is per day, and one by a category is 0.
+        """
         saved = self._fitted()
         firsts = [span.start for span in saved.schema.spans]
         is_category = torch.tensor(
@@ -86,7 +118,7 @@ class ModelMethods:
         )
 
     def success_chance(self, X: Any) -> np.ndarray:
-        """(rows,): the chance that a run gives results. It is 1 everywhere if no training run failed."""
+        """Give the chance (rows,) that a run has results. It is 1 everywhere if no training run failed."""
         return evaluate(self._fitted().success_chance, self._encode_warning(X))
 
     def outside_range(self, X: Any) -> np.ndarray:
@@ -94,19 +126,78 @@ class ModelMethods:
         return outside_range(self._fitted(), self._encode(X))
 
     def encode(self, X: Any) -> np.ndarray:
-        """The numbers that `to_torch` and the exports take: categories one-hot, dates in days since 1970."""
+        """Give the numbers (rows, encoded inputs) that the module from `to_torch` takes.
+
+        A category becomes one column of zeros and ones for each level, and a date becomes days since 1970.
+        """
         return evaluate(torch.clone, self._encode_warning(X))
 
     def inspect(self, target: str | int | None = None) -> Inspection:
-        """The directions of the leading A and a ranking of the inputs, for all targets or for one."""
+        """Describe what the model has learned: the directions that A stretches, and a ranking of the inputs.
+
+        Parameters
+        ----------
+        target : the name or index of one target. None describes the whole model.
+
+        Returns
+        -------
+        An Inspection, whose docstring lists its fields.
+        """
         saved = self._fitted()
         return inspect(saved, None if target is None else target_index(saved.schema, target))
 
     def sobol(self, bounds: Bounds = None, *, seed: int = 0) -> "SobolIndices":
-        """First-order and total indices, for inputs that are uniform in the training range or `bounds`."""
+        """Compute Sobol's first-order and total indices, with intervals that include the model's error.
+
+        Parameters
+        ----------
+        bounds : ranges by input, as in {"span": (9, 11), "load": "1e3:1e6:log"}. Any other input keeps the
+            range of its study, or else its training range. The inputs are independent, and uniform in these.
+        seed : decides the samples.
+
+        Returns
+        -------
+        A SobolIndices, whose docstring lists its fields.
+        """
         from vkoga2l.decisions.sobol import sobol
 
         return sobol(self._fitted(), bounds, seed)
+
+    def propagate(
+        self,
+        inputs: Any = None,
+        subject_to: Limits = None,
+        *,
+        samples: Any = None,
+        at: Any = None,
+        propose: int = 0,
+        seed: int = 0,
+    ) -> "Propagation":
+        """Find how the targets scatter when the inputs do, and how often the limits are met.
+
+        Parameters
+        ----------
+        inputs : for each input by name, a frozen scipy distribution, a fixed value, a dict of categories with
+            their weights, or text as on the command line, as in "normal(5,0.1)".
+        subject_to : limits, as in ["stress<=250"].
+        samples : a table with joint samples of some or all inputs, for inputs that are correlated.
+        at : a design, such as `Optimum.inputs`. Text such as "normal(3%)" is centered on it, and it gives
+            the value of every input that is not named otherwise.
+        propose : how many runs to propose that would narrow the intervals most.
+        seed : decides the samples.
+
+        Returns
+        -------
+        A Propagation, in which each figure has a 95% interval that includes the model's error.
+        """
+        from vkoga2l.decisions.distributions import JointDistribution
+        from vkoga2l.decisions.propagation import propagate
+
+        saved = self._fitted()
+        distribution = JointDistribution.of(
+            saved.schema, as_array_if_tensor(inputs), as_array_if_tensor(samples), at
+        )
+        return propagate(saved, distribution, Aims.parse(saved.schema, subject_to=subject_to), seed, propose)
 
     def optimize(
         self,
@@ -119,11 +210,22 @@ class ModelMethods:
         n: int = 10,
         seed: int = 0,
     ) -> "Optimum | list[Optimum]":
-        """The design with the best prediction, or for several objectives a list of `n` on the Pareto front.
+        """Find the design with the best prediction, or the Pareto front of several objectives.
 
-        Objectives and limits are targets or formulas, as in maximize="load/mass" and subject_to="mass<=2".
-        `bounds` replace the training range, as in {"span": (9, 11)}. With a `chance`, a run of the design
-        succeeds and meets the limits with at least that chance.
+        Parameters
+        ----------
+        minimize, maximize : a target or a formula, as in "load/mass", or a list of them.
+        subject_to : limits on targets, on inputs or on formulas of both, as in ["lift>=1.2", "hole<=height"].
+        bounds : ranges by input, as in {"span": (9, 11)}. Any other input keeps the range of its study, or
+            else its training range.
+        chance : if it is given, a run of the design succeeds and meets the limits with at least this chance.
+            Otherwise the limits hold for the prediction, and a run may miss them half of the time.
+        n : the most designs to return on a front.
+        seed : decides where the search starts.
+
+        Returns
+        -------
+        An Optimum, whose docstring lists its fields. Several objectives give a list of them.
         """
         from vkoga2l.decisions.optimum import optimize
 
@@ -145,9 +247,21 @@ class ModelMethods:
         bounds: Bounds = None,
         seed: int = 0,
     ) -> Any:
-        """The `n` runs to make next, best first: row indices of `candidates`, or else columns by name.
+        """Choose the runs to make next.
 
-        With objectives they promise the most improvement on the `known` rows; without, they teach the most.
+        With an objective, they have the largest expected improvement. Otherwise they improve the model most.
+
+        Parameters
+        ----------
+        candidates : a table of possible runs. None searches everywhere within the bounds.
+        n : how many runs to choose. There are fewer, with a warning, if not that many are new.
+        known : a table of the inputs of all runs so far, also those that failed or are still running.
+        minimize, maximize, subject_to, bounds, seed : as for `optimize`.
+
+        Returns
+        -------
+        The row indices of the chosen `candidates`, or else a dict with a column for each input.
+        The best run comes first.
         """
         from vkoga2l.decisions.suggestions import Suggestions
 
@@ -162,18 +276,22 @@ class ModelMethods:
             columns = wanted.anywhere()
             if (found := len(next(iter(columns.values())))) < n:
                 warnings.warn(
-                    f"Found only {counted(found, 'new row')} in the bounds, not {n:,}.", stacklevel=2
+                    f"Found only {counted(found, 'new row')} in the bounds, not {n:,}. Widen them for more.",
+                    stacklevel=2,
                 )
             return columns
         pool = self._encode_warning(candidates, "could not be considered")
         picks = np.flatnonzero(pool.usable)[wanted.among(pool.values[pool.usable])]
         if len(picks) < n:
             new = "new and within the bounds" if bounds or aims.input_limits else "new"
-            warnings.warn(f"Only {len(picks):,} of the candidates are {new}, not {n:,}.", stacklevel=2)
+            warnings.warn(
+                f"Only {len(picks):,} of the candidates are {new}, not {n:,}. Give more candidates.",
+                stacklevel=2,
+            )
         return picks
 
     def to_torch(self) -> torch.nn.Module:
-        """The model as a differentiable module, from encoded inputs (…, d) to targets (…, q)."""
+        """Give the model as a differentiable module, from `encode`d inputs (…, d) to targets (…, q)."""
         predictor = self._fitted().predictor
         return SurrogateModule(predictor.submodels, predictor.transform)
 
@@ -189,7 +307,7 @@ class ModelMethods:
 
 
 class Surrogate(ModelMethods):
-    """Get one from `vkoga2l.load`."""
+    """A fitted model, as `vkoga2l.load` returns it. It predicts, optimizes and exports without Lightning."""
 
     def __init__(self, saved: SavedModel) -> None:
         self._record = saved  # Pickles hold it under this name.
@@ -199,14 +317,17 @@ class Surrogate(ModelMethods):
 
     @property
     def input_names(self) -> list[str]:
+        """The names of the inputs, in the order in which an array must hold them."""
         return [column.name for column in self._record.schema.inputs]
 
     @property
     def target_names(self) -> list[str]:
+        """The names of the targets, in the order of a prediction's columns."""
         return list(self._record.schema.targets)
 
     @property
     def n_centers(self) -> int:
+        """The most centers that any one target uses."""
         return self._record.centers
 
     @property
@@ -219,7 +340,10 @@ class Surrogate(ModelMethods):
 
 
 def load(path: str | os.PathLike[str]) -> Surrogate:
-    """Open a model file, or the one in a run's folder. No code in the file is ever run."""
+    """Open a model file, or the one in the folder of a run or a study.
+
+    No code in the file is ever run. A file that is damaged, or from a newer release, raises an InputError.
+    """
     return Surrogate(read_model(path))
 
 
@@ -244,7 +368,7 @@ def evaluate(function: Callable[[Tensor], Tensor], encoded: Encoded) -> np.ndarr
 
 
 def outside_range(saved: SavedModel, encoded: Encoded) -> np.ndarray:
-    """(rows,): whether a usable row has an input outside the training range."""
+    """Say for each row, (rows,), whether some input lies outside its range in the training rows."""
     beyond = (encoded.values < saved.low.numpy()) | (encoded.values > saved.high.numpy())
     return beyond.any(1) & encoded.usable
 

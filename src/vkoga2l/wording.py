@@ -1,5 +1,6 @@
 """Pieces of the sentences that errors and notices are made of."""
 
+import math
 import re
 import shlex
 from collections.abc import Iterable
@@ -58,3 +59,13 @@ def first_line(error: BaseException) -> str:
 def significant(value: float) -> str:
     """Three digits, without an exponent for everyday sizes."""
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.3g}"
+
+
+def decimals_for(margin: float, most: int = 15) -> int:
+    """The decimals that a `margin` of error supports, which give that margin one or two digits."""
+    return most if margin <= 0 else min(most, -math.floor(math.log10(margin / 3)))
+
+
+def percent(share: float, margin: float = 0.01) -> str:
+    """A share as a percentage, with the digits that its `margin` of error supports."""
+    return f"{share:.{max(0, decimals_for(100 * margin, 4))}%}"

@@ -40,7 +40,7 @@ def refuse_overwriting(output: str | None, *inputs: str | os.PathLike[str] | Non
     """Raise an InputError if `output` is a file that the command reads, also as standard input."""
     standard_input = [0] if "-" in inputs else []
     if output and is_among(output, [*files_of(filter(None, inputs)), *standard_input]):
-        raise InputError(f"-o {output} would overwrite an input; choose another name")
+        raise InputError(f"writing {output} would overwrite an input; choose another name")
 
 
 def tell(kind: str, sentences: Iterable[str]) -> None:

@@ -14,9 +14,14 @@ from vkoga2l.tables.options import ReadOptions
 
 # The module that has the function of each command.
 _MODULES = {"design": "design", "run": "run", "optimize": "deciding", "suggest": "deciding"}
+_MODULES |= {"propagate": "propagating"}
 _MODULES |= dict.fromkeys(("predict", "inspect", "export"), "using")
 _TABLE = "any table that train reads, or a pattern in quotes; - is standard input"
 _RANGES = "as in span=8:12, load=1e3:1e6:log, ribs=2:6:int, material=steel,alu, or mach=0.8 to fix it"
+_DISTRIBUTIONS = (
+    "in quotes: normal(MEAN,STD), lognormal(MEAN,STD), uniform(LOW,HIGH), triangular(LOW,PEAK,HIGH), "
+    "steel:0.7,alu:0.3 or a fixed value; with --at, also a tolerance such as normal(3%%)"
+)
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -102,7 +107,9 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
 
     inspect = command("inspect", "show the learned directions and a ranking of the inputs")
     inspect.add_argument("--target", help="describe this target alone")
-    inspect.add_argument("--sobol", action="store_true", help="show first-order and total indices instead")
+    inspect.add_argument(
+        "--sobol", action="store_true", help="show Sobol's first-order and total indices instead"
+    )
     _add_bounds(inspect)
 
     optimize = command("optimize", "find the inputs with the best prediction")
@@ -126,6 +133,23 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     suggest.add_argument("--predictions", action="store_true", help="add each pick's predictions and chances")
     _add_goal(suggest)
     _add_files(suggest)
+
+    propagate = command("propagate", "find how the targets scatter, and the yield, when the inputs scatter")
+    propagate.add_argument("inputs", nargs="*", metavar="NAME=DISTRIBUTION", help=_DISTRIBUTIONS)
+    propagate.add_argument(
+        "--at",
+        metavar="TABLE",
+        help="a design in one row: the center of the tolerances, and the other inputs' values",
+    )
+    propagate.add_argument("--samples", metavar="TABLE", help="joint samples of inputs that are correlated")
+    _add_limits(propagate, "as in 'stress<=250'")
+    propagate.add_argument(
+        "--propose", metavar="FILE", help="write the runs that would narrow the intervals most"
+    )
+    propagate.add_argument("-n", type=int, default=10, help="how many runs to propose (default: %(default)s)")
+    propagate.add_argument("--report", metavar="FILE", help="write an HTML page with histograms")
+    _add_study_and_seed(propagate)
+    _add_files(propagate)
 
     export = command("export", "write the model as ONNX or as one C file")
     export.add_argument("-o", "--output", required=True, help="a name ending in .onnx or .c")

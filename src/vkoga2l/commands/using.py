@@ -1,5 +1,6 @@
 """The commands that use a saved model: predict, inspect and export."""
 
+import math
 import sys
 from argparse import Namespace
 from collections import Counter
@@ -23,7 +24,7 @@ from vkoga2l.surrogate import (
     outside_range,
 )
 from vkoga2l.tables.writing import write_csv
-from vkoga2l.wording import counted
+from vkoga2l.wording import counted, decimals_for
 
 _MOST_DIRECTIONS_SHOWN = 20
 
@@ -83,7 +84,7 @@ def inspect(arguments: Namespace) -> None:
     if arguments.sobol:
         return _show_sobol(saved, target, arguments)
     if arguments.bound:
-        raise InputError("--bound goes with --sobol")
+        raise InputError("--bound goes with --sobol; add --sobol, or leave --bound out")
     kernel, found = saved.predictor.leading(target).leading.kernel, inspection.inspect(saved, target)
     print(f"Targets: {', '.join(saved.schema.targets)}")
     size = counted(saved.centers, "center") + inspection.describe_kernel_terms(saved)
@@ -108,15 +109,25 @@ def _show_sobol(saved: SavedModel, target: int | None, arguments: Namespace) -> 
         sobol(saved, bounds_for(saved.schema, arguments), arguments.seed, target),
         saved.schema.targets,
     )
-    print("Sobol indices ± their sampling error, for independent inputs, uniform within their bounds")
+    print("Sobol indices ± a margin for 95% that includes the model's error.")
+    print("The inputs are independent, and uniform in these ranges (:log means in the logarithm):")
+    print(*(f"  {name}={text}" for name, text in found.ranges.items()), sep="\n")
     for row, name in enumerate(names if target is None else [names[target]]):
         print(f"\n{name}\n    first order            total  input")
         for column in np.argsort(-found.total[row], kind="stable"):
-            at = row, column
-            print(
-                f"{found.first[at]:.4f} ± {found.first_error[at]:.4f}  "
-                f"{found.total[at]:.4f} ± {found.total_error[at]:.4f}  {saved.schema.inputs[column].name}"
+            first, total = (
+                _with_margin(value[row, column], *(end[row, column] for end in ends))
+                for value, ends in ((found.first, found.first_interval), (found.total, found.total_interval))
             )
+            print(f"{first:>15}  {total:>15}  {saved.schema.inputs[column].name}")
+    tell("warning", found.notices)
+
+
+def _with_margin(value: float, low: float, high: float) -> str:
+    """As in `0.44 ± 0.12`, where the margin reaches the farther end and is rounded up."""
+    margin = max(value - low, high - value)
+    decimals = max(1, decimals_for(margin, 4))
+    return f"{value:.{decimals}f} ± {math.ceil(margin * 10**decimals) / 10**decimals:.{decimals}f}"
 
 
 def export(arguments: Namespace) -> None:

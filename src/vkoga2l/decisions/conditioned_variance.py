@@ -47,7 +47,7 @@ class ConditionedVariance:
 
 
 class _ConditionedTerm:
-    """A term is the diagonal of c = k − Φ Φᵀ + Φ M Mᵀ Φᵀ. Rows R take c(x, R) c(R, R)⁻¹ c(R, x) from it."""
+    """A term is the diagonal of a covariance c. Rows R take c(x, R) c(R, R)⁻¹ c(R, x) from it."""
 
     def __init__(self, term: VarianceTerm, rows: Tensor) -> None:
         self.term, self._basis = term, term.basis
@@ -59,21 +59,16 @@ class _ConditionedTerm:
             return
         self._points = torch.cat([self._points, self.term.embed(rows)])
         self._translates = translates_of(self.term.kernel, self._points)
-        features, explained = self._features(self._points)
+        features, explained = self.term.covariance_factors(self._points)
         self._explained = explained.T
         gram = self._translates.matrix(self._points) - features @ self._explained
         self._lower = cholesky(gram, max(self.term.regularization, LEAST_REGULARIZATION)).lower
 
     def unit_variance(self, x: Tensor) -> Tensor:
         z = self.term.embed(x)
-        features, explained = self._features(z)
+        features, explained = self.term.covariance_factors(z)
         variance = self._basis.translates.diagonal(z) - (features * explained).sum(1)
         if len(self._points):
             shared = self._translates.matrix(z) - features @ self._explained
             variance -= torch.linalg.solve_triangular(self._lower, shared.T, upper=False).square().sum(0)
         return variance.clamp(min=1e-14)
-
-    def _features(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        """Φ and Φ (I − M Mᵀ)."""
-        features, root = self._basis.translates.matrix(z) @ self._basis.whitener, self.term.coefficient_root
-        return features, features if root is None else features - features @ root @ root.T

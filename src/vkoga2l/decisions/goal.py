@@ -94,7 +94,7 @@ class Goal:
 
     def values(self, x: Tensor) -> Tensor:
         """(rows, columns): the costs and the excesses at encoded rows."""
-        return self._columns(x, self.predictor.standardized(x))
+        return self.columns(x, self.predictor.standardized(x))
 
     def excess(self, values: Tensor) -> Tensor:
         """(…,): by how much the limits are missed, in all."""
@@ -109,12 +109,12 @@ class Goal:
             self.predictor.standardized(x),
             _STEP * torch.eye(jacobian.shape[1], dtype=x.dtype, device=x.device)[:, None],
         )
-        by_targets = (self._columns(x, s + moves) - self._columns(x, s - moves)) / (2 * _STEP)
+        by_targets = (self.columns(x, s + moves) - self.columns(x, s - moves)) / (2 * _STEP)
         gradients = torch.einsum("trc,rtd->rcd", by_targets, jacobian)
         for place in self.input_places.values():
             move = torch.zeros_like(x)
             move[:, place] = _STEP * x[:, place].abs().where(x[:, place] != 0, _STEP)
-            gradients[:, :, place] += (self._columns(x + move, s) - self._columns(x - move, s)) / (
+            gradients[:, :, place] += (self.columns(x + move, s) - self.columns(x - move, s)) / (
                 2 * move[:, place, None]
             )
         return gradients
@@ -128,11 +128,12 @@ class Goal:
             return (variance[:, self.targets].sqrt() * self.factors.abs()).clamp(min=1e-9)
         s = self.predictor.standardized(x)
         moves = variance.sqrt() * torch.eye(s.shape[1], dtype=x.dtype, device=x.device)[:, None]
-        return ((self._columns(x, s + moves) - self._columns(x, s - moves)).norm(dim=0) / 2).clamp(min=1e-9)
+        return ((self.columns(x, s + moves) - self.columns(x, s - moves)).norm(dim=0) / 2).clamp(min=1e-9)
 
-    def log_chance(self, values: Tensor, deviations: Tensor) -> Tensor:
+    def log_chance(self, values: Tensor, deviations: Tensor, is_normal: bool = False) -> Tensor:
         """(rows,): the log probability of meeting every limit, if different targets are independent."""
-        room, total = without_tails(-values / deviations, self.tails), values.new_zeros(len(values))
+        room = without_tails(-values / deviations, None if is_normal else self.tails)
+        total = values.new_zeros(len(values))
         alike: dict[Any, dict[bool, list[int]]] = {}
         for column in range(self.count, len(self.formulas)):
             sides = alike.setdefault(self.formulas[column] or int(self.targets[column]), {})
@@ -151,7 +152,7 @@ class Goal:
         """(rows,): the chance that a run succeeds and meets the limits. Formulas are judged draw by draw."""
         if any(self.formulas[self.count :]):
             met = [
-                self.excess(self._columns(rows, draws_at(self.predictor, rows, _DRAWS))) == 0
+                self.excess(self.columns(rows, draws_at(self.predictor, rows, _DRAWS))) == 0
                 for rows in x.split(64)
             ]
             chance = torch.cat(met, 1).to(x.dtype).mean(0)
@@ -169,7 +170,8 @@ class Goal:
             [not one for one in self.formulas]
         )
 
-    def _columns(self, x: Tensor, s: Tensor) -> Tensor:
+    def columns(self, x: Tensor, s: Tensor) -> Tensor:
+        """(…, rows, columns): as `values`, if the standardized targets are s (…, rows, targets)."""
         values = self._raw(x, s) * self.factors - self.offsets
         return values.nan_to_num(_CERTAIN, _CERTAIN, _CERTAIN) if any(self.formulas) else values
 

@@ -22,11 +22,10 @@ from vkoga2l.model.success import SuccessModel
 from vkoga2l.numerics.greedy import Progress
 from vkoga2l.numerics.pairwise import Translates
 
-# Error bars from few rows may be far too wide or too narrow, so the picks scale them in turn.
-# The first of a batch all but ignores them, and so confirms the predicted optimum.
-_TRUST = (0.001, 0.03, 0.2, 1.0)
-# Without a margin, a pick on a limit would miss it half of the time.
-_LEAST_FOR_LIMITS = 0.2
+# Error bars from few rows may be far too wide or too narrow, so the picks take turns in scaling them. Each
+# turn has a factor for the objectives and one for the limits. The first pick of a batch all but ignores the
+# objectives' bars, and so confirms the predicted optimum.
+_TURNS = ((0.001, 1.0), (0.03, 0.2), (0.2, 0.2), (1.0, 1.0), (0.1, 0.2))
 # A failed run teaches nothing about the targets, and an optimum often lies at the edge of the failures, where
 # the improvement looks large. So the chance of success counts with this power.
 _SUCCESS_POWER = 3
@@ -138,10 +137,12 @@ class KrigingBeliever:
         """−log(improvement · chance), compressed where it is hopeless. Until a design is feasible, chance."""
         values = self.goal.values(x)
         deviations = self.goal.deviations(x, self.conditioned.variance(x, local_factors))
-        log_gain = self.goal.log_chance(values, deviations * max(self._trust, _LEAST_FOR_LIMITS))
+        for_costs, for_limits = self._turn
+        # Heavy tails would undo a small factor, and make hopeless corners look worth a run.
+        log_gain = self.goal.log_chance(values, deviations * for_limits, is_normal=True)
         if len(self.front):
             costs = slice(self.goal.count)
-            log_gain += log_volume_gain(self.boxes, values[:, costs], deviations[:, costs] * self._trust)
+            log_gain += log_volume_gain(self.boxes, values[:, costs], deviations[:, costs] * for_costs)
         risk = x.new_zeros(len(x))
         if self.goal.success:
             margin = self.goal.success.margin(x)
@@ -150,12 +151,12 @@ class KrigingBeliever:
         return torch.asinh(-log_gain / 20) * 20 + _BARRIER * risk * (1 + risk)
 
     @property
-    def _trust(self) -> float:
+    def _turn(self) -> tuple[float, float]:
         """The turns go on from one call to the next, so that small batches explore too."""
-        turn = len(self.known) + len(self.picked)
         if self.count == 1:
-            return _TRUST[turn % len(_TRUST)]
-        return _TRUST[1 + turn % (len(_TRUST) - 1) if len(self.picked) else 0]
+            return _TURNS[len(self.known) % len(_TURNS)]
+        earlier = len(self.known) // self.count * (self.count - 1)
+        return _TURNS[1 + (earlier + len(self.picked) - 1) % (len(_TURNS) - 1) if len(self.picked) else 0]
 
     def _believe(self, row: Tensor) -> None:
         self.picked = torch.cat([self.picked, row])

@@ -7,8 +7,6 @@ from statistics import NormalDist
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from vkoga2l.data.aims import Aims
 from vkoga2l.data.designs import check_whole
@@ -20,8 +18,6 @@ from vkoga2l.decisions.search import POOL
 from vkoga2l.decisions.space import Space
 from vkoga2l.errors import InputError
 from vkoga2l.model.saved_model import SavedModel
-from vkoga2l.model.variance_term import VarianceTerm
-from vkoga2l.numerics.pairwise import Translates
 from vkoga2l.wording import listed, shown
 
 _STARTS, _STARTS_ON_A_FRONT = 24, 3
@@ -40,17 +36,33 @@ _ALIKE = 1e-4
 
 @dataclass(frozen=True)
 class Optimum:
+    """A design that `optimize` found.
+
+    Attributes
+    ----------
+    inputs : the design, by the names of the inputs.
+    targets, std, interval : each target's prediction, its deviation and its 95% interval, by name.
+    objectives : the predicted value of each objective, by its text.
+    feasible : whether the predictions meet the limits, with the chance that was asked for. If they do not,
+        the design is the one that misses them least.
+    chance : the chance that a run succeeds and meets the limits.
+    success_chance : the chance that a run gives results at all.
+    on_bound : the inputs that lie at an end of their range.
+    far : whether the design is outside the training range, or far from every run.
+    notices : sentences on what makes the design doubtful.
+    """
+
     inputs: dict[str, Any]
     targets: dict[str, float]
     std: dict[str, float]
-    interval: dict[str, tuple[float, float]]  # 95%
-    feasible: bool  # Whether the predictions meet the limits, with the chance that was asked for.
-    chance: float  # That a run succeeds and meets them.
+    interval: dict[str, tuple[float, float]]
+    feasible: bool
+    chance: float
     on_bound: list[str]
-    far: bool  # From the runs.
+    far: bool
     notices: list[str]
     success_chance: float = 1.0
-    objectives: dict[str, float] = field(default_factory=dict)  # The predicted value of each, by its text.
+    objectives: dict[str, float] = field(default_factory=dict)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A pickle from the release with model format 2 has no objectives.
@@ -184,7 +196,7 @@ def _described(saved: SavedModel, optimizer: _Optimizer, place: np.ndarray) -> O
         chance=float(goal.chance(x)),
         on_bound=on_bound,
         far=bool(outside)
-        or any(_is_far(term, x) for term in goal.predictor.variance_terms if term.role == "fit"),
+        or any(term.is_far(x) for term in goal.predictor.variance_terms if term.role == "fit"),
         notices=[],
         success_chance=float(saved.success_chance(x)),
         objectives={objective.text: float(objective.formula(row)) for objective in goal.aims.objectives},
@@ -238,15 +250,10 @@ def _doubts(found: Optimum, optimizer: _Optimizer, outside: list[str], is_infeas
             f"{found.success_chance:.0%}."
         )
     if found.on_bound:
-        notices.append(f"The optimum is on a bound of {listed(found.on_bound)}.")
+        notices.append(
+            f"The optimum is on a bound of {listed(found.on_bound)}. A wider range may hold a better design."
+        )
     if found.far:
         where = f", outside the training range of {listed(outside)}" if outside else ""
         notices.append(f"The optimum is far from the runs{where}. Confirm it with a run.")
     return notices
-
-
-def _is_far(term: VarianceTerm, x: Tensor) -> bool:
-    """Farther from a center than nine in ten centers are from their nearest, in the learned metric."""
-    some = term.centers[:: len(term.centers) // 500 + 1]
-    spacing = torch.cdist(some, term.centers).kthvalue(min(2, len(term.centers)), 1).values
-    return bool(Translates.exact(term.centers).nearest(term.embed(x))[0] > spacing.quantile(0.9).square())

@@ -1,6 +1,7 @@
-"""Sobol's indices of a model, for independent inputs that are uniform within their bounds."""
+"""Sobol's indices of a model, for independent inputs that are uniform within their ranges."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -9,46 +10,160 @@ from torch import Tensor
 from vkoga2l.data.designs import check_whole
 from vkoga2l.data.input_limits import spread_places
 from vkoga2l.data.ranges import Bounds
+from vkoga2l.decisions.draws import FunctionDraws
 from vkoga2l.decisions.space import Space
+from vkoga2l.model.input_rules import relation_text
+from vkoga2l.model.predictor import Predictor
 from vkoga2l.model.saved_model import SavedModel
+from vkoga2l.wording import listed, shown
 
 # Independent scrambles give the sampling error, which the formula for random points would overstate.
 _REPEATS, _POINTS = 8, 2048
+_T_SCORE = 2.36
+# The draws take fewer points, and fewer still where there are many inputs and targets.
+_DRAWS, _DRAWN_POINTS, _DRAWN_CELLS = 200, (64, 1024), 2**17
+_MUCH_UNEXPLAINED = 0.2
+_MOST_NAMED = 5
+# The largest value over the smallest, from which an input is often meant to be spread in the logarithm.
+_DECADES = 30
 
 
 @dataclass(frozen=True)
 class SobolIndices:
-    """Each is (targets, inputs). The errors are standard errors of sampling, and leave out the model's."""
+    """The shares of each target's variance that each input causes. Every array is (targets, inputs).
+
+    Attributes
+    ----------
+    first, total : the model's first-order indices, and its total indices, which include interactions.
+    first_error, total_error : their standard errors of sampling, which leave out the model's error.
+    first_interval, total_interval : the lower and upper ends of 95% intervals that include the model's error.
+    ranges : the range that was used for each input, as it is written on the command line.
+    notices : sentences on what makes the indices doubtful.
+    """
 
     first: np.ndarray
     total: np.ndarray
     first_error: np.ndarray
     total_error: np.ndarray
+    first_interval: tuple[np.ndarray, np.ndarray]
+    total_interval: tuple[np.ndarray, np.ndarray]
+    ranges: dict[str, str] = field(default_factory=dict)
+    notices: list[str] = field(default_factory=list)
+
+    def __setstate__(self, state: dict) -> None:
+        # A pickle from the release with model format 2 knows nothing of the model's error.
+        unknown = np.zeros_like(state["first"]), np.ones_like(state["first"])
+        vars(self).update(
+            {"first_interval": unknown, "total_interval": unknown, "ranges": {}, "notices": []} | state
+        )
 
 
 def sobol(saved: SavedModel, bounds: Bounds, seed: int, target: int | None = None) -> SobolIndices:
     """The indices of every target, or of `target` alone."""
     check_whole("the seed", seed, 0)
-    space = Space.of(saved, bounds)
-    if target is not None:
-        saved = replace(saved, predictor=saved.predictor.only(torch.tensor([target], device="cpu")))
-    estimates = torch.stack([_estimate(saved, space, [seed, number]) for number in range(_REPEATS)])
+    space, numbers = Space.of(saved, bounds), range(len(saved.schema.targets)) if target is None else [target]
+    predictor = (
+        saved.predictor if target is None else saved.predictor.only(torch.tensor(numbers, device="cpu"))
+    )
+    estimates = torch.stack([_estimate(predictor, space, [seed, number]) for number in range(_REPEATS)])
     spread, mean = torch.std_mean(estimates, 0)
-    return SobolIndices(*mean.clamp(0, 1).numpy(), *(spread / _REPEATS**0.5).numpy())
+    errors = spread / _REPEATS**0.5
+
+    changes, unexplained = _model_error(
+        FunctionDraws(predictor, saved.rows, _DRAWS, seed, numbers), space, seed
+    )
+    below, above = np.quantile(changes.numpy(), [0.025, 0.975], axis=0)
+    low = (mean.numpy() - np.hypot(below.clip(max=0), _T_SCORE * errors.numpy())).clip(0, 1)
+    high = (mean.numpy() + np.hypot(above.clip(min=0), _T_SCORE * errors.numpy())).clip(0, 1)
+    return SobolIndices(
+        mean[0].clamp(0, 1).numpy(),
+        mean[1].clamp(0, 1).numpy(),
+        errors[0].numpy(),
+        errors[1].numpy(),
+        (low[0], high[0]),
+        (low[1], high[1]),
+        {bound.name: str(bound) for bound in space.ranges},
+        _about_inputs(saved, space) + _about_the_fit([saved.schema.targets[n] for n in numbers], unexplained),
+    )
 
 
-def _estimate(saved: SavedModel, space: Space, seed: list[int]) -> Tensor:
-    """(2, targets, inputs), by Saltelli's and Jansen's formulas. One input at a time goes from b into a."""
-    predict, inputs = saved.predictor.mean, len(space.ranges)
-    a, b = np.hsplit(spread_places(2 * inputs, _POINTS, seed), 2)
-    at_a, at_b = predict(space.at(a)), predict(space.at(b))
-    variance, mean = torch.var_mean(torch.cat([at_a, at_b]), 0, correction=0)
-    parts = at_a.new_zeros(2, len(mean), inputs)
-    for number in range(inputs):
-        change = predict(space.at(np.where(np.arange(inputs) == number, b, a))) - at_a
-        parts[0, :, number], parts[1, :, number] = (
-            ((at_b - mean) * change).mean(0),
-            change.square().mean(0) / 2,
-        )
+def _designs(space: Space, points: int, seed: Sequence[int]) -> list[np.ndarray]:
+    """The places a and b, and then a with one input at a time from b."""
+    a, b = np.hsplit(spread_places(2 * (inputs := len(space.ranges)), points, seed), 2)
+    return [a, b, *(np.where(np.arange(inputs) == number, b, a) for number in range(inputs))]
+
+
+def _indices(at_a: Tensor, at_b: Tensor, mixed: Iterable[Tensor]) -> Tensor:
+    """(…, 2, targets, inputs), by Saltelli's and Jansen's formulas, from values (…, points, targets)."""
+    variance, mean = torch.var_mean(torch.cat([at_a, at_b], -2), -2, correction=0)
+    changes, centered = (values - at_a for values in mixed), at_b - mean[..., None, :]
+    parts = [torch.stack([(centered * one).mean(-2), one.square().mean(-2) / 2], -2) for one in changes]
     # A target that varies only by rounding has no shares.
-    return torch.where((variance > (1e-14 * mean).square())[:, None], parts / variance[:, None], 0)
+    varies, variance = (one[..., None, :, None] for one in (variance > (1e-14 * mean).square(), variance))
+    return torch.where(varies, torch.stack(parts, -1) / variance, 0)
+
+
+def _estimate(predictor: Predictor, space: Space, seed: Sequence[int]) -> Tensor:
+    """(2, targets, inputs): the indices of the predictions, from one scramble."""
+    values = (predictor.mean(space.at(places)) for places in _designs(space, _POINTS, seed))
+    return _indices(next(values), next(values), values)
+
+
+def _model_error(draws: FunctionDraws, space: Space, seed: int) -> tuple[Tensor, Tensor]:
+    """Each draw's indices minus those of the predictions, and the unexplained share of the variance (q,)."""
+    cells = (len(space.ranges) + 2) * len(space.schema.targets)
+    designs = _designs(space, int(np.clip(_DRAWN_CELLS // cells, *_DRAWN_POINTS)), [seed, _REPEATS])
+    predictor, x, found = draws.predictor, space.at(np.vstack(designs)), []
+    for chunk in draws.at(x, is_noisy=False):
+        at_a, at_b, *mixed = predictor.transform.from_standard(chunk).split(len(designs[0]), 1)
+        found.append(_indices(at_a, at_b, mixed).nan_to_num(0.0))
+    indices, x = torch.cat(found), x[: len(designs[0])]
+    # The median, as a few wide bars at the edges would otherwise decide.
+    errors = predictor.standardized_variance(x).median(0).values
+    return indices[1:] - indices[0], (errors / (errors + predictor.standardized(x).var(0))).nan_to_num(0.0)
+
+
+def _about_inputs(saved: SavedModel, space: Space) -> list[str]:
+    names, ranges = saved.schema.feature_names, dict(zip(space.firsts, space.ranges, strict=True))
+    notices = [
+        f"{shown(names[first])} and {shown(names[second])} move together in the training rows (rank "
+        f"correlation {correlation:.2f}), so the split between their shares is arbitrary. "
+        "Add runs in which they differ."
+        for first, second, correlation in saved.rules.correlated
+        if ranges[first].count > 1 and ranges[second].count > 1
+    ]
+    if (more := len(notices) - _MOST_NAMED) > 0:
+        notices[_MOST_NAMED:] = [f"{more} more pairs of inputs move together."]
+    notices += [
+        f"All training rows keep {relation_text(relation, names)}, but the indices vary these inputs "
+        "independently, so the split between their shares is arbitrary."
+        for relation in (
+            [] if saved.rules.relations is None else saved.rules.relations.tolist()[:_MOST_NAMED]
+        )
+    ]
+    wide = [
+        bound.name
+        for number, bound in enumerate(space.ranges)
+        if not (saved.ranges or number in space.given)
+        and bound.kind == "number"
+        and 0 < _DECADES * bound.low < bound.high
+    ]
+    if wide and saved.predictor.leading().scaling.asinh_scales is not None:
+        notices.append(
+            f"The ranges of {listed(wide)} span decades, and were taken as linear. If you mean "
+            "logarithmic ones, give them as NAME=LOW:HIGH:log, or use --study."
+        )
+    return notices
+
+
+def _about_the_fit(targets: list[str], unexplained: Tensor) -> list[str]:
+    poor = [n for n in unexplained.argsort(descending=True).tolist() if unexplained[n] > _MUCH_UNEXPLAINED]
+    notices = [
+        f"The model leaves about {unexplained[n]:.0%} of the variance of {shown(targets[n])} unexplained "
+        "in these ranges, so a small index does not rule an input out. "
+        "More runs would help, unless that share is noise."
+        for n in poor[:_MOST_NAMED]
+    ]
+    return notices + [f"The same holds for {len(poor) - _MOST_NAMED:,} more targets."] * (
+        len(poor) > _MOST_NAMED
+    )

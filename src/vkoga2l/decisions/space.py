@@ -36,10 +36,10 @@ class Space:
     def of(cls, saved: SavedModel, bounds: Bounds) -> "Space":
         """The ranges of the model's study or else of its rows, changed by the user's `bounds`."""
         schema, low, high = saved.schema, saved.low.numpy(), saved.high.numpy()
-        given, ranges = _by_position(schema, bounds), []
+        given, ranges = by_position(schema, bounds), []
         for number, (column, span) in enumerate(zip(schema.inputs, schema.spans, strict=True)):
             if number in given:
-                ranges.append(_given_range(column, given[number]))
+                ranges.append(given_range(column, given[number]))
             elif saved.ranges:
                 ranges.append(saved.ranges[number])
             elif column.kind == "category":
@@ -121,7 +121,8 @@ def _with_relation(limits: InputLimits, relation: list[float], schema: Schema) -
     return limits if is_implied else replace(limits, limits=(*limits.limits, limit))
 
 
-def _by_position(schema: Schema, bounds: Bounds) -> dict[int, Any]:
+def by_position(schema: Schema, bounds: Bounds) -> dict[int, Any]:
+    """The `bounds` by the positions of their inputs. An unknown or repeated input is an InputError."""
     if not isinstance(bounds, Mapping | None):
         raise InputError("bounds must be a dict by input, as in {'span': (9, 11)}")
     names, found = [column.name for column in schema.inputs], {}
@@ -134,7 +135,7 @@ def _by_position(schema: Schema, bounds: Bounds) -> dict[int, Any]:
     return found
 
 
-def _given_range(column: Column, bound: Any) -> Range:
+def given_range(column: Column, bound: Any) -> Range:
     """Text as on the command line; a pair of ends; a set or a range of choices; or one value."""
     if column.kind == "category":
         if isinstance(bound, Range):

@@ -15,6 +15,7 @@ _TOLERANCE = 0.02
 # An input is fixed by a category if it is constant there, and chance explains that less often than this.
 _LEAST_ROWS, _BY_CHANCE = 4, 1e-4
 _MOST_NOTICES = 3
+_STRONG_CORRELATION, _MOST_PAIRS = 0.9, 50
 
 
 def find_input_rules(x: np.ndarray, schema: Schema, notice: Callable[[str], None]) -> InputRules:
@@ -39,6 +40,23 @@ def find_input_rules(x: np.ndarray, schema: Schema, notice: Callable[[str], None
     if len(sentences) > _MOST_NOTICES:
         notice(f"All rows keep {len(sentences) - _MOST_NOTICES:,} more such rules among their inputs.")
     return InputRules(torch.from_numpy(relations) if len(relations) else None, tuple(inactive))
+
+
+def correlated_inputs(x: np.ndarray, schema: Schema) -> tuple[tuple[int, int, float], ...]:
+    """The pairs of inputs that move together most in shuffled encoded rows, with their rank correlations."""
+    x = x[:_SAMPLE_ROWS]
+    spans = zip(schema.inputs, schema.spans, strict=True)
+    columns = [span.start for column, span in spans if not column.levels and np.ptp(x[:, span.start])]
+    if len(columns) < 2 or len(x) <= _SPARE_ROWS:
+        return ()
+    ranks = [np.searchsorted(np.sort(x[:, column]), x[:, column]) for column in columns]
+    correlations = np.triu(np.corrcoef(ranks), 1)
+    pairs = sorted(
+        np.argwhere(abs(correlations) > _STRONG_CORRELATION), key=lambda at: -abs(correlations[tuple(at)])
+    )
+    return tuple(
+        (columns[a], columns[b], round(float(correlations[a, b]), 4)) for a, b in pairs[:_MOST_PAIRS]
+    )
 
 
 def _inactive(x: np.ndarray, levels: list[int], varying: list[int]) -> list[tuple[int, int, float]]:

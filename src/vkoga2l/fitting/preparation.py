@@ -15,7 +15,7 @@ from vkoga2l.engine.monitor import Monitor
 from vkoga2l.engine.runtime import Runtime
 from vkoga2l.errors import InputError
 from vkoga2l.fitting.glitches import glitch_notice, without_glitches
-from vkoga2l.fitting.input_rules import find_input_rules
+from vkoga2l.fitting.input_rules import correlated_inputs, find_input_rules
 from vkoga2l.fitting.memory_needs import estimate
 from vkoga2l.fitting.plan import plan_for
 from vkoga2l.fitting.success import fit_success
@@ -76,7 +76,10 @@ def prepare(
         transforms, pure_error = _with_pure_error(transforms, dataset, repeats, sharers)
     for target in (transforms.target_std == 0).nonzero()[:, 0].tolist():
         value = np.nanmax(sample.y[:, target])
-        monitor.notice(f"The target {dataset.schema.targets[target]!r} is {value:g} in every training row.")
+        monitor.notice(
+            f"The target {dataset.schema.targets[target]!r} is {value:g} in every training row, "
+            "so the model predicts that value everywhere."
+        )
     for notice in structure.notices:
         monitor.notice(notice)
     (low, high), unscaled = choice.x.aminmax(dim=0), choice.x[:_SAMPLE_ROWS].clone()
@@ -85,6 +88,7 @@ def prepare(
         if settings.rows.rules == "none" or base
         else find_input_rules(sample.x, dataset.schema, monitor.notice)
     )
+    rules = replace(rules, correlated=correlated_inputs(sample.x, dataset.schema))
     success = _success(dataset, unscaled, sample.total, transforms, sharers)
 
     y, patterns = transforms.targets.to_standard(y), sample.patterns

@@ -14,9 +14,9 @@ class InputRules:
     """What the inputs of all training rows had in common. Inputs are numbered as encoded."""
 
     relations: Tensor | None = None  # (r, d + 1): the coefficients of a linear relation, and their sum.
-    inactive: tuple[
-        tuple[int, int, float], ...
-    ] = ()  # A category's level, an input, and its one value there.
+    # A category's level, an input, and its one value there.
+    inactive: tuple[tuple[int, int, float], ...] = ()
+    correlated: tuple[tuple[int, int, float], ...] = ()  # Two inputs, and their rank correlation.
 
 
 def relation_text(relation: Sequence[float] | np.ndarray, names: Sequence[str]) -> str:

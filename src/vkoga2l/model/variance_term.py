@@ -3,12 +3,14 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from vkoga2l.model.parts import Trend
-from vkoga2l.numerics.covariance import Covariance, KernelSum
+from vkoga2l.numerics.covariance import Covariance, KernelSum, translates_of
 from vkoga2l.numerics.embedding import Embedding
 from vkoga2l.numerics.least_squares import LEAST_REGULARIZATION, NewtonBasis
+from vkoga2l.numerics.pairwise import Translates
 from vkoga2l.numerics.scaling import Scaling
 
 
@@ -58,10 +60,29 @@ class VarianceTerm:
             return variance
         return variance + self.log_noise.values(self.embedding.features(self.scaling(x)))[:, 0].exp()
 
+    def covariance_factors(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """Φ and Ψ, both (rows, n), at embedded rows. The covariance for a signal of one is k − Φ Ψᵀ."""
+        features, root = self.basis.translates.matrix(z) @ self.basis.whitener, self.coefficient_root
+        return features, features if root is None else features - features @ root @ root.T
+
+    def unit_covariance(self, x: Tensor) -> Tensor:
+        """(rows, rows): the covariance among encoded rows, for a signal of one."""
+        features, explained = self.covariance_factors(z := self.embed(x))
+        return translates_of(self.kernel, z).matrix(z) - features @ explained.T
+
     def power(self, x: Tensor) -> Tensor:
         """(rows,): the power function of the leading kernel."""
         basis = self._leading_basis
         return basis.variance(self.embed(x)[:, : basis.translates.points.shape[1]]).sqrt()
+
+    def is_far(self, x: Tensor, factor: float = 1.0) -> Tensor:
+        """(rows,): whether the nearest center is over `factor` times the centers' spacing away.
+
+        Nine in ten centers have a neighbour within that spacing.
+        """
+        some = self.centers[:: len(self.centers) // 500 + 1]
+        spacing = torch.cdist(some, self.centers).kthvalue(min(2, len(self.centers)), 1).values.quantile(0.9)
+        return Translates.exact(self.centers).nearest(self.embed(x))[0] > (factor * spacing).square()
 
     def weighted(self, factors: Tensor) -> "VarianceTerm | None":
         """A copy times `factors` (q,), one for each of the model's targets. A zero removes that target."""

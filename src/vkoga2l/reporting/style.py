@@ -1,5 +1,6 @@
 """How every figure looks and is rendered."""
 
+import base64
 import io
 import warnings
 from collections.abc import Iterator
@@ -50,6 +51,11 @@ def png(figure: Figure) -> bytes:
     content = io.BytesIO()
     figure.savefig(content, format="png", dpi=110)
     return content.getvalue()
+
+
+def data_url(figure: Figure) -> str:
+    """The figure as the source of an image in a self-contained page."""
+    return f"data:image/png;base64,{base64.b64encode(png(figure)).decode()}"
 
 
 def pixels(figure: Figure) -> np.ndarray:

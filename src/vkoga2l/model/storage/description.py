@@ -93,6 +93,12 @@ class InactiveEntry(_Entry):
     value: float
 
 
+class CorrelationEntry(_Entry):
+    first: int = Field(ge=0)
+    second: int = Field(ge=0)
+    correlation: float = Field(ge=-1, le=1)
+
+
 class RangeEntry(_Entry):
     low: float
     high: float
@@ -109,4 +115,5 @@ class Description(PredictorEntry):
     centers: _Count
     success: SuccessEntry | None = None
     inactive: list[InactiveEntry] = []
+    correlated: list[CorrelationEntry] = []
     ranges: list[RangeEntry] | None = None

@@ -12,7 +12,13 @@ from torch import Tensor
 from vkoga2l.data.ranges import Range
 from vkoga2l.data.schema import Column, Schema
 from vkoga2l.model.input_rules import InputRules
-from vkoga2l.model.storage.description import FORMAT_VERSION, Description, RangeEntry
+from vkoga2l.model.storage.description import (
+    FORMAT_VERSION,
+    CorrelationEntry,
+    Description,
+    InactiveEntry,
+    RangeEntry,
+)
 from vkoga2l.model.storage.stored_predictor import Flat, flatten_predictor, read_predictor
 from vkoga2l.model.storage.tensors import TensorReader
 from vkoga2l.model.success import SuccessModel
@@ -29,10 +35,9 @@ def flatten(fields: dict[str, Any]) -> Flat:
     )
     description |= {"format_version": FORMAT_VERSION, "columns": fields["schema"].to_dict()}
     description |= {name: fields[name] for name in _FACTS}
-    if rules.inactive:
-        description["inactive"] = [
-            dict(zip(("level", "input", "value"), one, strict=True)) for one in rules.inactive
-        ]
+    for name, kind in (("inactive", InactiveEntry), ("correlated", CorrelationEntry)):
+        if entries := getattr(rules, name):
+            description[name] = [dict(zip(kind.model_fields, one, strict=True)) for one in entries]
     if ranges := fields["ranges"]:
         description["ranges"] = [
             {name: getattr(bound, name) for name in RangeEntry.model_fields}
@@ -53,13 +58,14 @@ def unflatten(stored: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, A
     count, width = len(schema.targets), schema.width
     reader = TensorReader(dict(tensors), {"d": width, "e": width + 1, "q": count, "c": len(schema.inputs)})
     inactive = tuple((entry.level, entry.input, entry.value) for entry in description.inactive)
+    correlated = tuple((entry.first, entry.second, entry.correlation) for entry in description.correlated)
     fields: dict[str, Any] = {name: getattr(description, name) for name in _FACTS} | {
         "schema": schema,
         "predictor": read_predictor(description, reader),
         "low": reader.take("input_low", "d"),
         "high": reader.take("input_high", "d"),
         "importance": reader.take("importance", "rc"),
-        "rules": InputRules(reader.maybe("relations", "se"), inactive),
+        "rules": InputRules(reader.maybe("relations", "se"), inactive, correlated),
         "ranges": description.ranges
         and tuple(_range(*pair) for pair in zip(schema.inputs, description.ranges, strict=True)),
         "success": None,
@@ -76,6 +82,8 @@ def unflatten(stored: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, A
     }
     if any(level in firsts or level >= width or column not in firsts for level, column, _ in inactive):
         raise ValueError("an inactive input is not the model's")
+    if not firsts.issuperset(column for pair in correlated for column in pair[:2]):
+        raise ValueError("a correlated input is not the model's")
     return fields
 
 
