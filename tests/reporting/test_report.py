@@ -31,7 +31,8 @@ from vkoga2l.reporting import charts
 from vkoga2l.reporting.findings import Findings
 from vkoga2l.reporting.page_data import image_width
 from vkoga2l.reporting.report import report_html
-from vkoga2l.reporting.rows import KeptRows
+from vkoga2l.reporting.rows import HeldOutRows, KeptRows
+from vkoga2l.reporting.verdict import advice, error_lines, verdict, warning_lines
 
 NAMES = {
     "speed": "$v_x$ & $\\bad{ <!--",
@@ -117,10 +118,11 @@ def findings_of(predictor, **more):
 
 
 def test_it_is_self_contained_and_leads_with_a_verdict(trained):
-    folder, page = trained
+    _, page = trained
     assert not re.search(r'<(?!a )[^<>]* (src|href)="(?!data:)|@import|url\(|fetch\(', page)
     verdict = html.unescape(page.split('id="verdict"')[1].split("</div>")[0])
-    assert f"_lift <N> is typically off by {metrics_in(folder)['test/rmse/_lift <N>']:,.0f}" in verdict
+    assert "good enough to stand in for new runs of _lift <N>." in verdict.split("</p>")[0]
+    assert "For _lift <N>, the median error is" in verdict and "centers" not in verdict
     assert "Skipped" in verdict and "as categories" not in verdict and "as categories" in page
 
 
@@ -198,6 +200,69 @@ def test_a_field_of_500_centers_stays_small_and_sorts(tmp_path):
     assert found["mean"] == pytest.approx(
         predictor.mean(torch.tensor([found["point"]], dtype=X.dtype))[0, -1]
     )
+
+
+def judged(y, errors, counts=None, **metrics):
+    findings, count = findings_of(every_kind_of_part()), len(y)
+    flags, counts = np.zeros(count, dtype=bool), np.ones(count) if counts is None else counts
+    rows = HeldOutRows(np.zeros((count, 3)), y, y + errors, np.arange(count), flags, counts)
+    each = {f"val/nmse/y{n + 1}": value for n, value in enumerate(np.nanmean(errors**2, 0) / y.var(0))}
+    return replace(
+        findings, rows=rows, metrics={"val/nmse": 0.01} | each | metrics, new="levels" * bool(metrics)
+    )
+
+
+def test_the_verdict_grades_each_target_and_says_what_to_do():
+    y, noise = np.random.default_rng(0).normal(size=(2, 500, 3))
+    findings = judged(y, noise * [0.01, 0.3, 0.9])
+    assert verdict(findings) == (
+        "The model is good enough to stand in for new runs of y1. It shows the trends of y2, but confirm its "
+        "values by real runs. It is not good enough for y3."
+    )
+    assert "vkoga2l suggest" in advice(findings)[0] and not advice(judged(y, noise / 100))
+    on_a_grid = judged(y, noise / 100, **{"val/nmse_new": 0.6})
+    assert verdict(on_a_grid) == "The model is not good enough for y1, y2 and y3."
+    assert "add runs at new levels" in advice(on_a_grid)[0]
+
+
+def test_a_few_wild_runs_do_not_move_the_typical_error_and_decades_give_percentages():
+    y = np.column_stack([np.arange(100.0) - 50, 10 ** np.linspace(0, 4, 100), np.arange(100.0) - 50])
+    errors = np.column_stack([np.arange(1, 101) / 100, y[:, 1] / 50, np.where(y[:, 2] < 0, np.nan, 2)])
+    errors[-3:, 0] = 100
+    findings = judged(y, errors)
+    plain, wide, gappy = error_lines(findings)
+    assert plain == "For y1, the median error is 0.5, and the worst tenth starts at 0.9."
+    assert wide.count("(2%)") == 2 and gappy.count(" 2") == 2
+    assert "A few runs of y1 are missed by far more" in warning_lines(findings)[0]
+    assert "trends of y1" in verdict(findings)
+    assert judged(y, errors, np.repeat([3, 1], 50)).accuracy.median[0] == pytest.approx(0.34)
+
+
+def test_failed_runs_glitches_and_wide_bars_are_shown(cli, tmp_path):
+    generator = np.random.default_rng(0)
+    rows = pd.DataFrame(generator.random((150, 4)), columns=[*"abcd"])
+    rows["y"] = np.sin(3 * rows.a) + rows.b + (0.002 + 0.03 * rows.c**2) * generator.normal(size=150)
+    rows.loc[rows.d > 0.8, "y"], rows.loc[7, ["d", "y"]] = np.nan, (0.3, 9.5)
+    rows.to_csv(tmp_path / "rows.csv", index=False)
+    table = "data=table", f"data.path={tmp_path}/rows.csv", "data.target=y", "data.test_fraction=0"
+    done = cli("train", *table, "metric.nonlinear=false", "logger=none", f"hydra.run.dir={tmp_path}/run")
+    assert "\nThe model is good enough" in done.out
+    page, failed = (tmp_path / "run/report.html").read_text(encoding="utf-8"), int(rows.y.isna().sum())
+    assert f"{failed} training runs failed." in page
+    assert "<td>9</td><td>y</td><td>9.5</td>" in page.split('id="glitches"')[1]
+    script = """
+      const box = all(".control input").find(one => one.ariaLabel === "d");
+      const chances = [0.1, 0.79, 0.81, 0.95].map(value => {
+        box.value = value, box.dispatchEvent(new Event("input"));
+        return [...explorer.point, +byId("success").value];
+      });
+      return { chances, failed: all("#failures figure:first-child .tone3 circle").length,
+        axes: ["failures", "widths"].map(id => all(`#${id} .across`)[0].textContent) };"""
+    found = in_browser(page, script, tmp_path)
+    assert found["failed"] == failed and found["axes"] == ["d", "c"]
+    x, chances = np.hsplit(np.array(found["chances"]), [4])
+    np.testing.assert_allclose(chances[:, 0], load(tmp_path / "run").success_chance(x), atol=1e-6)
+    assert chances[0] > 0.9 and chances[-1] < 0.1
 
 
 def test_the_summary_names_the_kernel_terms_where_they_differ_from_the_centers():

@@ -12,6 +12,7 @@ from torch import Tensor
 from vkoga2l.model.local_scale import FIRST_INPUT
 from vkoga2l.model.predictor import Predictor
 from vkoga2l.model.saved_model import SavedModel
+from vkoga2l.wording import significant
 
 _LINES, _STEPS, _MOST_INPUTS = 32, 25, 5
 # A line bends sharply if three neighbouring steps hold this share of its curvature, and if that turns the
@@ -32,7 +33,7 @@ def region_sentences(saved: SavedModel, target: int) -> list[str]:
     ]
     numeric = [n for n, column in enumerate(schema.inputs) if column.kind == "number"]
     numeric.sort(key=lambda n: (schema.spans[n].start not in followed, -float(shares[n])))
-    starts, sentences = _random_rows(saved), []
+    starts, sentences = random_rows(saved, _LINES), []
     for number in numeric[:_MOST_INPUTS]:
         column, name = schema.spans[number].start, schema.inputs[number].name
         axis = _values_at(saved, torch.linspace(0, 1, _STEPS, dtype=starts.dtype, device="cpu")[:, None])[
@@ -41,7 +42,7 @@ def region_sentences(saved: SavedModel, target: int) -> list[str]:
         lines = starts.repeat_interleave(_STEPS, 0)
         lines[:, column] = axis.repeat(_LINES)
         for subject, low, high in (*_bends(predictor, lines), *_wide_bars(predictor, lines)):
-            where = f"from {float(axis[low]):.3g} to {float(axis[high]):.3g}"
+            where = f"from {significant(float(axis[low]))} to {significant(float(axis[high]))}"
             sentences.append(f"{schema.targets[target]} {subject} where {name} is {where}.")
     return sentences
 
@@ -56,8 +57,9 @@ def _values_at(saved: SavedModel, places: Tensor) -> Tensor:
     return torch.where(scales > 0, scales * torch.lerp(low, high, places).sinh(), values)
 
 
-def _random_rows(saved: SavedModel) -> Tensor:
-    places = torch.from_numpy(np.random.default_rng(0).random((_LINES, saved.schema.width)))
+def random_rows(saved: SavedModel, count: int) -> Tensor:
+    """(count, d): the same encoded rows at each call, spread evenly over the training range."""
+    places = torch.from_numpy(np.random.default_rng(0).random((count, saved.schema.width)))
     rows = _values_at(saved, places)
     for column, span in zip(saved.schema.inputs, saved.schema.spans, strict=True):
         if column.levels:

@@ -21,6 +21,8 @@ _MOST_GRADIENT_INPUTS = 7
 class Axis:
     label: str
     log: bool = False
+    levels: tuple[str, ...] | None = None  # Of a category, whose values are their numbers.
+    date: bool = False
 
 
 @dataclass(frozen=True)

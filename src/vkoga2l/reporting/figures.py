@@ -30,9 +30,19 @@ def drawn(specs: list[charts.Chart]) -> Figure:
             ax.plot(*[ax.dataLim.intervalx.copy()] * 2, color="0.5", linewidth=0.8, zorder=0)
         for name, axis in (("x", chart.x), ("y", chart.y)):
             ax.set(**{f"{name}label": label(axis.label, 50), f"{name}scale": "log" if axis.log else "linear"})
+            ticks = getattr(ax, f"{name}axis")
+            if axis.levels:
+                ticks.set_ticks(range(len(axis.levels)), [label(level, 12) for level in axis.levels])
+            elif not axis.log and all(
+                (np.asarray(getattr(one, name)) % 1 == 0).all() for one in chart.series
+            ):
+                ticks.get_major_locator().set_params(integer=True)
         ax.set_title(label(chart.title, 50))
         if any(series.name for series in chart.series):
-            ax.legend()
+            # Above the axes, so that its markers are not taken for data.
+            ax.legend(
+                loc="lower right", bbox_to_anchor=(1, 1.08 if chart.title else 1), ncols=2, borderaxespad=0
+            )
     return figure
 
 

@@ -7,14 +7,15 @@ import numpy as np
 
 from vkoga2l.model.inspection import Inspection, describe_kernel_terms, inspect
 from vkoga2l.model.saved_model import SavedModel
-from vkoga2l.reporting.rows import GradientRows, HeldOutRows, some_of
+from vkoga2l.reporting.accuracy import Accuracy
+from vkoga2l.reporting.rows import FailedRuns, GradientRows, HeldOutRows, some_of
 from vkoga2l.wording import counted
 
 STOP_REASONS = {
-    "centers": "the budget, greedy.max_centers, was reached",
+    "centers": "greedy.max_centers allows no more",
     "rows": "every row is a center",
     "residual": "the residual fell to greedy.residual_tolerance",
-    "power": "the power function fell to its tolerance, so more centers would be unstable",
+    "power": "more centers would be unstable",
     "target": "greedy.target_error was met",
 }
 PLOTTED_CELLS = 45_000
@@ -34,6 +35,8 @@ class Findings:
     gradients: GradientRows | None = None
     new: str = ""  # What val/nmse_new is about: levels, designs or both.
     tests_whole_designs: bool = False
+    failed: FailedRuns | None = None
+    glitches: tuple[tuple[int, str, float], ...] = ()  # The row's number in its file, a target and its value.
 
     @property
     def tested(self) -> bool:
@@ -44,6 +47,13 @@ class Findings:
     def inspection(self) -> Inspection:
         """The directions and the ranking of the whole model."""
         return inspect(self.model)
+
+    @cached_property
+    def accuracy(self) -> Accuracy:
+        """The errors of `rows` for each target, with its grade."""
+        targets, overall = self.model.schema.targets, self.metrics.get("val/nmse_new", 0.0)
+        new_nmse = [self.metrics.get(f"val/nmse_new/{name}", overall) for name in targets]
+        return Accuracy.of(self.rows, np.array([*map(self.target_errors.get, targets)]), np.array(new_nmse))
 
     @cached_property
     def worst_rows(self) -> list[tuple[int, int]]:
@@ -92,12 +102,14 @@ class Findings:
     def model_sentence(self) -> str:
         """The model's size, kernel and A."""
         model, first = self.model, self.model.predictor.leading()
-        warps = ", warped inputs" if first.warp else ""
-        warps += ", a nonlinear first layer" * any(one.is_nonlinear for one in model.predictor.submodels)
         parts = sum(len(submodel.parts) for submodel in model.predictor.submodels)
-        others = f", and {counted(parts - 1, 'more part')}" if parts > 1 else ""
         rank, inputs = first.leading.matrix.shape
+        subject = f"It is a sum of {parts} parts, and the leading one" if parts > 1 else "It"
+        is_nonlinear = any(one.is_nonlinear for one in model.predictor.submodels)
         return (
-            f"{counted(model.centers, 'center')} ({STOP_REASONS[self.stop]}){describe_kernel_terms(model)}, "
-            f"{first.leading.kernel} kernel, {first.structure} {rank}×{inputs} A{warps}{others}."
+            f"The model has {counted(model.centers, 'center')}{describe_kernel_terms(model)}, as "
+            f"{STOP_REASONS[self.stop]}. {subject} has a {first.leading.kernel} kernel and a "
+            f"{first.structure} {rank}×{inputs} matrix A{', on warped inputs' * bool(first.warp)}."
+            + " The first layer of some parts is nonlinear."
+            * is_nonlinear
         )

@@ -8,11 +8,13 @@ import numpy as np
 from vkoga2l.reporting import charts
 from vkoga2l.reporting.findings import PLOTTED_CELLS, Findings
 from vkoga2l.reporting.rows import HeldOutRows
-from vkoga2l.reporting.verdict import typical_errors
+from vkoga2l.reporting.verdict import GRADE_WORDS
+from vkoga2l.reporting.weak_spots import by_input, failure_charts, width_charts
 
 _WORST_TARGETS = 10
 _MOST_DETAILED = 200
-_GRADIENT_TARGETS = 12
+# So many targets have charts of their gradients and of their bands.
+_CHARTED_TARGETS = 12
 _LEADING_INPUTS, _MOST_PLOTTED_INPUTS = 6, 16
 _MOST_LEVELS = 16
 _MOST_ENTRIES = 10_000
@@ -34,9 +36,15 @@ def page_data(findings: Findings) -> dict[str, Any]:
     schema, shares = saved.schema, saved.importance.expand(len(saved.schema.targets), -1).numpy()
     most = min(PLOTTED_CELLS // (len(rows) + len(schema.inputs)), _MOST_DETAILED)
     detailed = targets_by_interest(findings)[: max(most, 1)]
-    gradients = charts.gradients(findings, detailed[:_GRADIENT_TARGETS])
+    gradients = charts.gradients(findings, detailed[:_CHARTED_TARGETS])
+    inputs = _inputs(findings)
+    axes = [
+        charts.Axis(one["name"], one.get("log", False), one.get("levels"), one.get("date", False))
+        for one in inputs
+    ]
+    widths = width_charts(saved, axes, detailed[:_CHARTED_TARGETS], rows.y)
     plotted = np.argsort(-shares[detailed].max(0), kind="stable")[:_MOST_PLOTTED_INPUTS].tolist()
-    values, matrix = _by_input(findings, rows.x), saved.predictor.leading().leading.matrix
+    values, matrix = by_input(saved, rows.x).T, saved.predictor.leading().leading.matrix
     details = [
         {
             "target": target,
@@ -45,13 +53,14 @@ def page_data(findings: Findings) -> dict[str, Any]:
             "shares": shares[target].astype(np.float32),
             "leading": sorted(plotted, key=lambda column: -shares[target, column])[:_LEADING_INPUTS],
             "gradients": gradients.get(target, []),
+            "widths": widths.get(target, []),
         }
         for target in sorted(detailed, key=findings.worst_first.index)
     ]
     return {
         "targets": schema.targets,
         "width": schema.width,
-        "inputs": _inputs(findings),
+        "inputs": inputs,
         "rows": {
             "numbers": rows.numbers,
             "isTest": _compact(rows.is_test),
@@ -64,7 +73,8 @@ def page_data(findings: Findings) -> dict[str, Any]:
         "charts": {
             "learning": charts.calibration(findings) + charts.convergence(findings),
             "directions": charts.along_directions(findings) + charts.cumulative_power(findings),
-        },
+        }
+        | _failures(findings, axes),
     }
 
 
@@ -74,20 +84,24 @@ def _compact(values: np.ndarray) -> np.ndarray:
     return values.astype(np.float32) if 1e-25 < largest < 1e35 else values
 
 
-def _by_input(findings: Findings, x: np.ndarray) -> list[np.ndarray]:
-    """A category gives the number of its level."""
-    schema = findings.model.schema
-    columns = zip(schema.inputs, schema.spans, strict=True)
-    return [x[:, span].argmax(1) if column.levels else x[:, span.start] for column, span in columns]
+def _failures(findings: Findings, axes: list[charts.Axis]) -> dict[str, list[charts.Chart]]:
+    if findings.failed is None:
+        return {}
+    x = np.vstack([findings.sample, findings.failed.x])
+    return {
+        "failures": failure_charts(
+            axes, by_input(findings.model, x), np.arange(len(x)) >= len(findings.sample)
+        )
+    }
 
 
 def _inputs(findings: Findings) -> list[dict[str, Any]]:
     saved, entries = findings.model, []
-    samples = _by_input(findings, findings.sample)
+    samples = by_input(saved, findings.sample).T
     for column, span, values in zip(saved.schema.inputs, saved.schema.spans, samples, strict=True):
         entry: dict[str, Any] = {"name": column.name, "first": span.start}
         if column.levels:
-            entry |= {"levels": column.levels, "start": int(np.bincount(values).argmax())}
+            entry |= {"levels": column.levels, "start": int(np.bincount(values.astype(int)).argmax())}
         else:
             low, high, run = float(saved.low[span.start]), float(saved.high[span.start]), np.unique(values)
             is_date = column.kind == "date"
@@ -104,17 +118,25 @@ def _inputs(findings: Findings) -> list[dict[str, Any]]:
 
 
 def _table(findings: Findings) -> dict[str, Any]:
-    targets, metrics = findings.model.schema.targets, findings.metrics
-    columns = {
+    targets, metrics, accuracy = findings.model.schema.targets, findings.metrics, findings.accuracy
+    columns: dict[str, Any] = {
         "nmse": [findings.target_errors[name] for name in targets],
-        "typical error": typical_errors(findings),
+        "median error": accuracy.median,
+        "worst tenth": accuracy.worst_tenth,
         "largest error": np.fmax.reduce(np.abs(findings.rows.errors), initial=np.nan),
     }
+    if not np.isnan(accuracy.median_percent).all():
+        columns |= {"median, %": accuracy.median_percent, "worst tenth, %": accuracy.worst_tenth_percent}
     if findings.tested:
         columns["held-out nmse"] = [metrics.get(f"val/nmse/{name}", np.nan) for name in targets]
     if findings.new:
         columns[f"at new {findings.new}"] = [metrics.get(f"val/nmse_new/{name}", np.nan) for name in targets]
-    return {"order": findings.worst_first, "heads": [*columns], "columns": [*map(np.array, columns.values())]}
+    return {
+        "order": findings.worst_first,
+        "heads": [*columns, "verdict"],
+        "columns": [*map(np.array, columns.values()), accuracy.grades],
+        "gradeWords": [*GRADE_WORDS.values()],
+    }
 
 
 def _is_field(targets: tuple[str, ...]) -> bool:

@@ -7,7 +7,7 @@ from vkoga2l.model.inspection import describe_direction
 from vkoga2l.reporting.embedded import embedded_model, to_json
 from vkoga2l.reporting.findings import Findings
 from vkoga2l.reporting.page_data import page_data, targets_by_interest
-from vkoga2l.reporting.verdict import accuracy_lines, warning_lines
+from vkoga2l.reporting.verdict import advice, basis, error_lines, verdict, warning_lines
 from vkoga2l.wording import significant
 
 MOST_BYTES = 4_900_000
@@ -34,13 +34,17 @@ def page_template(name: str) -> Template:
 def report_html(findings: Findings, most_bytes: int = MOST_BYTES) -> str:
     """The page. Its model is cut so that the page stays within `most_bytes`."""
     saved, data = findings.model, page_data(findings)
+    if success := saved.success:
+        latent = embedded_model(success.latent, [0], most_bytes // 4)
+        if latent["banded"]:
+            data["success"] = {"latent": latent, "rate": success.rate, "oddsFactor": success.odds_factor}
     room = most_bytes - len(to_json(data)) - _TEXT_BYTES - _BYTES_A_TARGET * len(saved.schema.targets)
     data["model"] = embedded_model(saved.predictor, targets_by_interest(findings), room)
     return page_template("report.html.j2").render(
         findings=findings,
         metrics=findings.metrics,
         schema=saved.schema,
-        accuracy=accuracy_lines(findings),
+        verdict=[verdict(findings), *advice(findings), *error_lines(findings), basis(findings)],
         warnings=warning_lines(findings),
         scaling=_SCALING_WORDS[saved.predictor.leading().scaling.kind],
         directions=[describe_direction(direction, 6) for direction in findings.inspection.directions[:3]],

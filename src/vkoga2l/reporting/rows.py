@@ -73,6 +73,12 @@ class GradientRows:
         return None
 
 
+@dataclass(frozen=True)
+class FailedRuns:
+    x: np.ndarray  # The inputs of a sample of them.
+    count: int
+
+
 class KeptRows:
     """What the report needs of a data set, so that the rest can be freed before the fit."""
 
@@ -89,6 +95,10 @@ class KeptRows:
         self._test = dataset.x_test, dataset.y_test, test_numbers, test_counts
         self.gradients = GradientRows.of(dataset)
         self.sample = dataset.x[some_of(count, _FEW_ROWS)]
+        failed = dataset.x_failed
+        self.failed = (
+            None if failed is None else FailedRuns(failed[some_of(len(failed), _FEW_ROWS)], len(failed))
+        )
         self.has_groups = dataset.groups is not None
 
     def held_out(self, predictor: Predictor, places: np.ndarray, predictions: np.ndarray) -> HeldOutRows:

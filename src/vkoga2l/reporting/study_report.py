@@ -1,6 +1,5 @@
 """The story of a study: the best run so far, where runs failed, and the front."""
 
-import base64
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,16 +8,18 @@ from itertools import combinations
 import numpy as np
 
 from vkoga2l.data.aims import Aims
-from vkoga2l.data.ranges import Range, places_of
+from vkoga2l.data.ranges import Range
 from vkoga2l.data.schema import Schema
 from vkoga2l.decisions.pareto import hypervolume, non_dominated
+from vkoga2l.reporting.accuracy import spans_decades
 from vkoga2l.reporting.charts import Axis, Chart, Series
 from vkoga2l.reporting.figures import drawn
 from vkoga2l.reporting.report import page_template
-from vkoga2l.reporting.style import drawing, png
+from vkoga2l.reporting.style import data_url, drawing
+from vkoga2l.reporting.weak_spots import failure_charts
 from vkoga2l.wording import counted
 
-_MOST_NAMED, _MOST_PLOTTED_INPUTS = 6, 3
+_MOST_NAMED = 6
 
 
 @dataclass(frozen=True)
@@ -111,12 +112,14 @@ class StudyFindings:
                 "line", self.numbers, objective.sign * np.fmin.accumulate(self.costs[:, 0]), "best so far", 1
             ),
         ]
-        return Chart(Axis("run"), Axis(objective.text, _spans_decades(self.values[:, 0])), series)
+        return Chart(Axis("run"), Axis(objective.text, bool(spans_decades(self.values[:, 0]))), series)
 
     def front_charts(self) -> list[Chart]:
         """Each pair of objectives."""
         values, front = self.values, self.values[self.front]
-        axes = [Axis(one.text, _spans_decades(values[:, n])) for n, one in enumerate(self.aims.objectives)]
+        axes = [
+            Axis(one.text, bool(spans_decades(values[:, n]))) for n, one in enumerate(self.aims.objectives)
+        ]
         return [
             Chart(
                 axes[x],
@@ -131,22 +134,8 @@ class StudyFindings:
 
     def failure_charts(self) -> list[Chart]:
         """The runs along the inputs in which the failed ones differ most from the others."""
-        places, failed = places_of(self.ranges, self.rows[:, : len(self.ranges)]), self.has_failed
-        differences = abs(places[failed].mean(0) - places[~failed].mean(0))
-        chosen = np.argsort(-differences, kind="stable")[:_MOST_PLOTTED_INPUTS].tolist()
-        axes = [(Axis(self.ranges[n].name, bool(self.ranges[n].knee)), self.rows[:, n]) for n in chosen]
-        axes += [(Axis("run"), self.numbers)] * (len(axes) == 1)
-        return [
-            Chart(
-                first,
-                second,
-                [
-                    Series("dots", x[~failed], y[~failed], "finished"),
-                    Series("dots", x[failed], y[failed], "failed", 3),
-                ],
-            )
-            for (first, x), (second, y) in combinations(axes, 2)
-        ]
+        axes = [Axis(bound.name, bool(bound.knee), bound.labels or None) for bound in self.ranges]
+        return failure_charts(axes, self.rows[:, : len(axes)], self.has_failed)
 
 
 def study_html(findings: StudyFindings, errors: dict[str, float]) -> str:
@@ -169,8 +158,4 @@ def study_html(findings: StudyFindings, errors: dict[str, float]) -> str:
 def image_of(charts: list[Chart]) -> str:
     """The charts as one picture in a data URL, or nothing if there are none."""
     with drawing():
-        return f"data:image/png;base64,{base64.b64encode(png(drawn(charts))).decode()}" if charts else ""
-
-
-def _spans_decades(values: np.ndarray) -> bool:
-    return bool(0 < 30 * np.nanmin(values) < np.nanmax(values))
+        return data_url(drawn(charts)) if charts else ""

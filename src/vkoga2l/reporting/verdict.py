@@ -1,13 +1,20 @@
-"""The few lines that open a report: how accurate the model is, where that holds, and what to beware of."""
+"""The lines that open a report: whether the model is good enough, how far off it is, and what to do."""
 
 import numpy as np
 
+from vkoga2l.reporting.accuracy import POOR_NMSE, Grade
 from vkoga2l.reporting.findings import Findings
 from vkoga2l.wording import counted, significant
 
-_NAMED_TARGETS = 3
+GRADE_WORDS = {Grade.ACCURATE: "good enough", Grade.ROUGH: "trends only", Grade.POOR: "not good enough"}
+_VERDICTS = {
+    Grade.ACCURATE: "The model is good enough to stand in for new runs of {}.",
+    Grade.ROUGH: "The model shows the trends of {}, but confirm its values by real runs.",
+    Grade.POOR: "The model is not good enough for {}.",
+}
+_NAMED_TARGETS = 5
 _MOST_WARNINGS = 4
-_POOR_NMSE, _POOR_COVERAGE, _FEW_TEST_ROWS = 0.25, 0.85, 10
+_POOR_COVERAGE, _FEW_TEST_ROWS = 0.85, 10
 _LUCKY, _NEGLIGIBLE_NMSE = 10, 1e-6
 # Notices that only tell how the data was read or prepared. Any other may be a reason for doubt.
 _ROUTINE = (
@@ -24,46 +31,92 @@ _ROUTINE = (
 )
 
 
-def typical_errors(findings: Findings) -> np.ndarray:
-    """Each target's root mean square error: on the test rows if it has any, and else on held-out rows."""
-    squared = np.ma.masked_invalid(findings.rows.errors**2)
-    held_out = np.sqrt(np.ma.filled(np.ma.average(squared, 0, findings.rows.counts), np.nan))
-    targets = zip(findings.model.schema.targets, held_out, strict=True)
-    return np.array([findings.metrics.get(f"test/rmse/{name}", fallback) for name, fallback in targets])
+def verdict(findings: Findings) -> str:
+    """For which targets the model is good enough."""
+    targets = findings.model.schema.targets
+    sentences: list[str] = []
+    for grade, sentence in _VERDICTS.items():
+        names = [name for name, one in zip(targets, findings.accuracy.grades, strict=True) if one == grade]
+        if len(names) > _NAMED_TARGETS:
+            share = "all" if len(names) == len(targets) else f"{len(names):,} of the"
+            names = [f"{share} {len(targets):,} targets"]
+        if names:
+            text = sentence.format(" and ".join(filter(None, [", ".join(names[:-1]), names[-1]])))
+            sentences.append(text.replace("The model", "It", 1) if sentences else text)
+    return " ".join(sentences)
 
 
-def accuracy_lines(findings: Findings) -> list[str]:
-    """The verdict's sentences on how far off the model is."""
-    metrics, targets, errors = findings.metrics, findings.model.schema.targets, findings.target_errors
-    if len(targets) <= _NAMED_TARGETS:
-        headline = " ".join(
-            f"{name} is typically off by {significant(rmse)}, {_of_spread(errors[name])} of its spread."
-            for name, rmse in zip(targets, typical_errors(findings), strict=True)
-        )
+def advice(findings: Findings) -> list[str]:
+    """What to do if the model is not good enough for every target."""
+    if max(findings.accuracy.grades) == Grade.ACCURATE:
+        return []
+    if findings.model.method == "paper":
+        step = "train with method=auto, which also allows for noise and rough responses"
+    elif findings.new and findings.metrics["val/nmse_new"] > 2 * findings.metrics["val/nmse"]:
+        step = f"add runs at new {findings.new}, which the command vkoga2l design --extend can place"
+    elif findings.stop == "centers":
+        step = "raise greedy.max_centers or set effort=high, and then add runs"
     else:
-        middle = _of_spread(float(np.median([*errors.values()])))
-        headline = f"The median of {len(targets):,} targets is typically off by {middle} of its spread."
+        step = (
+            "add the runs that the command vkoga2l suggest proposes, or narrow the ranges to those you need"
+        )
+    return [
+        f"To improve it, {step}. If repeated runs scatter as much as these errors, no model can do better."
+    ]
+
+
+def error_lines(findings: Findings) -> list[str]:
+    """The median and the worst tenth of the errors: for each target, or for the worst of many."""
+    targets, accuracy, lines = findings.model.schema.targets, findings.accuracy, []
+    for target in range(len(targets)) if len(targets) <= _NAMED_TARGETS else findings.worst_first[:1]:
+        median, worst = (
+            significant(size[target]) + ("" if np.isnan(share[target]) else f" ({_percent(share[target])})")
+            for size, share in (
+                (accuracy.median, accuracy.median_percent),
+                (accuracy.worst_tenth, accuracy.worst_tenth_percent),
+            )
+        )
+        if not np.isnan(accuracy.median[target]):
+            lines.append(
+                f"For {targets[target]}, the median error is {median}, and the worst tenth starts at {worst}."
+            )
+    return lines
+
+
+def basis(findings: Findings) -> str:
+    """Which rows the errors are from, and where they hold."""
+    metrics, tested = findings.metrics, int(findings.rows.is_test.sum())
+    kinds = ("test row", tested), ("held-out training row", len(findings.rows) - tested)
+    rows = " and ".join(counted(count, kind) for kind, count in kinds if count) or "held-out training rows"
+    sentences = [f"These errors are those of {rows}, and hold for inputs like the training rows."]
     if findings.tested:
-        basis = (
-            f"Measured on {counted(int(metrics['rows/test']), 'test row')} that had no part in the fit: "
-            f"nmse {metrics['test/nmse']:.3g}, largest error {significant(metrics['test/max_error'])}. "
-            f"The 95% band covers {metrics['test/coverage']:.0%} of the test values."
-        )
-    else:
-        basis = f"There were no test rows. On held-out training rows, nmse is {metrics['val/nmse']:.3g}."
-    where = f"This holds for inputs like the {metrics['rows/train']:,} training rows, within their ranges."
-    return [headline, basis, " ".join([where, *findings.accuracy_sentences()])]
+        sentences.append(f"The 95% band covers {metrics['test/coverage']:.0%} of the test values.")
+    return " ".join(sentences + findings.accuracy_sentences())
 
 
 def warning_lines(findings: Findings) -> list[str]:
     """The verdict's reasons to distrust the model."""
-    errors, lines = findings.target_errors, []
-    if poor := sum(nmse > _POOR_NMSE for nmse in errors.values()):
-        which = "the target" if len(errors) == 1 else f"{poor:,} of the {len(errors):,} targets"
-        lines.append(f"The model explains less than {1 - _POOR_NMSE:.0%} of the variance of {which}.")
+    grades, lines = dict(zip(findings.model.schema.targets, findings.accuracy.grades, strict=True)), []
+    wild = [
+        name
+        for name, nmse in findings.target_errors.items()
+        if nmse > POOR_NMSE and grades[name] < Grade.POOR
+    ]
+    if wild:
+        which = ", ".join(wild) if len(wild) <= _NAMED_TARGETS else f"{len(wild):,} targets"
+        lines.append(
+            f"A few runs of {which} are missed by far more than the others. See the worst rows below."
+        )
     if findings.tested:
         lines += _doubts_about_the_test(findings)
-    doubts = [notice for notice in findings.notices if not notice.startswith(_ROUTINE)]
+    routine: tuple[str, ...] = _ROUTINE
+    if findings.failed:
+        lines.append(f"{counted(findings.failed.count, 'training run')} failed. The plots below show where.")
+        routine += (
+            f"Skipped {findings.failed.count:,} of ",
+            f"Took {counted(findings.failed.count, 'row')} with",
+        )
+    doubts = [notice for notice in findings.notices if not notice.startswith(routine)]
     # The reader's notices come first and are the mildest, so the last ones are kept.
     more = len(doubts) - _MOST_WARNINGS
     return lines + doubts[-_MOST_WARNINGS:] + [f"See {more:,} more at the end of the page."] * (more > 0)
@@ -74,7 +127,7 @@ def _doubts_about_the_test(findings: Findings) -> list[str]:
     if metrics["rows/test"] < _FEW_TEST_ROWS:
         return [f"So few test rows say little. Held-out rows give nmse {metrics['val/nmse']:.3g}."]
     if metrics["test/coverage"] < _POOR_COVERAGE:
-        lines.append("The band is too narrow for the test rows.")
+        lines.append("The band is too narrow for the test rows, so allow a wider margin than it shows.")
     pairs = {"": (metrics["val/nmse"], metrics["test/nmse"])}
     if 1 < len(errors) <= _NAMED_TARGETS:
         pairs = {f" for {name}": (metrics[f"val/nmse/{name}"], nmse) for name, nmse in errors.items()}
@@ -86,6 +139,5 @@ def _doubts_about_the_test(findings: Findings) -> list[str]:
     return lines
 
 
-def _of_spread(nmse: float) -> str:
-    percent = 100 * max(nmse, 0) ** 0.5
-    return "less than 0.001%" if percent < 1e-3 else f"{significant(float(f'{percent:.2g}'))}%"
+def _percent(value: float) -> str:
+    return "less than 0.001%" if value < 1e-3 else f"{significant(float(f'{value:.2g}'))}%"

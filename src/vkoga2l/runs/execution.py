@@ -81,6 +81,8 @@ def run(job: Job, runtime: Runtime) -> None:
                 kept.gradients,
                 validation.new,
                 kept.has_groups,
+                kept.failed,
+                data.table.glitches,
             )
             write_results(findings, job.folder, monitor)
             print(closing_summary(findings, job.folder))

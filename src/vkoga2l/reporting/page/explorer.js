@@ -79,6 +79,7 @@ class Explorer {
   constructor(data) {
     Object.assign(this, { data, model: new Model(data.model), waiting: new Set(), most: FIRST_INPUTS });
     this.whole = html("div");
+    this.successChance = data.success && successChance(data.success);
     this.point = new Float64Array(data.width);
     this.panels = data.inputs.map(input => new Panel(input, this.point, () => this.update()));
     const more = byId("all-inputs");
@@ -108,6 +109,7 @@ class Explorer {
       html("b", {}, this.data.targets[target], " = ", number("mean", mean)),
       ...(band.length ? [" 95% band: ", number("low", band[0]), " to ", number("high", band[1])]
         : [" The band is left out to keep the page small."]),
+      ...(this.successChance ? [this.chanceNote()] : []),
       html("span", { class: "warning" }, outside.length ? ` Outside the training range: ${outside.join(", ")}.` : ""),
     );
     for (const panel of this.shown) {
@@ -119,6 +121,11 @@ class Explorer {
     if (!old || low < old[0] || high > old[1] || span < (old[1] - old[0]) / 3) this.range = [low - span / 10, high + span / 10];
     if (this.data.field) this.drawField();
     this.drawWaiting(SLICE_MS);
+  }
+
+  chanceNote() {
+    const value = this.successChance(this.point), chance = html("data", { id: "success", value }, `${(100 * value).toFixed(0)}%`);
+    return html("span", { class: value < 0.5 ? "warning" : "" }, ". A run here succeeds with a chance of ", chance, ".");
   }
 
   // Bands are slow with many centers, so the panels take turns, and the sliders stay responsive.

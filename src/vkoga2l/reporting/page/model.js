@@ -177,8 +177,8 @@ class Model {
     return this.standardized(x, targets).map((s, i) => this.inUnits(s, targets[i]));
   }
 
-  // The ends of the 95% interval.
-  band(x, target) {
+  // The standardized prediction, and its deviation.
+  distribution(x, target) {
     const byRole = { fit: 0, base: 0, gaps: 0, layer: 0 }, [middle] = this.standardized(x, [target]);
     for (const term of this.terms)
       if (term.outputs.has(target)) byRole[term.role] += term.signal[term.outputs.get(target)] * unitVariance(term, x);
@@ -188,7 +188,29 @@ class Model {
       const limit = Math.max(variance, scale.limits[scale.targets.indexOf(target)]);
       variance = Math.min(variance * Math.exp(2 * logScale(scale, features)), limit);
     }
-    const reach = this.zScore * Math.sqrt(variance + byRole.gaps);
+    return [middle, Math.sqrt(variance + byRole.gaps)];
+  }
+
+  // The ends of the 95% interval.
+  band(x, target) {
+    const [middle, deviation] = this.distribution(x, target), reach = this.zScore * deviation;
     return [this.inUnits(middle - reach, target), this.inUnits(middle + reach, target)];
   }
+}
+
+// The standard normal distribution function, by the series 1/2 + φ(z) (z + z³/3 + z⁵/15 + …).
+function normalCdf(z) {
+  if (Math.abs(z) > 8) return +(z > 0);
+  let sum = 0;
+  for (let n = 3, term = z; Math.abs(term) > 1e-17; term *= (z * z) / n, n += 2) sum += term;
+  return clamp(0.5 + (sum * Math.exp((-z * z) / 2)) / Math.sqrt(2 * Math.PI), 0, 1);
+}
+
+// The chance that a run gives results, as a function of the inputs.
+function successChance({ latent, rate, oddsFactor }) {
+  const model = new Model(latent);
+  return x => {
+    const [middle, deviation] = model.distribution(x, 0), sampled = rate * normalCdf(middle / deviation);
+    return (oddsFactor * sampled) / (1 + (oddsFactor - 1) * sampled);
+  };
 }

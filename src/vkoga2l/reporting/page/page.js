@@ -42,7 +42,8 @@ function choose(target) {
   const detail = details.get(target);
   for (const choice of document.querySelectorAll("select.target")) choice.value = target;
   byId("errors").replaceChildren(...errorCharts(detail).map(chart));
-  byId("gradients")?.replaceChildren(...(detail.gradients.length ? detail.gradients.map(chart) : ["None to show for this target."]));
+  for (const id of ["gradients", "widths"])
+    byId(id)?.replaceChildren(...(detail[id].length ? detail[id].map(chart) : ["The page has no such plots for this target."]));
   explorer.show(target, detail.shares);
 }
 
@@ -52,7 +53,8 @@ function targetTable(table) {
   const row = target => {
     const name = details.has(target) ? html("a", { href: "#explore" }, data.targets[target]) : data.targets[target];
     if (details.has(target)) name.onclick = () => choose(target);
-    return html("tr", {}, html("td", {}, name), ...data.table.columns.map(values => html("td", {}, figure(values[target]))));
+    const values = data.table.columns.map(column => column[target]), grade = data.table.gradeWords[values.pop()];
+    return html("tr", {}, ...[name, ...values.map(value => figure(value)), grade].map(cell => html("td", {}, cell)));
   };
   const fill = () => filled(table.tBodies[0], {}, (table.tBodies[0].replaceChildren(), order.slice(0, most).map(row)));
   const heads = [...table.tHead.rows[0].cells], names = new Intl.Collator(undefined, { numeric: true });
