@@ -4,7 +4,8 @@ import torch
 from helpers import finite_differences, quick, wave
 from scipy.spatial.distance import cdist, pdist
 
-from vkoga2l import InputError, load
+from vkoga2l import InputError, Study, TwoLayerRegressor, load
+from vkoga2l.surrogate import Surrogate
 
 NUMBERS = ["speed", "roughness", "angle"]
 
@@ -119,3 +120,11 @@ def test_suggestions_skip_repeats_and_rows_already_run(plain_model):
 def test_the_sum_of_a_category_s_inputs_is_no_direction(wing_model):
     values = wing_model.inspect().singular_values
     assert values[-1] < 1e-12 < values[-2]
+
+
+def test_every_public_member_has_a_docstring():
+    for kind in (Surrogate, TwoLayerRegressor, Study):
+        members = [getattr(kind, name) for name in dir(kind) if not name.startswith("_")]
+        functions = [one.fget if isinstance(one, property) else one for one in members]
+        ours = [one for one in functions if getattr(one, "__module__", "").startswith("vkoga2l")]
+        assert len(ours) >= 5 and not [one.__name__ for one in ours if not one.__doc__]

@@ -37,11 +37,11 @@ _MARKERS_KEY = "data.missing_values"
 
 
 class TwoLayerRegressor(ModelMethods, MultiOutputMixin, RegressorMixin, BaseEstimator):
-    """A kernel model with a learned metric and few centers.
+    """A kernel surrogate model, or Gaussian process, with a learned metric k(Ax, Ay) and few centers.
 
     Parameters
     ----------
-    method : "auto" or "paper"
+    method : "auto" chooses the way of fitting by cross-validation. "paper" is the published two-layer VKOGA.
     effort : "low", "normal" or "high": more time for a lower error. method="paper" ignores it.
     max_centers : the budget of centers. None means the default of the method and the effort.
     target_error : a normalized validation MSE. The smallest model that meets it is returned.
@@ -105,11 +105,15 @@ class TwoLayerRegressor(ModelMethods, MultiOutputMixin, RegressorMixin, BaseEsti
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, jacobian: Any = None
     ) -> Self:
-        """Fit to X (rows, inputs) and y (rows,) or (rows, outputs).
+        """Fit the model, and return the estimator.
 
-        `sample_weight` is (rows,), and a row of weight zero is left out. `groups` names each row's design,
-        in one column or several, so that whole designs are held out. `jacobian` is
-        (rows, targets, inputs), with NaN where a derivative is missing.
+        Parameters
+        ----------
+        X : an array (rows, inputs), a data frame or a dict of columns. It may hold text and dates.
+        y : the targets, (rows,) or (rows, targets). A row whose targets are all NaN is a failed run.
+        sample_weight : (rows,). A row of weight zero is left out.
+        groups : (rows,) or (rows, columns). It names each row's design, so that whole designs are held out.
+        jacobian : the solver's derivatives, (rows, targets, inputs), with NaN where one is missing.
         """
         settings, trainer = self._settings()
         saved, base = _saved_model_of(self.init_from), _saved_model_of(self.base_model)
@@ -145,10 +149,11 @@ class TwoLayerRegressor(ModelMethods, MultiOutputMixin, RegressorMixin, BaseEsti
 
     @property
     def n_kernel_terms_(self) -> int:
+        """The most kernel evaluations that one target's prediction takes."""
         return self._fitted().kernel_terms
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """R², averaged over the targets. It skips rows without a prediction or a target, and warns."""
+        """Give R², averaged over the targets. It warns if it skips rows without a prediction or a target."""
         predicted = self.predict(X)
         predicted = predicted.reshape(len(predicted), -1)
         table, markers = as_target_table(as_array_if_tensor(y)), self._fitted().schema.markers

@@ -111,7 +111,7 @@ def test_a_logger_that_fails_is_dropped_and_the_others_go_on(tmp_path):
     with loggers.opened(tmp_path, False, {}):
         for step in range(2):
             loggers.scalars({"a": 2.0}, step)
-    assert notices == ["Gone failed, and gets no more: no server"]
+    assert notices == ["Gone failed, so the fit goes on without it: no server"]
     assert pd.read_csv(tmp_path / "metrics.csv").a.tolist() == [2, 2]
 
 

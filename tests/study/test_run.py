@@ -157,7 +157,7 @@ def test_another_problem_or_a_users_folder_is_refused(cli, home):
     [
         ("", {"runs": "many"}, "runs: "),
         ("", {"runs": ""}, "needs a budget"),
-        ("", {"budget": 3}, "'budget' is no key"),
+        ("", {"budget": 3}, "'budget' is not a key"),
         ("", {"solver": "ls"}, "'solver' is given twice"),
         ("", {"minimize": "__import__('os')"}, "at character 1"),
         ("", {"options": "{refine.speed: 1}"}, "not a setting"),

@@ -252,7 +252,9 @@ def _training_set(
     if names := gradients.names(examples):
         jacobian = gradients.jacobian(examples, rows, tally)
         if np.isnan(jacobian).all():
-            examples.table.notices.append("Found no gradient in any training row.")
+            examples.table.notices.append(
+                "Found no gradient in any training row, so only the values were fitted. Check those columns."
+            )
         else:
             dataset.jacobian, dataset.jacobian_test = jacobian, jacobian[:0].copy()
             dataset.gradient_names = names

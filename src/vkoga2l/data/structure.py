@@ -58,14 +58,18 @@ def find_structure(
             if along
             else ", with replicates"
         )
-        notices.append(f"The rows form {counted(len(firsts), 'design')}{how}. Whole ones are held out.")
+        notices.append(
+            f"The rows form {counted(len(firsts), 'design')}{how}. "
+            "Whole designs are held out, so that the reported error holds for new ones."
+        )
     found = {i: _levels_of((firsts if i in fixed else x)[:, i]) for i in numeric}
     levels = {i: values for i, values in found.items() if values is not None}
     if several := [f"{names[i]} ({len(values)})" for i, values in levels.items() if len(values) > 2]:
         notices.append(f"Inputs with few levels: {listed(several)}. The error bars widen between the levels.")
     if two := [names[i] for i, values in levels.items() if len(values) == 2]:
         notices.append(
-            f"Only two levels of {listed(two)} were run, so nothing is known about curvature there."
+            f"Only two levels of {listed(two)} were run, so nothing is known about curvature there. "
+            "Add runs at a third level if the response may bend."
         )
     if (baseline := _baseline(x, schema.spans)) is not None:
         notices.append(

@@ -42,7 +42,8 @@ class Monitor:
             self._retries.add(stage)
             self.notice(
                 f"{STAGE_TITLES[stage]}: a factorization failed and was retried with {added:.1e} more "
-                "regularization. Repeated rows and very smooth kernels cause this."
+                "regularization. Repeated rows and very smooth kernels cause this. It is harmless "
+                "if the reported error is small; otherwise raise greedy.regularization."
             )
 
     @contextmanager

@@ -32,9 +32,11 @@ def fit_transforms(
     x, y, settings = choice.x, choice.y, choice.settings
     plain, notice = standardizing(y, torch.ones_like(y[0])), runtime.monitor.notice
     if base and saved:
-        raise InputError("base_model and init_from cannot be used together")
+        raise InputError("base_model and init_from cannot be used together; set only one of them")
     if base and base.schema.feature_names != schema.feature_names:
-        raise InputError("base_model: that model was trained on other columns")
+        raise InputError(
+            "base_model: that model was trained on other columns; both tables need the same ones"
+        )
     bounds = find_bounds(x, y, settings.transform, schema, notice)
     if saved:
         scaling, transform = saved.predictor.leading().scaling, saved.predictor.transform
@@ -119,7 +121,9 @@ def _check_extension(
     saved: SavedModel, schema: Schema, fresh: Scaling, std: Tensor, rows: int, runtime: Runtime
 ) -> None:
     if saved.schema != schema:
-        raise InputError("init_from: that model was trained on other columns")
+        raise InputError(
+            "init_from: that model was trained on other columns; give the same ones, or train afresh"
+        )
     varying = _named(
         schema.feature_names, (saved.predictor.leading().scaling.factor == 0) & (fresh.factor != 0)
     )

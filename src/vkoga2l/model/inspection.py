@@ -17,14 +17,24 @@ _MOST_DESCRIBED = 4
 
 @dataclass(frozen=True)
 class Inspection:
-    """What `inspect` gives to users."""
+    """What a model has learned. The first four fields describe A of its leading part.
 
-    singular_values: np.ndarray  # Of A, descending.
-    directions: list[dict[str, float]]  # A unit vector for each singular value, by scaled input.
+    Attributes
+    ----------
+    singular_values : those of A, largest first.
+    directions : a unit vector for each singular value, as a dict by the names of the scaled inputs.
+    cumulative_power : the running sum of the singular values, as a share of their total.
+    effective_dimension : about how many directions matter.
+    ranking : each input's share of the effect on the predictions, largest first.
+    regions : sentences on where the response bends sharply, and where it is noisy.
+    """
+
+    singular_values: np.ndarray
+    directions: list[dict[str, float]]
     cumulative_power: np.ndarray
     effective_dimension: float
-    ranking: dict[str, float]  # Each input column's share of the effect, largest first.
-    regions: tuple[str, ...] = ()  # Sentences on where the response bends, and where it is noisy.
+    ranking: dict[str, float]
+    regions: tuple[str, ...] = ()
 
 
 def inspect(saved: SavedModel, target: int | None = None) -> Inspection:

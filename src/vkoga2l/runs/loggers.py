@@ -73,7 +73,9 @@ class Loggers:
                 call(logger)
             except Exception as error:  # A tracking server that goes away must not cost the fit.
                 self._working.remove(logger)
-                self._notice(f"{type(logger).__name__} failed, and gets no more: {first_line(error)}")
+                self._notice(
+                    f"{type(logger).__name__} failed, so the fit goes on without it: {first_line(error)}"
+                )
                 with suppress(Exception):
                     logger.finalize("failed")
 

@@ -142,7 +142,7 @@ class Driver:
                 f"the first {counted(len(self.folder.ended), 'run')} all failed, so the study stops. "
                 f"Run {run.number} failed because {run.reason}. "
                 + (f"{place} ends with: {log}. " if log else "")
-                + "Mend the solver or the ranges, and give the same command again"
+                + "Fix the solver or the ranges, and give the same command again"
             )
 
     def _findings(self) -> StudyFindings:

@@ -40,7 +40,7 @@ class Problem:
             raise InputError("targets must name at least one result of a run")
         names = [bound.name for bound in ranges] + named
         if "" in names or len(set(names)) < len(names):
-            raise InputError(f"every input and target needs a name of its own, but they are {listed(names)}")
+            raise InputError(f"every input and target needs a different name, but they are {listed(names)}")
         aims = Aims.parse(schema := schema_of(ranges, named), minimize, maximize, subject_to)
         if aims.target_limits and not aims.objectives:
             raise InputError("limits on targets need something to minimize or to maximize")

@@ -108,7 +108,7 @@ def read_study(path: str | os.PathLike[str]) -> StudyFile:
     except yaml.YAMLError as error:
         raise InputError(f"cannot read {path}: {' '.join(str(error).split())}") from error
     if values is None:
-        raise InputError(f"{path} is no study: it needs keys such as inputs, targets and solver")
+        raise InputError(f"{path} is not a study: it needs keys such as inputs, targets and solver")
     try:
         return StudyFile.model_validate({key: value for key, value in values.items() if value is not None})
     except ValidationError as error:
@@ -116,7 +116,8 @@ def read_study(path: str | os.PathLike[str]) -> StudyFile:
         key = ".".join(str(part) for part in first["loc"][: 2 if first["loc"][0] == "inputs" else 1])
         if first["type"] == "extra_forbidden":
             raise InputError(
-                f"{path}: {shown(key)} is no key of a study; they are {', '.join(StudyFile.model_fields)}"
+                f"{path}: {shown(key)} is not a key of a study; "
+                f"the keys are {', '.join(StudyFile.model_fields)}"
             ) from error
         raise InputError(f"{path}: {key}: {first['msg'].replace('Input', 'it')}") from error
 

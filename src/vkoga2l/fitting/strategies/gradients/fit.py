@@ -63,7 +63,10 @@ def _candidates(
     wrong = contradicted(observed, modelled.to(runtime.device), nmse) & ~observed.gradients.isnan().all(0)
     names = [data.table.gradient_names.get((int(data.targets), column), "") for column in range(len(wrong))]
     if bad := [name for name, is_wrong in zip(names, wrong.tolist(), strict=True) if is_wrong]:
-        notice(f"The values contradict {listed(bad)}, so they are unused. Check sign, units, order.")
+        notice(
+            f"The values contradict {listed(bad)}, so those derivatives are unused. "
+            "Check their sign and their units, and that the columns are in the right order."
+        )
     observed = Observations(observed.rows, observed.gradients.masked_fill(wrong, torch.nan))
     if observed.gradients.isnan().all() or not rows.y.any():
         return []
@@ -74,7 +77,10 @@ def _candidates(
     candidates = [_candidate(learned, observed, data, settings) for learned in likeliest]
     with_gradients = score_table(candidates, data).min()
     if with_gradients > _USELESS * its_score + _EXACT and not (bad or settings.greedy.target_error):
-        notice(f"The model is better without {listed([name for name in names if name])}. Check them.")
+        notice(
+            f"The model is better without {listed([name for name in names if name])}, so those "
+            "derivatives are unused. Check that the solver computes them for these targets and inputs."
+        )
     return candidates
 
 

@@ -32,9 +32,15 @@ def saved_centers(saved: Submodel, settings: Settings, runtime: Runtime) -> tupl
     """Its centers (n, b), and the values (n, q) whose regularized interpolant it is."""
     part, notice = saved.leading, runtime.monitor.notice
     if part.inverse_scales is not None and not settings.least_squares.enabled:
-        notice("Widths need least squares, so those of the saved model are dropped.")
+        notice(
+            "The saved model's widths were dropped, because they need least squares. "
+            "Set least_squares.enabled=true to keep them."
+        )
     elif len(part.centers) == settings.greedy.max_centers and not settings.least_squares.enabled:
-        notice("The saved model has greedy.max_centers already, so it is unchanged. Raise that.")
+        notice(
+            "The saved model already has as many centers as greedy.max_centers allows, so it is unchanged. "
+            "Raise greedy.max_centers to extend it."
+        )
     penalty = settings.greedy.penalty(saved.regularization)
     values = part.translates.combine(part.centers, part.coefficients) + penalty * part.coefficients
     return part.centers.to(runtime.device), values.to(runtime.device)
