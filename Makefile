@@ -9,7 +9,7 @@ SOLVERS ?= solvers
 # More Hydra overrides, as in: make functions ARGS=sweep=joblib
 ARGS ?=
 
-.PHONY: train test lint functions datasets stability bench bench-accuracy bench-scale bench-studies bench-ablation bench-loop bench-solvers bench-gpu
+.PHONY: train test lint functions datasets stability bench bench-accuracy bench-scale bench-studies bench-ablation bench-loop bench-solvers bench-propagation bench-gpu
 
 train: .venv/with-base
 	$(BIN)/python train.py $(ARGS)
@@ -54,6 +54,9 @@ bench-loop: .venv/with-bench
 
 bench-solvers: .venv/with-bench
 	$(BIN)/python benchmarks/solvers.py '$(SOLVERS)' $(ARGS)
+
+bench-propagation: .venv/with-base
+	$(BIN)/python benchmarks/propagation.py '$(SOLVERS)' $(ARGS)
 
 bench-gpu: .venv/with-base
 	$(BIN)/python benchmarks/gpu.py $(ARGS)

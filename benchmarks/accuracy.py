@@ -1,4 +1,4 @@
-"""Large tables: each effort beside the paper's method, an earlier release and other libraries.
+"""Large tables: each effort beside the paper's method and other libraries.
 
 Each result is saved as it comes, and one that is saved is not measured again. The tables and the plot
 show all that are saved.
@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from common import real_data, show
 from peers import PEERS
-from timed_fit import Figures, judged, ours, released, warm_up
+from timed_fit import Figures, judged, ours, warm_up
 
 from vkoga2l.reporting.style import drawing, panels, png
 
@@ -28,26 +28,22 @@ OURS: dict[str, dict[str, Any]] = {
     "no-refinement-100": {"max_centers": 100, "options": {"refine.enabled": False}},
     "no-warps-100": {"max_centers": 100, "options": {"refine.enabled": False, "warp.enabled": False}},
 }
-RELEASED = {f"release-{size}": {"max_centers": size} for size in (100, 500)}
-MODELS = [*OURS, *RELEASED, *PEERS]
+MODELS = [*OURS, *PEERS]
 # The models of one line in the plot.
 LINES = {
     "effort=normal": ["normal-25", "normal-100", "normal-500"],
     "effort=low": ["low"],
     "effort=high": ["high"],
     "method=paper": ["paper"],
-    "earlier release": list(RELEASED),
     **{name: [name] for name in PEERS},
 }
 
 Results = dict[str, dict[str, dict[str, Figures]]]  # By set, model and seed.
 
 
-def measure(model: str, data: Any, seed: int, release: Path) -> Figures:
+def measure(model: str, data: Any, seed: int) -> Figures:
     if model in OURS:
         return ours(data, OURS[model] | {"random_state": seed})
-    if model in RELEASED:
-        return released(release, data, RELEASED[model] | {"random_state": seed})
     start = time.perf_counter()
     predict, size = PEERS[model](data.x, data.y[:, 0])
     return judged(data, predict, time.perf_counter() - start, size)
@@ -93,13 +89,14 @@ def main(arguments: argparse.Namespace) -> None:
     saved = arguments.results
     saved.parent.mkdir(parents=True, exist_ok=True)
     results: Results = json.loads(saved.read_text()) if saved.exists() else {}
-    models = [model for model in arguments.models if arguments.release or model not in RELEASED]
     warm_up()
     for seed in arguments.seeds:
         for name in arguments.sets:
             data = real_data(arguments.data, name, seed)
-            for model in [peer for peer in models if str(seed) not in results.get(name, {}).get(peer, {})]:
-                figures = measure(model, data, seed, arguments.release)
+            for model in [
+                peer for peer in arguments.models if str(seed) not in results.get(name, {}).get(peer, {})
+            ]:
+                figures = measure(model, data, seed)
                 results.setdefault(name, {}).setdefault(model, {})[str(seed)] = figures
                 saved.write_text(json.dumps(results, indent=1))
                 rounded = {key: float(f"{value:.3g}") for key, value in figures.items()}
@@ -116,7 +113,6 @@ if __name__ == "__main__":
     parser.add_argument("--sets", nargs="+", default=SETS)
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     parser.add_argument("--models", nargs="+", choices=MODELS, default=MODELS)
-    parser.add_argument("--release", type=Path, help="a checkout, for the models release-*")
     parser.add_argument("--results", type=Path, default=Path("outputs/accuracy.json"))
     parser.add_argument("--plot", type=Path, help="error by centers; <name>_time.png gets error by fit time")
     main(parser.parse_args())

@@ -120,54 +120,55 @@ def real_yield(problem: solvers.Problem, design: np.ndarray, arguments: argparse
     saved = json.loads(path.read_text()) if path.exists() else {}
     if (key := str(design.tolist())) not in saved:
         runs = solvers.Runs(problem, arguments.solvers, 0)
-        normal = stats.norm.ppf(qmc.LatinHypercube(len(design), rng=0).random(REAL_RUNS))
+        normal = stats.norm.ppf(qmc.Sobol(len(design), rng=0).random(REAL_RUNS))
         runs.run(runs.places_of(design * (1 + TOLERANCE * normal)))
         saved[key] = (runs.costs[-REAL_RUNS:, 1:] <= 0).all(1).mean()
         path.write_text(json.dumps(saved))
     return saved[key]
 
 
-def around_an_optimum(problem: solvers.Problem, seed: int, arguments: argparse.Namespace) -> list[list[Any]]:
-    """Fit 200 space-filling runs, and take the optimum that meets the limits with an even chance or more."""
+def around_an_optimum(
+    problem: solvers.Problem, is_looped: bool, arguments: argparse.Namespace
+) -> list[list[Any]]:
+    """At the model's optimum, after the 80 runs of a loop or else after 200 space-filling ones."""
     names, ((objective, sign),) = list(problem.inputs), problem.objectives.items()
+    runs = solvers.Runs(problem, arguments.solvers, arguments.first_seed)
+    spread = qmc.Sobol(len(names), rng=arguments.first_seed).random(256)
+    if is_looped:
+        solvers.ours(runs)
+    else:
+        runs.run(spread[ADDED_RUNS : ADDED_RUNS + 200 - solvers.FIRST])
 
-    def first_runs() -> solvers.Runs:
-        runs = solvers.Runs(problem, arguments.solvers, seed)
-        runs.run(qmc.Sobol(len(names), rng=seed).random(200 - solvers.FIRST))
-        return runs
+    def fitted() -> Any:
+        study = vkoga2l.Study(problem.inputs, problem.targets)
+        table = np.hstack([runs.values(runs.places), runs.y])
+        study.tell(dict(zip([*names, *problem.targets], table.T, strict=True)))
+        return study.model
 
-    def fitted(runs: solvers.Runs) -> Any:
-        x = dict(zip(names, runs.values(runs.places).T, strict=True))
-        return TwoLayerRegressor().fit(x, dict(zip(problem.targets, runs.y.T, strict=True)))
-
-    runs = first_runs()
-    model, aim = fitted(runs), {"minimize" if sign > 0 else "maximize": objective}
-    optimum = model.optimize(**aim, subject_to=problem.limit_texts, bounds=problem.inputs, chance=0.5)
+    model, aim = fitted(), {"minimize" if sign > 0 else "maximize": objective}
+    optimum = model.optimize(**aim, subject_to=problem.limit_texts, chance=0.5)
     design = np.array([float(f"{optimum.inputs[name]:.3g}") for name in names])
     tolerances = dict(zip(names, map(stats.norm, design, TOLERANCE * design), strict=True))
-    found = {"200 runs": model.propagate(tolerances, problem.limit_texts, propose=ADDED_RUNS)}
-    proposed = np.column_stack([found["200 runs"].proposals[name] for name in names])
-    added = {
-        "30 more, space-filling": qmc.Sobol(len(names), rng=seed).random(256)[170 : 170 + ADDED_RUNS],
-        "30 more, proposed": runs.places_of(proposed),
-    }
+    first = model.propagate(tolerances, problem.limit_texts, propose=ADDED_RUNS)
+    found = {"a loop of 80 runs" if is_looped else "200 space-filling runs": first}
+    proposed = runs.places_of(np.column_stack([first.proposals[name] for name in names]))
     places, y = runs.places, runs.y
-    for name, more in added.items():
+    for name, more in (("and 30 space-filling", spread[:ADDED_RUNS]), ("and 30 proposed", proposed)):
         runs.places, runs.y = places, y
         runs.run(more)
-        found[name] = fitted(runs).propagate(tolerances, problem.limit_texts)
+        found[name] = fitted().propagate(tolerances, problem.limit_texts)
     true = real_yield(problem, design, arguments)
-    return [[seed, name, true, one.chance, *one.chance_interval] for name, one in found.items()]
+    return [[name, true, one.chance, *one.chance_interval] for name, one in found.items()]
 
 
 def real_solvers(arguments: argparse.Namespace) -> None:
     table = [
         [name, *row]
         for name in ("op-amp", "bracket")
-        for seed in range(arguments.first_seed, arguments.first_seed + arguments.designs)
-        for row in around_an_optimum(solvers.PROBLEMS[name], seed, arguments)
+        for is_looped in (True, False)
+        for row in around_an_optimum(solvers.PROBLEMS[name], is_looped, arguments)
     ]
-    header = ["problem", "seed", "fitted on", "real yield", "yield", "low", "high"]
+    header = ["problem", "fitted on", "real yield", "yield", "low", "high"]
     show("Normal tolerances of 3% around an optimum", header, table)
 
 
@@ -178,9 +179,9 @@ def four_branches(x: np.ndarray) -> np.ndarray:
 
 
 def oscillator(x: np.ndarray) -> np.ndarray:
-    """Bucher and Bourgund's undamped oscillator, with a mean force of 0.8 instead of 1."""
+    """Bucher and Bourgund's undamped oscillator, with a smaller force, so that failures are rare."""
     mass, first, second, reach, force, time = (
-        np.array([1, 1, 0.1, 0.5, 0.8, 1]) + x * [0.05, 0.1, 0.01, 0.05, 0.16, 0.2]
+        np.array([1, 1, 0.1, 0.5, 0.75, 1]) + x * [0.05, 0.1, 0.01, 0.05, 0.16, 0.2]
     ).T
     frequency = np.sqrt((first + second) / mass)
     return 3 * reach - abs(2 * force / (first + second) * np.sin(frequency * time / 2))
@@ -230,7 +231,6 @@ if __name__ == "__main__":
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--problems", type=int, default=140, help="how many problems to generate")
-    parser.add_argument("--designs", type=int, default=2, help="how many optima to try on each solver")
     parser.add_argument("--results", type=Path, default=Path("outputs/propagation"))
     given = parser.parse_args()
     given.results.mkdir(parents=True, exist_ok=True)

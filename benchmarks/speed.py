@@ -1,6 +1,6 @@
 """The speed and memory of selection, least squares, a training step and prediction, as ratios in one run.
 
-Usage: python benchmarks/speed.py [--release CHECKOUT] [--only SECTION ...]
+Usage: python benchmarks/speed.py [--only SECTION ...]
 """
 
 import argparse
@@ -10,12 +10,11 @@ import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import torch
 from common import in_fresh_process, peak_megabytes, seconds, show, synthetic
-from timed_fit import released, run_in, warm_up
+from timed_fit import warm_up
 
 import vkoga2l
 from vkoga2l.data.functions import FUNCTIONS
@@ -155,27 +154,6 @@ def compiled(source: Path, *flags: str) -> Callable[[np.ndarray, bool], np.ndarr
     return predict
 
 
-def against_released_c(folder: Path, release: Path) -> list[list]:
-    """For one model, which the release has fitted."""
-    (x, y), model = synthetic(20_000, 10), folder / "released.safetensors"
-    data = SimpleNamespace(x=x[:5000], y=y[:5000], x_test=x[-100:], y_test=y[-100:])
-    options = {"kernel": "matern", "kernel.nu": 2.5, "refine.enabled": False}
-    released(release, data, {"max_centers": 500, "options": options}, model)
-    run_in(release, "-m", "vkoga2l", "export", model, "-o", folder / "old.c")
-    vkoga2l.load(model).export(folder / "new.c")
-    both = [compiled(folder / name, "-O3", "-march=native") for name in ("old.c", "new.c")]
-    expected = vkoga2l.load(model).predict(x)
-    rows = [
-        [
-            f"{name}: the release's C / ours, µs",
-            *(1e6 * seconds(lambda c=c, d=d: c(x, d), 5) / len(x) for c in both),
-        ]
-        for name, d in (("one row", False), ("with its gradient", True))
-    ]
-    gaps = (np.abs(c(x, False) - expected).max() for c in both)
-    return [*rows, ["largest gap to predict: the release's C / ours", *gaps]]
-
-
 def busy_core() -> list[list]:
     """A small fit and a larger one, while another program keeps a core busy."""
     warm_up()
@@ -233,12 +211,10 @@ if __name__ == "__main__":
         "arithmetic": arithmetic,
         "step": training_step,
         "prediction": lambda: prediction(Path(scratch)),
-        "c": lambda: against_released_c(Path(scratch), arguments.release) if arguments.release else [],
         "busy": busy_core,
         "pymor": against_pymor,
     }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--release", type=Path, help="a checkout, whose exported C is timed beside ours")
     parser.add_argument("--only", nargs="+", choices=list(sections), default=list(sections))
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
