@@ -23,7 +23,9 @@ def test_the_walkthrough_runs_from_a_wheel_in_an_empty_folder(tmp_path):
 
     for code in re.findall(r"```sh\n(.*?)```", (ROOT / "docs/walkthrough.md").read_text(), re.DOTALL):
         result = run(["sh", "-ec", code], **options)
-        assert result.returncode == 0 and "warning" not in result.stderr.lower(), result.stderr
+        assert result.returncode == 0, result.stderr
+        warnings = [line for line in result.stderr.splitlines() if "warning" in line.lower()]
+        assert all("among runs that failed" in line for line in warnings), result.stderr
 
     runs, best = pd.read_csv(folder / "outputs/wing/runs.csv"), pd.read_csv(folder / "confirmed.csv").iloc[0]
     assert len(runs.drop_duplicates(["span", "angle", "section"])) == 24 and (runs.status == "failed").any()

@@ -70,7 +70,7 @@ def test_test_rows_leave_the_model_file_unchanged(finished, tables, cli, tmp_pat
     other.to_csv(tables / "other.csv", index=False)
     result = cli("train", *table_overrides(tables, "other.csv"), f"hydra.run.dir={tmp_path}")
     assert (tmp_path / "model.safetensors").read_bytes() == (finished / "model.safetensors").read_bytes()
-    assert "greedy.max_centers, was reached" in result.out and str(tmp_path) in result.out
+    assert "greedy.max_centers allows no more" in result.out and str(tmp_path) in result.out
     assert all(
         stage in result.err for stage in ("Learning A", "Choosing centers", "Refining", "Least squares")
     )

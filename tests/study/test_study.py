@@ -90,7 +90,7 @@ def test_a_bad_table_is_refused_whole(table, message):
     [
         (({}, "y"), "a range for each name"),
         (({"a": (2, 1)}, "y"), "lower end first"),
-        (({"a": (0, 1)}, "a"), "a name of its own"),
+        (({"a": (0, 1)}, "a"), "a different name"),
         ((SQUARE, "y", "z"), "no target or input of that name"),
         ((SQUARE, "y", None, None, "a+b>=3"), "found no inputs"),
     ],
