@@ -1,8 +1,123 @@
 """What the release with model format 3 adds to the second. Nothing may be taken out of this file."""
 
-from helpers import FIXTURES, metrics_in
+import io
+import pickle
+import shutil
 
-from vkoga2l import load
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+import yaml
+from helpers import FIXTURES, metrics_in
+from scipy import stats
+
+from vkoga2l import Study, load
+
+STORED = FIXTURES / "format-3"
+KEYS = "rows.glitches rows.failures rows.rules transform.range transform.piles metric.nonlinear "
+KEYS += "nonlinear.units nonlinear.members nonlinear.epochs nonlinear.steps_per_epoch nonlinear.batch_size "
+KEYS += "nonlinear.learning_rate rippa.tolerance error_bars.local"
+
+
+def assert_answers_as_stored(model, name):
+    """The table has rows of inputs, and then the answers that the release gave there."""
+    table = pd.read_csv(STORED / f"{name}.csv")
+    x = table.iloc[:, : table.columns.get_loc("mean y")]
+    found = [*model.predict(x, return_std=True), *model.predict_interval(x), model.success_chance(x)]
+    np.testing.assert_allclose(np.column_stack(found), table.drop(columns=x), rtol=1e-3, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["run", "rules", "noise", "study"])
+def test_a_model_file_opens_whole(name, tmp_path):
+    path = STORED / (name if name == "run" else f"{name}.safetensors")
+    load(path).save(tmp_path / "again")
+    for model in (load(path), load(tmp_path / "again")):
+        assert_answers_as_stored(model, name)
+
+
+def test_a_model_keeps_its_rules_and_its_study_s_ranges():
+    best = load(STORED / "rules.safetensors").optimize(minimize="y", bounds={"kind": ["plain"]}).inputs
+    assert best["a"] + best["c"] == pytest.approx(1) and best["gap"] == 0
+    assert "log" in str(load(STORED / "study.safetensors").sobol().ranges["b"])
+
+
+def test_pickles_answer_as_before():
+    stored = pickle.loads((STORED / "objects.pickle").read_bytes())
+    assert_answers_as_stored(stored["estimator"], "rules")
+    assert_answers_as_stored(stored["study"].model, "study")
+    assert len(stored["study"].runs["y"]) == 24 and list(stored["study"].ask(1)) == ["a", "b"]
+    table, fresh = pd.read_csv(STORED / "run.csv"), load(STORED / "run").to_torch()
+    fresh.load_state_dict(stored["module"].state_dict())
+    for module in (stored["module"], fresh):
+        found = module(torch.tensor(table[["a", "b"]].to_numpy()))
+        np.testing.assert_allclose(found[:, 0], table["mean y"], atol=1e-6)
+
+
+def test_a_run_with_a_nonlinear_layer_resumes(cli, tmp_path, monkeypatch):
+    shutil.copytree(STORED, tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    table = pd.read_csv("table.csv")
+    before = load("run").predict(table)
+    assert cli("train", "resume=run").code == 0
+    assert "seconds/nonlinear" not in metrics_in("run")
+    np.testing.assert_allclose(load("run").predict(table), before, atol=1e-4)
+
+
+def test_every_key(cli):
+    config = yaml.safe_load(cli("train", "--cfg", "job").out)
+    for section, name in (key.split(".") for key in KEYS.split()):
+        assert name in config[section], (section, name)
+
+
+def test_every_command_and_flag(cli, tmp_path):
+    def table(*arguments):
+        done = cli(*arguments)
+        assert done.code == 0, done.err
+        return pd.read_csv(io.StringIO(done.out))
+
+    model, limit = STORED / "noise.safetensors", ("--subject-to", "y<=0.6")
+    (study := tmp_path / "study.yaml").write_text("{inputs: {a: '0:1', b: '0:1'}, targets: [y]}")
+    assert (table("design", "-n", 3, "--study", study, "--subject-to", "a+b<=1").sum(axis=1) <= 1).all()
+    assert len(table("optimize", model, "--minimize", "y", "--maximize", "b", "-n", 2)) == 2
+    best = table("optimize", model, "--maximize", "2*b", *limit, "--chance", 0.9, "--study", study)
+    picks = table("suggest", model, "-n", 1, "--minimize", "y", "--predictions")
+    assert list(picks) == ["a", "b", "y_predicted", "y_std", "success_chance", "chance"]
+
+    best.to_csv(tmp_path / "best.csv", index=False)
+    pd.DataFrame({"a": np.linspace(0.1, 0.3, 20)}).to_csv(tmp_path / "samples.csv", index=False)
+    given = "b=normal(3%)", "--at", tmp_path / "best.csv", "--samples", tmp_path / "samples.csv", "--seed", 1
+    written = "--propose", tmp_path / "more.csv", "-n", 2, "--report", tmp_path / "page.html"
+    figures = table("propagate", model, *given, *limit, *written)
+    assert list(figures) == ["figure", "of", "value", "low", "high"]
+    quantiles = {f"quantile_{level}" for level in (0.01, 0.05, 0.5, 0.95, 0.99)}
+    assert {"chance", "mean", "std", *quantiles} <= set(figures.figure) and "all limits" in set(figures.of)
+    assert pd.read_csv(tmp_path / "more.csv").shape == (2, 2) and (tmp_path / "page.html").exists()
+
+
+def test_the_python_interface():
+    model = load(STORED / "noise.safetensors")
+    spread = model.propagate(
+        inputs={"b": stats.norm(0.5, 0.1)}, subject_to=["y<=0.6"], samples=None, at={"a": 0.2}, propose=1
+    )
+    fields = (
+        "chance chance_interval limit_chances limit_chance_intervals mean mean_interval std std_interval "
+    )
+    fields += "quantiles quantiles_interval outside failing importance proposals notices"
+    for result, names in (
+        (spread, fields),
+        (model.sobol(), "first_interval total_interval ranges notices"),
+        (model.optimize(minimize="y", chance=0.5, n=1), "objectives success_chance"),
+        (model.inspect(), "regions"),
+    ):
+        assert all(hasattr(result, name) for name in names.split()), names
+
+    aims = {"minimize": "y", "maximize": None, "subject_to": ["y>=0.2"]}
+    study = Study(inputs={"a": (0, 1)}, targets=["y"], **aims, seed=1, first_runs=6, options={})
+    rows = study.ask(n=6)
+    study.tell(table=rows | {"y": rows["a"]})
+    assert study.best["y"] == rows["a"][rows["a"] >= 0.2].min()
+    assert list(study.runs) == ["a", "y"] and study.model.target_names == ["y"]
 
 
 def test_kernel_terms(cli, tmp_path):
