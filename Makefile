@@ -9,13 +9,16 @@ SOLVERS ?= solvers
 # More Hydra overrides, as in: make functions ARGS=sweep=joblib
 ARGS ?=
 
-.PHONY: train test lint functions datasets stability bench bench-accuracy bench-scale bench-studies bench-ablation bench-loop bench-solvers bench-propagation bench-gpu
+.PHONY: train test test-slow lint functions datasets stability bench bench-accuracy bench-scale bench-studies bench-ablation bench-loop bench-solvers bench-propagation bench-gpu
 
 train: .venv/with-base
 	$(BIN)/python train.py $(ARGS)
 
 test: .venv/with-dev
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist worksteal -m 'not slow'
+
+test-slow: .venv/with-dev
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 lint: .venv/with-dev
 	$(BIN)/ruff check .

@@ -1,3 +1,4 @@
+import pytest
 import torch
 import yaml
 from helpers import metrics_in
@@ -6,6 +7,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from vkoga2l import GreedyCallback
 
 
+@pytest.mark.slow
 def test_the_bare_command_shows_the_method(cli, tmp_path, monkeypatch):
     hook, centers = GreedyCallback.on_fit_end, []
 

@@ -9,6 +9,7 @@ import pytest
 from helpers import ROOT, run
 
 
+@pytest.mark.slow
 def test_the_walkthrough_runs_from_a_wheel_in_an_empty_folder(tmp_path):
     assert (
         run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT).returncode

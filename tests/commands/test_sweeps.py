@@ -17,6 +17,7 @@ def test_a_failed_job_is_marked_and_the_others_survive(cli, tmp_path):
     assert result.code == 1 and "1 of the sweep's jobs failed" in result.err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("preset", "seeds"), [(["sweep=joblib"], "0,1"), (["sweep=slurm", "hydra/launcher=submitit_local"], "0")]
 )
@@ -28,6 +29,7 @@ def test_launchers(preset, seeds, tmp_path):
     assert pd.read_csv(tmp_path / "summary.csv").status.tolist() == ["ok"] * len(seeds.split(","))
 
 
+@pytest.mark.slow
 def test_optuna_minimizes_the_validation_error(cli, tmp_path):
     result = cli(
         "train",
@@ -51,6 +53,7 @@ def experiment(cli, folder, name, *overrides):
     ]
 
 
+@pytest.mark.slow
 def test_the_functions_experiment(cli, tmp_path):
     (row,) = experiment(cli, tmp_path, "functions", *TINY, "data=f5", "variant=learned,shape_9")
     learned, fixed = (
@@ -59,6 +62,7 @@ def test_the_functions_experiment(cli, tmp_path):
     assert (row[0], row[1], row[5], row[6]) == ("f5", learned, "10", fixed)
 
 
+@pytest.mark.slow
 def test_the_datasets_experiment_reads_bmdal_s_folders(cli, tmp_path):
     (tmp_path / "ct").mkdir()
     for name, values in zip("Xy", wave(200), strict=True):
@@ -77,6 +81,7 @@ def test_the_datasets_experiment_reads_bmdal_s_folders(cli, tmp_path):
     assert [learned[3], auto[3]] == expected
 
 
+@pytest.mark.slow
 def test_the_stability_experiment(cli, tmp_path):
     rows = experiment(cli, tmp_path, "stability", *TINY, "data=f5", "rippa.folds=64,4", "seed=0")
     assert [row[1] for row in rows] == ["64 folds", "4 folds", "identity"]

@@ -33,6 +33,7 @@ def test_a_share_has_the_columns_and_row_numbers_of_the_whole(tmp_path, defaults
     assert (second.x.tolist(), second.row_numbers.tolist()) == (whole.x[6:].tolist(), [3, 4, 1, 2, 3, 4])
 
 
+@pytest.mark.slow
 def test_ranks_agree_though_each_reads_only_its_share(tmp_path):
     """The rows are sorted, and only the last rank sees the rare category."""
     x, y = wave(200_000)

@@ -25,11 +25,13 @@ def alone(cli, tmp_path):
     return metrics_in(tmp_path / "alone")
 
 
+@pytest.mark.slow
 def test_two_ranks_pick_the_centers_of_one_with_any_shares(tmp_path):
     result = run([sys.executable, ROOT / "tests/engine/two_ranks.py", tmp_path], env=ON_LOOPBACK)
     assert (result.returncode, result.stdout.count("agree")) == (0, 18), result.stderr
 
 
+@pytest.mark.slow
 def test_a_sweep_of_fits_on_two_processes_matches_one_process(alone, tmp_path):
     (scratch := tmp_path / "données #1").mkdir()
     command = train_command("-m", *FIT, "trainer=ddp_cpu", "seed=0", f"hydra.sweep.dir={tmp_path}")
@@ -50,6 +52,7 @@ def test_a_sweep_of_fits_on_two_processes_matches_one_process(alone, tmp_path):
     assert result.stdout.count("Test on") == 1 and "Warning" not in result.stderr
 
 
+@pytest.mark.slow
 def test_two_torchrun_nodes_on_loopback(alone, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
@@ -77,6 +80,7 @@ def test_two_torchrun_nodes_on_loopback(alone, tmp_path):
     assert not list((tmp_path / "1").iterdir())
 
 
+@pytest.mark.slow
 def test_a_killed_rank_ends_the_run_with_an_error(tmp_path):
     endless = ["trainer=ddp_cpu", "rippa.epochs=100000", "rippa.patience=100000", f"hydra.run.dir={tmp_path}"]
     two_threads = os.environ | {"OMP_NUM_THREADS": "2"}

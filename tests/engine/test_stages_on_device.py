@@ -32,6 +32,7 @@ def table(with_gradients):
     return pd.DataFrame(columns | ({"dy/da": 3 * np.cos(3 * a), "dy/db": level} if with_gradients else {}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RUNS)
 def test_a_run_on_the_device_matches_the_cpu(name, cli, tmp_path, monkeypatch):
     def metrics(folder, *overrides):

@@ -60,6 +60,7 @@ def coverage(way, layout, noise, seed):
     return covered(model, new, function(new) + noise * generator.normal(size=1000))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["plain", "weights", "groups", "grid"])
 @pytest.mark.parametrize("way", WAYS)
 def test_the_bars_cover_about_95_percent(way, layout):

@@ -144,6 +144,7 @@ def test_fuzzed_bytes(tmp_path_factory, changes):
     works_or_is_refused(path)
 
 
+@pytest.mark.slow
 @settings(max_examples=300, deadline=None, derandomize=True)
 @given(st.data())
 def test_fuzzed_contents(tmp_path_factory, data):

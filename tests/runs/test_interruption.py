@@ -23,6 +23,7 @@ def undisturbed(tmp_path_factory):
     return (folder / "model.safetensors").read_bytes()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("number", "stage", "code"),
     [(signal.SIGINT, "rippa", 130), (signal.SIGTERM, "refine-20", 143), (signal.SIGKILL, "rippa", -9)],

@@ -100,6 +100,7 @@ def test_raising_the_budget_goes_on_and_existing_runs_come_in_once(cli, home):
     assert starts(home) == [3, 4, 5, 6] and pd.read_csv(home / "out/runs.csv").a[:2].tolist() == [8.5, 11]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGTERM])
 def test_after_a_kill_no_finished_run_is_lost_or_repeated(cli, home, stop):
     words = command(home, "3=wait 4=wait", runs=5, parallel=2)
