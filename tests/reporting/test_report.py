@@ -231,7 +231,7 @@ def test_a_few_wild_runs_do_not_move_the_typical_error_and_decades_give_percenta
     errors[-3:, 0] = 100
     findings = judged(y, errors)
     plain, wide, gappy = error_lines(findings)
-    assert plain == "For y1, the median error is 0.5, and the worst tenth starts at 0.9."
+    assert plain == "For y1, the median error is 0.5, and one error in ten exceeds 0.9."
     assert wide.count("(2%)") == 2 and gappy.count(" 2") == 2
     assert "A few runs of y1 are missed by far more" in warning_lines(findings)[0]
     assert "trends of y1" in verdict(findings)

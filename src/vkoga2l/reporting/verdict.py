@@ -70,7 +70,8 @@ def error_lines(findings: Findings) -> list[str]:
     targets, accuracy, lines = findings.model.schema.targets, findings.accuracy, []
     for target in range(len(targets)) if len(targets) <= _NAMED_TARGETS else findings.worst_first[:1]:
         median, worst = (
-            significant(size[target]) + ("" if np.isnan(share[target]) else f" ({_percent(share[target])})")
+            significant(float(f"{size[target]:.3g}"))
+            + ("" if np.isnan(share[target]) else f" ({_percent(share[target])})")
             for size, share in (
                 (accuracy.median, accuracy.median_percent),
                 (accuracy.worst_tenth, accuracy.worst_tenth_percent),
@@ -78,7 +79,7 @@ def error_lines(findings: Findings) -> list[str]:
         )
         if not np.isnan(accuracy.median[target]):
             lines.append(
-                f"For {targets[target]}, the median error is {median}, and the worst tenth starts at {worst}."
+                f"For {targets[target]}, the median error is {median}, and one error in ten exceeds {worst}."
             )
     return lines
 

@@ -29,7 +29,8 @@ class Panel {
       const digits = digitsFor(value, (input.log ? value : range[1] - range[0] || 1e-9) / 300);
       const rounded = input.date ? Math.round(value * 1440) / 1440 : +figure(value, digits);
       this.set(input.whole ? Math.round(value) : clamp(rounded, ...range));
-      box.value = input.date ? asDate(this.value) : this.value;
+      const isTiny = this.value && Math.abs(this.value) < 1e-3;
+      box.value = input.date ? asDate(this.value) : isTiny ? this.value.toExponential() : this.value;
     };
     slider.disabled = low === high;
     slider.oninput = () => (move(at(+slider.value)), changed());
