@@ -72,13 +72,17 @@ def without_rule(arguments: argparse.Namespace, baseline: Results, rule: str) ->
     return saved(arguments.results / f"{rule}.json", lambda: {key: figures(key) for key in chosen})
 
 
+def differ(first: dict[str, Any], second: dict[str, Any]) -> bool:
+    return not all(np.allclose(first[key], second[key], rtol=1e-3, atol=0) for key in ("bars", "crps"))
+
+
 def summary(results: Results, baseline: Results) -> list:
     """Geometric means over the fits that changed, with twice the standard error of their logarithm."""
     pairs = [(results[key], baseline[key]) for key in results]
     time = sum(off["seconds"] for off, _ in pairs) / max(sum(on["seconds"] for _, on in pairs), 1e-9)
-    changed = [(off, on) for off, on in pairs if not np.allclose(off["bars"], on["bars"], rtol=1e-3, atol=0)]
+    changed = [(off, on) for off, on in pairs if differ(off, on)]
     if not changed:
-        return [f"0 of {len(pairs)}", "", "", "", "", "", time]
+        return [f"0 of {len(pairs)}", "", "", "", "", "", "", time]
     errors, scores = (np.log([off[name] / on[name] for off, on in changed]) for name in ("nmse", "crps"))
     means = (
         f"{np.exp(logs.mean()):.2f} ± {2 * logs.std() / len(logs) ** 0.5:.2f}" for logs in (errors, scores)
@@ -89,6 +93,7 @@ def summary(results: Results, baseline: Results) -> list:
     return [
         f"{len(changed)} of {len(pairs)}",
         next(means),
+        np.exp(np.median(errors)),
         np.exp(errors.max()),
         next(means),
         coverage,
@@ -106,7 +111,17 @@ def main(arguments: argparse.Namespace) -> None:
         baseline = {key: figures for part in parts for key, figures in part.items()}
         results = pool.map(partial(without_rule, arguments, baseline), arguments.rules)
         rows = [[rule, *summary(one, baseline)] for rule, one in zip(arguments.rules, results, strict=True)]
-    header = ["rule", "fits changed", "nmse", "worst", "CRPS", "coverage", "report within 3×", "time"]
+    header = [
+        "rule",
+        "fits changed",
+        "nmse",
+        "median",
+        "worst",
+        "CRPS",
+        "coverage",
+        "report within 3×",
+        "time",
+    ]
     show("Without each rule", header, rows)
 
 

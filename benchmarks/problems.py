@@ -138,7 +138,7 @@ def medium(folders: Folders, seed: int) -> Iterator[Problem]:
     ):
         x, y, x_new, y_new, _ = studies.study(folders.simulations, name, rows, seed)
         yield Problem(name, x, y[:, 0], x_new, y_new[:, 0], {"max_centers": centers})
-    for name, rows in (("airfoil", 1200), ("energy", 600)):
+    for name, rows in (("airfoil", 1200), ("energy", 600), ("kin40k", 2500), ("protein", 2500)):
         yield split(name, *_table(folders, name, seed), rows)
     yield Problem("borehole", *small_problems.borehole(1600, seed))
     x = np.random.default_rng(seed).uniform(-1, 1, (1700, 3))
@@ -153,6 +153,8 @@ def large(folders: Folders, seed: int) -> Iterator[Problem]:
         yield Problem(name, x[:rows], y[:rows], x[rows:][:8000], y[rows:][:8000], {"max_centers": 100})
     x, y = small_problems.borehole(12_000, seed)[:2]
     yield split("borehole", x, y, 10_000, parameters={"max_centers": 100})
+    x = np.random.default_rng(seed).random((12_000, 5))
+    yield split("f5", x, np.exp(-4 * (x - 0.5).sum(1) ** 2), 10_000, parameters={"max_centers": 100})
 
 
 def _table(folders: Folders, name: str, seed: int) -> tuple[np.ndarray, np.ndarray]:

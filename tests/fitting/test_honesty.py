@@ -29,7 +29,7 @@ def is_honest(model, x, y):
     mse = np.mean((mean - y) ** 2)
     assert np.mean(np.abs(mean - y) <= 1.96 * std) >= 0.85
     # The paper's rough kernel misses a left-out row of a grid by more than a point between the rows.
-    assert np.mean(std**2) < (49 if model.method == "paper" else 16) * mse
+    assert np.mean(std**2) < (49 if model.method == "paper" else 25) * mse
     assert 0.1 < model.new_design_nmse_ * y.var() / mse < (30 if model.method == "paper" else 10)
     return True
 

@@ -20,7 +20,6 @@ class Heuristic(Enum):
     ROTATION_RANK = "Drop rows of that A while the evidence improves."
     ROTATION_CHECK = "A free A must also win a nested cross-validation."
     EQUAL_SCALES = "Prefer one length scale for all inputs when there are very few rows for each."
-    UNWARPED = "Let the best kernel without warps join the average."
     QUADRATIC = "Try a quadratic trend on few rows."
     CENSORING = "Try a response that goes on beyond the bound at which a target piles up."
     NONLINEAR = "Try the nonlinear layer where the held-out errors suggest it."
@@ -28,7 +27,6 @@ class Heuristic(Enum):
     LAYER_VETO = "Refuse a nonlinear layer whose typical error is far above that of the smooth model."
     EVIDENCE = "Rank kernels by their evidence as well as by their score."
     OPTIMISM = "Enlarge held-out errors for hyperparameters that have seen the rows."
-    EXACT_FLOOR = "Take greedy centers to be no more accurate than all rows."
 
     SETTLED = "Skip the Rippa loss where the marginal likelihood has left almost no error."
     PROJECTION = "Refine a nearly exact model by variable projection."

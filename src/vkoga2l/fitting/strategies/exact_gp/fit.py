@@ -5,11 +5,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
-from torch import Tensor
 
 from vkoga2l.engine.runtime import Runtime
 from vkoga2l.fitting.candidate import Candidate
-from vkoga2l.fitting.folds import BY_ROW, Folds
 from vkoga2l.fitting.heuristics import Heuristic
 from vkoga2l.fitting.hyperparameters import Hyperparameters
 from vkoga2l.fitting.posteriors.exact import ExactPosterior
@@ -66,13 +64,8 @@ def _candidates(
     losses = [float(score(_exact_candidate(one, estimates[0], sample)).log().mean()) for one in estimates]
     order = runtime.world.from_first(sorted(range(len(losses)), key=losses.__getitem__))
     if data.is_small:
-        kept = order[:_KEPT_KERNELS]
-        # The best two tend to be alike, and so to overfit alike.
-        unwarped = next(
-            (number for number in order if "warp" not in estimates[number].parameters.free), kept[0]
-        )
-        kept += [unwarped] * (unwarped not in kept and Heuristic.UNWARPED.is_on)
-        return [_exact_candidate(estimates[number], estimates[order[0]], data) for number in kept]
+        best = [estimates[number] for number in order[:_KEPT_KERNELS]]
+        return [_exact_candidate(estimate, best[0], data) for estimate in best]
     return [_sparse_candidate(estimates[order[0]], data, settings, runtime)]
 
 
@@ -82,8 +75,8 @@ def _exact_candidate(estimate: MapEstimate, reference: MapEstimate, data: Traini
     if searched.y.shape != data.scored.y.shape:
         posterior = ExactPosterior(posterior.hyperparameters, data.scored)
     candidate = with_optimism(Candidate.of(posterior, data), estimate)
-    # The evidence counts only where held-out errors have nothing better to go by: unseen rows or groups.
-    if searched.total < data.total or searched.groups is not None or not Heuristic.EVIDENCE.is_on:
+    # The evidence counts only where there are no unseen rows, groups or levels to go by.
+    if searched.total < data.total or len(data.folds) > 1 or not Heuristic.EVIDENCE.is_on:
         return candidate
     exponent = 2 * (estimate.loss - reference.loss) / searched.y.numel()
     return replace(candidate, evidence_ratio=math.exp(max(-100, min(exponent, 100))))
@@ -107,15 +100,7 @@ def _sparse_candidate(
         candidate = solve(
             InducingPoints(learned, selection.centers[:size]), selection, data, settings, runtime
         )
-        candidate = with_optimism(candidate, estimate)
-        if data.validation.total or data.total > _RANKING_ROWS or not Heuristic.EXACT_FLOOR.is_on:
-            return candidate
-        # A row that is left out keeps the center that was picked for it, which flatters the hardest rows.
-        exact = data.scored.weighted(ExactPosterior(learned, data.scored).errors()).square().sum(0)
-        greedy = data.scored.weighted(candidate.residuals[BY_ROW].errors).square().sum(0)
-        factors: dict[Folds, float | Tensor] = dict(candidate.optimism)
-        factors[BY_ROW] *= (exact / greedy).nan_to_num(1.0, 1.0).clamp(min=1).sqrt()
-        return replace(candidate, optimism=factors)
+        return with_optimism(candidate, estimate)
 
     return sized(build, len(selection), settings, nested=build)
 
