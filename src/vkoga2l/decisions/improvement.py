@@ -25,7 +25,9 @@ from vkoga2l.numerics.pairwise import Translates
 # Error bars from few rows may be far too wide or too narrow, so the picks take turns in scaling them. Each
 # turn has a factor for the objectives and one for the limits. The first pick of a batch all but ignores the
 # objectives' bars, and so confirms the predicted optimum.
-_TURNS = ((0.001, 1.0), (0.03, 0.2), (0.2, 0.2), (1.0, 1.0), (0.1, 0.2))
+_TURNS = ((0.001, 0.2), (0.03, 0.2), (0.2, 0.2), (1.0, 1.0), (0.1, 0.2))
+# A batch with a pick for every turn can spare its first one for a design that is sure to meet the limits.
+_SAFE_TURN = (0.001, 1.0)
 # A failed run teaches nothing about the targets, and an optimum often lies at the edge of the failures, where
 # the improvement looks large. So the chance of success counts with this power.
 _SUCCESS_POWER = 3
@@ -155,6 +157,8 @@ class KrigingBeliever:
         """The turns go on from one call to the next, so that small batches explore too."""
         if self.count == 1:
             return _TURNS[len(self.known) % len(_TURNS)]
+        if self.count >= len(_TURNS) and not len(self.picked):
+            return _SAFE_TURN
         earlier = len(self.known) // self.count * (self.count - 1)
         return _TURNS[1 + (earlier + len(self.picked) - 1) % (len(_TURNS) - 1) if len(self.picked) else 0]
 
