@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from vkoga2l.numerics.linalg import cholesky, inverse_from
+from vkoga2l.numerics.linalg import cholesky, eigh, inverse_from
 
 
 @pytest.mark.parametrize(("size", "threads"), [(50, 1), (700, 2)])
@@ -24,3 +24,17 @@ def test_the_threads_come_back_after_an_error(two_threads):
     with pytest.raises(RuntimeError, match="square"):
         inverse_from(torch.ones(2, 3))
     assert torch.get_num_threads() == 2
+
+
+def test_eigenvalues_are_found_where_lapack_fails_on_equal_ones(monkeypatch):
+    matrix, lapack = torch.eye(50, dtype=torch.float64) + 1, torch.linalg.eigh
+
+    def fussy(given):
+        if len(given.diagonal().unique()) == 1:
+            raise torch.linalg.LinAlgError("too many repeated eigenvalues")
+        return lapack(given)
+
+    monkeypatch.setattr(torch.linalg, "eigh", fussy)
+    values, vectors = eigh(matrix)
+    assert values.tolist() == pytest.approx([1] * 49 + [51], abs=1e-12)
+    torch.testing.assert_close(vectors * values @ vectors.T, matrix, rtol=0, atol=1e-12)

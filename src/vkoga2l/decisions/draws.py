@@ -11,6 +11,7 @@ from vkoga2l.model.predictor import Predictor
 from vkoga2l.model.variance_term import VarianceTerm
 from vkoga2l.numerics.calibration import with_tails
 from vkoga2l.numerics.covariance import translates_of
+from vkoga2l.numerics.linalg import eigh
 
 _ANCHORS, _HIGHEST_RANK, _LEAST_EIGENVALUE = 512, 128, 1e-6
 _CHUNK_ROWS, _CHUNK_ENTRIES = 2048, 2**21
@@ -127,7 +128,7 @@ def _root(term: VarianceTerm, anchors: Tensor, x: Tensor) -> tuple[Tensor, Tenso
     """Nyström's root R (rows, rank) of the term's correlation R Rᵀ, and the term's unit variance."""
     covariance, z = term.unit_covariance(anchors), term.embed(anchors)
     scales = covariance.diagonal().clamp(min=1e-14).rsqrt()
-    values, vectors = torch.linalg.eigh(covariance * scales * scales[:, None])
+    values, vectors = eigh(covariance * scales * scales[:, None])
     # The most negative eigenvalue shows the size of the rounding errors.
     is_kept = values > max(_LEAST_EIGENVALUE, -2 * float(values[0]))
     is_kept[:-_HIGHEST_RANK] = False

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from vkoga2l.numerics.linalg import eigh
+
 KNOTS = 6
 _MOST_CURVES, _STEPS = 5, 10
 # Of one error about its log scale: 2ν / (ν + 3).
@@ -51,7 +53,7 @@ def fit_curves(features: Tensor, errors: Tensor, is_censored: Tensor, costs: Ten
     knots = features.quantile(levels, 0).T
     rising = ramps(features, knots)
     bases, weight = rising - rising.mean(0), share * _INFORMATION
-    strengths, vectors = torch.linalg.eigh(weight * torch.einsum("rfj,rfk->fjk", bases, bases))
+    strengths, vectors = eigh(weight * torch.einsum("rfj,rfk->fjk", bases, bases))
     variances = errors.new_tensor(_STEP_SIZES).square()[:, None, None]
 
     level = errors[~is_censored].abs().median().clamp(min=1e-6 * float(errors.abs().mean()) + 1e-300).log()

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from vkoga2l.numerics.hermite import Hermite, listed, tabled
-from vkoga2l.numerics.linalg import cholesky
+from vkoga2l.numerics.linalg import cholesky, eigh
 
 # The preconditioner's dense block has at most this many rows.
 _MOST_EXACT = 1500
@@ -39,7 +39,7 @@ class _Preconditioner:
         self.known, self.rows, columns = known, known[:, 1:].any(1), known[:, 1:].any(0)
         # Inputs without derivatives get a negative eigenvalue, which keeps them apart and puts them last.
         metric = system.metric * (columns[:, None] & columns) - (~columns).to(system.w.dtype).diag()
-        by_inputs, self.basis = (factor.flip(-1) for factor in torch.linalg.eigh(metric))
+        by_inputs, self.basis = (factor.flip(-1) for factor in eigh(metric))
         trend, noise = (variances @ self.basis.square() for variances in (system.trend, system.noise[:, 1:]))
         self.exact = min(int(columns.sum()), max(0, _MOST_EXACT - len(known)) // max(1, int(self.rows.sum())))
         self.dense = torch.zeros_like(known)
@@ -48,7 +48,7 @@ class _Preconditioner:
         turned = Hermite(system.scales, system.w @ self.basis, projection, trend, noises)
         self.lower = cholesky(turned.matrix(self.dense)).lower
 
-        by_rows, self.vectors = torch.linalg.eigh(-system.radial[1][self.rows][:, self.rows])
+        by_rows, self.vectors = eigh(-system.radial[1][self.rows][:, self.rows])
         spectrum = by_rows.clamp(min=0)[:, None] * by_inputs.clamp(min=0)
         self.spectrum = spectrum + self.vectors.sum(0).square()[:, None] * trend + noise.mean(0)
 

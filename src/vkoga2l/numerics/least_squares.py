@@ -13,7 +13,7 @@ from torch import Tensor
 from vkoga2l.numerics.covariance import Covariance, translates_of
 from vkoga2l.numerics.greedy import Progress
 from vkoga2l.numerics.kernels import Kernel
-from vkoga2l.numerics.linalg import add_gram_, cholesky, invert_lower, mirror, times_upper
+from vkoga2l.numerics.linalg import add_gram_, cholesky, eigh, invert_lower, mirror, times_upper
 from vkoga2l.numerics.pairwise import Translates, row_chunks
 from vkoga2l.numerics.rows import Rows
 
@@ -124,7 +124,7 @@ class NormalEquations:
         self, basis: NewtonBasis, rows: Rows, choices: list[float], fitted: bool = True
     ) -> tuple[float, float]:
         """The μ with the least error on `rows`, and that MSE. `fitted` rows are left out in turn."""
-        eigenvalues, vectors = torch.linalg.eigh(self.gram)
+        eigenvalues, vectors = eigh(self.gram)
         damping = 1 / (eigenvalues.clamp(min=0)[:, None] + self.gram.new_tensor(choices))
         weights = damping[:, :, None] * (vectors.T @ self.moment)[:, None]
         total = self.gram.new_zeros(len(choices))

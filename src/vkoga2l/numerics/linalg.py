@@ -95,3 +95,14 @@ def _threads_for(matrix: Tensor) -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(threads)
+
+
+def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The ascending eigenvalues (..., n) and the eigenvectors (..., n, n) of symmetric matrices."""
+    try:
+        return torch.linalg.eigh(matrix)
+    except torch.linalg.LinAlgError:
+        # LAPACK can fail on a large cluster of equal eigenvalues. Changes of the size of rounding part them.
+        size = matrix.shape[-1]
+        grades = torch.linspace(0, size * torch.finfo(matrix.dtype).eps, size, device=matrix.device)
+        return torch.linalg.eigh(matrix + torch.diag_embed(matrix.abs().amax(-1) * grades))

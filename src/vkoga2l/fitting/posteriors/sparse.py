@@ -27,7 +27,7 @@ from vkoga2l.numerics.least_squares import (
     NormalEquations,
     kept_share,
 )
-from vkoga2l.numerics.linalg import times_upper
+from vkoga2l.numerics.linalg import eigh, times_upper
 from vkoga2l.numerics.rows import Rows
 from vkoga2l.settings.fit import Settings
 
@@ -128,10 +128,10 @@ def _without_fold(features: Tensor, residuals: Tensor) -> tuple[Tensor, Tensor]:
     F are the `features` (folds, rows, n). The smaller of their two Gram matrices is decomposed.
     """
     if features.shape[1] <= features.shape[2]:
-        values, vectors = torch.linalg.eigh(features @ features.mT)
+        values, vectors = eigh(features @ features.mT)
         vectors = vectors * values.clamp(min=0).sqrt()[:, None]
     else:
-        values, vectors = torch.linalg.eigh(features.mT @ features)
+        values, vectors = eigh(features.mT @ features)
         vectors = features @ vectors
     scaled = vectors / kept_share(values)[:, None]
     return residuals + scaled @ (vectors.mT @ residuals), (scaled * vectors).sum(2)
