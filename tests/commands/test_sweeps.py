@@ -7,6 +7,7 @@ from helpers import QUICK_OVERRIDES, metrics_in, run, train_command, wave
 TINY = ["data.rows=200", "greedy.max_centers=10", "rippa.epochs=1"]
 
 
+@pytest.mark.slow
 def test_a_failed_job_is_marked_and_the_others_survive(cli, tmp_path):
     result = cli("train", *TINY, "-m", "method=paper", "rippa.folds=999,4", f"hydra.sweep.dir={tmp_path}")
     summary = pd.read_csv(tmp_path / "summary.csv")

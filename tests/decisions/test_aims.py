@@ -113,6 +113,7 @@ def test_the_gain_in_volume_equals_that_of_draws(size):
     )
 
 
+@pytest.mark.slow
 def test_the_optimum_stays_on_the_safe_side_of_failures_and_says_so(tmp_path):
     x = square(80)
     fitted = TwoLayerRegressor()

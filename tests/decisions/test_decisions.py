@@ -140,6 +140,7 @@ def test_categories_and_dates_through_the_commands(cli, tmp_path):
     assert totals == pytest.approx({"day": 1, "kind": 0}, abs=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "paper"])
 def test_a_file_of_format_1_decides_too(method):
     model = load(FIXTURES / "format-1" / method)

@@ -84,6 +84,7 @@ def test_each_distribution_has_its_mean_and_deviation(model, given, distribution
     assert (found.mean["y"], found.std["y"]) == pytest.approx((distribution.mean() + 0.5, std()), abs=3e-3)
 
 
+@pytest.mark.slow
 def test_categories_have_weights_and_samples_keep_their_correlation(model):
     mixed = model.propagate({"a": 0.5, "b": 0.5, "kind": "x:3,<b>z:1"}, "y>=2")
     assert mixed.chance == pytest.approx(0.25, abs=1e-3)
@@ -120,6 +121,7 @@ def test_bad_distributions_are_refused(model, inputs, words):
         model.propagate({name: one for name, one in (TOLERANCES | inputs).items() if one is not None})
 
 
+@pytest.mark.slow
 def test_proposed_runs_narrow_a_wide_interval_more_than_spread_ones():
     tolerances = {"a": stats.norm(0.6, 0.04), "b": stats.norm(0.4, 0.04)}
     parts = pd.DataFrame({name: one.rvs(10**5, n) for n, (name, one) in enumerate(tolerances.items())})
@@ -137,6 +139,7 @@ def test_proposed_runs_narrow_a_wide_interval_more_than_spread_ones():
     assert holds(proposed.chance_interval, 0.7, np.ptp(spread.chance_interval) / 2)
 
 
+@pytest.mark.slow
 def test_it_says_how_much_lies_outside_the_runs_or_among_failed_ones(model):
     beyond = model.propagate(TOLERANCES | {"a": "uniform(0.5,1.5)"})
     assert beyond.outside == pytest.approx(0.5, abs=0.03) and "training range of 'a'" in beyond.notices[0]

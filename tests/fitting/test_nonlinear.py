@@ -97,6 +97,7 @@ def test_a_member_as_a_gaussian_process_has_the_kernel_that_it_was_trained_with(
     torch.testing.assert_close(learned.regularization * learned.noise_factors(u), 3 * noises)
 
 
+@pytest.mark.slow
 def test_a_run_logs_its_curve_and_resumes_to_the_same_model(cli, tmp_path, monkeypatch):
     from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 

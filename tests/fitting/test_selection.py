@@ -70,6 +70,7 @@ def test_the_smallest_candidate_that_meets_a_target_error_wins():
     assert chosen(candidates, **{"greedy.target_error": 1e-4}) == {0: 1}
 
 
+@pytest.mark.slow
 def test_gradients_meet_a_target_error_with_fewer_centers():
     def function(x):
         return np.sin(2 * x[:, 0] + x[:, 1]) + np.cos(2 * x[:, 2])

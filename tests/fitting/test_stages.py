@@ -115,6 +115,7 @@ def test_warps_cope_with_heavy_tails_and_outliers():
     assert nmse(warped, np.exp(4 * TEST[0]), TEST[1]) < 0.2 * nmse(plain, np.exp(4 * TEST[0]), TEST[1])
 
 
+@pytest.mark.slow
 def test_the_pilot_finds_two_directions_among_many_inputs():
     generator = np.random.default_rng(0)
     x, directions = generator.normal(size=(5000, 80)), np.linalg.qr(generator.normal(size=(80, 2)))[0]
@@ -205,6 +206,7 @@ class DefaultDeviceIsMeta(TorchFunctionMode):
         return function(*args, **kwargs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

@@ -86,6 +86,7 @@ def test_the_names_of_a_fit_to_few_rows(cli, tmp_path):
     assert "few_rows/score" in EventAccumulator(str(tmp_path)).Reload().Tags()["scalars"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("group", GROUPS)
 def test_every_choice_of_a_group(cli, group):
     for choice in GROUPS[group].split():

@@ -184,6 +184,7 @@ def test_the_page_evaluates_every_kind_of_part_and_refuses_others(make, tmp_path
     np.testing.assert_allclose(found[:, :, 1:], predictor.interval(X, 0.95).mT, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_field_of_500_centers_stays_small_and_sorts(tmp_path):
     predictor = every_kind_of_part(2500, 500)
     page = report_html(findings_of(predictor))

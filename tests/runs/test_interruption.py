@@ -49,6 +49,7 @@ def test_an_interrupted_run_resumes_to_the_same_model(number, stage, code, undis
     assert (tmp_path / "model.safetensors").read_bytes() == undisturbed
 
 
+@pytest.mark.slow
 def test_a_run_that_stopped_early_does_not_train_on(cli, tmp_path):
     stopping = [
         "method=paper",

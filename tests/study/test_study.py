@@ -14,6 +14,7 @@ def crashing(rows):
     return rows | {"loss": np.where(a + b > 1.2, np.nan, (a - 0.8) ** 2 + (b - 0.75) ** 2)}
 
 
+@pytest.mark.slow
 def test_it_works_along_the_edge_of_the_failures():
     study = Study(SQUARE, "loss", minimize="loss", first_runs=15)
     for count in (15, 4, 4, 4, 4):
