@@ -76,7 +76,8 @@ def propagate(
     sample = Sample.of(distribution, space, block_rows, seed)
     if not sample.x.isfinite().all():
         raise InputError("a distribution gives numbers that are not finite; check its parameters")
-    limits = Yield.of(saved, aims, distribution, Sample.of(distribution, space, _BLOCK_ROWS[1], seed), seed)
+    full = sample if block_rows == _BLOCK_ROWS[1] else Sample.of(distribution, space, _BLOCK_ROWS[1], seed)
+    limits = Yield.of(saved, aims, distribution, full, seed)
     chances, chance_ends = _chances(limits, distribution, seed)
     values, ends = _statistics(saved, sample, seed)
     # The figures of a target are its mean, its deviation and its quantiles.
