@@ -5,6 +5,7 @@ import polars as pl
 import pytest
 
 from vkoga2l.data.dataset import from_arrays
+from vkoga2l.data.structure import find_structure
 
 A, B, C, NOISE = np.random.default_rng(0).random((4, 120))
 ROW = np.arange(120)
@@ -100,3 +101,33 @@ def test_rows_are_skipped_for_their_gap_and_not_for_the_category_that_it_hides(l
     skipped = [notice for notice in data.notices if notice.startswith("Skipped")]
     assert len(skipped) == 2
     assert all("missing value in 'gap'" in notice and "unseen" not in notice for notice in skipped)
+
+
+def one_at_a_time(**counter):
+    x = np.vstack([np.zeros((1, 3)), np.kron(np.eye(3), np.c_[[-1, -0.5, 0.25, 0.5, 1]])])
+    return pl.DataFrame(counter | dict(zip("pqr", x.T, strict=True)) | {"y": np.exp(x.sum(1))})
+
+
+@pytest.mark.parametrize("name", ["%eval_id", "Run No.", "trial", "point_id"])
+@pytest.mark.parametrize("order", [ROW[:16], A[:16].argsort()])
+def test_a_counter_does_not_hide_that_inputs_vary_one_at_a_time(load, name, order):
+    data = load(one_at_a_time(**{name: ROW[1:17]})[order].write_csv())
+    assert data.schema.feature_names == ["p", "q", "r"]
+    assert any(notice.startswith(f"Left out '{name}', which numbers the runs") for notice in data.notices)
+    assert find_structure(data.x, data.schema, None).baseline.tolist() == [0, 0, 0]
+
+
+def test_a_run_number_is_left_out_unless_it_is_asked_for_or_needed(load):
+    text = csv(eval_id=ROW, a=A, y=STRESS)
+    assert load(text).schema.feature_names == ["a"]
+    assert load(text, inputs=["eval_id", "a"]).schema.feature_names == ["eval_id", "a"]
+    assert load(text, drop="a").schema.feature_names == ["eval_id"]
+    assert load(csv(run_id=ROW // 4, a=A, y=STRESS)).schema.feature_names == ["run_id", "a"]
+    # An inner diameter.
+    assert load(csv(ID=ROW + 20, a=A, y=STRESS)).schema.feature_names == ["ID", "a"]
+
+
+def test_a_run_number_may_start_again_in_each_file(load, tmp_path):
+    for part in (0, 1):
+        (tmp_path / f"{part}.csv").write_text(csv(eval_id=ROW[:60], a=A[part::2], y=STRESS[part::2]))
+    assert load(tmp_path / "*.csv").schema.feature_names == ["a"]

@@ -14,6 +14,7 @@ from vkoga2l.tables.cells import Table
 from vkoga2l.tables.names import fold, match_names, no_such_column
 from vkoga2l.tables.parsing.categories import MISSING, Categories, level_key
 from vkoga2l.tables.reading.frames import as_table
+from vkoga2l.tables.reading.labels import plain_label, settings_of
 from vkoga2l.wording import counted, listed, shown
 
 UNSEEN = -2
@@ -21,7 +22,7 @@ _CELLS_A_BLOCK = 1 << 16
 
 
 def encode_any(schema: Schema, x: Any) -> Encoded:
-    table = _with_implied(schema, as_table(x))
+    table = with_implied(schema, as_table(x))
     parsed = parse_inputs(schema, table, locate_inputs(schema, table))
     screen = Screen(schema.inputs, parsed, np.arange(len(table)))
     values = assemble(schema.inputs, parsed, np.arange(len(table)))
@@ -29,13 +30,21 @@ def encode_any(schema: Schema, x: Any) -> Encoded:
     return Encoded(values, screen.usable, screen.problems, screen.filled)
 
 
-def _with_implied(schema: Schema, table: Table) -> Table:
-    names = [c.name for c in schema.inputs if c.name in table.implied and c.name not in table.names]
-    if not names:
+def with_implied(schema: Schema, table: Table) -> Table:
+    """The table with columns for the inputs that only its folder, its one section or its preamble gives."""
+    stated, added = settings_of(" ".join(table.preamble)), {}
+    names = [column.name for column in schema.inputs]
+    for name, found in zip(names, match_names(names, table.names), strict=True):
+        if found is None and name in table.implied:
+            added[name] = table.implied[name]
+        elif found is None and name in stated:
+            subject = f"{shown(name)} in {table.origin}"
+            label = plain_label([stated[name]], subject, table.conventions.options.decimal, table.notices)
+            added[name] = label.values.new_from_index(0, len(table))
+            table.notices.append(f"Took {shown(name)} from the lines above the table in {table.origin}.")
+    if not added:
         return table
-    return replace(
-        table, names=(*table.names, *names), columns=table.columns + [table.implied[n] for n in names]
-    )
+    return replace(table, names=(*table.names, *added), columns=[*table.columns, *added.values()])
 
 
 def locate_inputs(schema: Schema, table: Table, besides: Sequence[int] = ()) -> list[int]:
@@ -90,7 +99,7 @@ def parse_inputs(schema: Schema, table: Table, positions: Sequence[int]) -> list
     table = without_markers(table, schema.markers, positions)
     for column, position in zip(schema.inputs, positions, strict=True):
         if column.kind == "category":
-            parsed.append(level_numbers(table.categories(position), column.levels))
+            parsed.append(level_numbers(table.categories(position, column.levels), column.levels))
         # Only an array may give days directly: elsewhere a number is likely a serial, counted from 1900.
         elif column.kind == "date" and not (
             table.is_bare_array and table.columns[position].dtype.is_numeric()

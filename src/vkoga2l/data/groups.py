@@ -16,7 +16,8 @@ from vkoga2l.wording import shown
 
 _RUN_NAME = re.compile(
     r"[\W_]*(?:(?:run|specimen|design|case|sample|trial|subject|coupon|sim|simulation|experiment|exp|"
-    r"test|shot|curve|job|group)[\W_]*(?:id|no|nr|num|number|index|idx|name|label)?|id)[\W_]*",
+    r"test|shot|curve|job|group|eval|evaluation)[\W_]*(?:(?P<id>ids?)|no|nr|num|number|index|idx|name|label)?"
+    r"|id)[\W_]*",
     re.IGNORECASE,
 )
 _FEWEST_RUNS = 4
@@ -48,6 +49,12 @@ def _codes(table: Table, column: int) -> np.ndarray:
 def is_named_as_run(name: str) -> bool:
     """Whether the name is one for a run's number, whatever brackets or marks surround it."""
     return bool(_RUN_NAME.fullmatch(name))
+
+
+def is_named_as_run_id(name: str) -> bool:
+    """Whether the name can hardly mean anything else, as with eval_id and unlike with trial or ID."""
+    match = _RUN_NAME.fullmatch(name)
+    return bool(match and match["id"])
 
 
 def run_number_notices(examples: Examples, rows: np.ndarray, advice: Advice) -> list[str]:

@@ -8,13 +8,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from vkoga2l.data.encoding import locate_inputs, parse_inputs
+from vkoga2l.data.encoding import locate_inputs, parse_inputs, with_implied
 from vkoga2l.data.examples import Examples, labelled, parse_targets
 from vkoga2l.data.gradients import Gradients, table_gradients
 from vkoga2l.data.inference import fit_inputs, likely_inputs
 from vkoga2l.data.markers import without_markers
+from vkoga2l.data.row_counters import without_counters
 from vkoga2l.data.schema import Markers, Schema
 from vkoga2l.data.selection import (
+    add_file_settings,
     find_about_rows,
     find_columns,
     find_inputs,
@@ -76,6 +78,7 @@ class SchemaFollower:
         besides: Sequence[int],
     ) -> None:
         markers += schema.markers
+        table = with_implied(schema, table)
         found = locate_inputs(schema, table, besides)
         inputs = parse_inputs(replace(schema, markers=markers), table, found)
         self.targets = parse_targets(outputs, targets, markers)
@@ -95,6 +98,7 @@ def table_reader(
     table: Table, source: TableSource, schema: Schema | None
 ) -> tuple[Reader, list[int], list[int], Gradients]:
     """The reader, the columns of data.group and data.weight, and the gradients."""
+    add_file_settings(table)
     if schema is None or source.target:
         targets = find_targets(table, source.target)
     else:
@@ -120,6 +124,8 @@ def table_reader(
             "data.inputs can list it."
         )
     categorical = find_columns(table, source.categorical, "categorical")
+    if source.inputs is None:
+        candidates = without_counters(table, candidates, categorical)
     impute = source.missing == "impute"
     return (
         SchemaFinder(table, candidates, categorical, impute, markers, table, targets),

@@ -1,15 +1,22 @@
-"""Inputs that only record the order of the runs. They are pointed out, and never left out."""
+"""Inputs that only record the order of the runs. Sure ones are left out, and the others pointed out."""
 
 import re
+from collections.abc import Collection
 
 import numpy as np
+import polars as pl
 
 from vkoga2l.data.advice import Advice
 from vkoga2l.data.examples import Examples
-from vkoga2l.data.groups import is_named_as_run
+from vkoga2l.data.groups import is_named_as_run, is_named_as_run_id
+from vkoga2l.data.inference import likely_inputs
+from vkoga2l.data.structure import find_baseline
+from vkoga2l.tables.cells import Table
 from vkoga2l.wording import listed, shown
 
-_COUNTER_NAME = re.compile(r"[\W_]*(?:#|no|nr|num|number|index|idx|row|iter|iteration)[\W_]*", re.IGNORECASE)
+_COUNTER_NAME = re.compile(
+    r"[\W_]*(?:#|no|nr|num|number|index|idx|row|iter|iteration|.*[\W_]id)[\W_]*", re.IGNORECASE
+)
 _TIME_NAME = re.compile(
     r"(?<![a-z])(?:t|(?:date)?time(?:stamp|step)?|date|(?:step|second|minute|hour|day|week|month|year|epoch|"
     r"cycle)s?)(?![a-z0-9])",
@@ -26,6 +33,44 @@ _FEWEST_TO_TELL = 30
 def is_named_as_time(name: str) -> bool:
     """Whether a word of the name says that the column measures time."""
     return bool(_TIME_NAME.search(name))
+
+
+def without_counters(table: Table, columns: list[int], categorical: Collection[int]) -> list[int]:
+    """The columns less those that surely number the runs. Says in `table.notices` what it left out.
+
+    A doubtful name is enough where the other inputs vary one at a time, as a counter would hide that.
+    """
+    counters = [column for column in columns if column not in categorical and _is_counter(table, column)]
+    if not counters:
+        return columns
+    rows = np.arange(len(table))[:: 1 + len(table) // _MOST_ROWS]
+    rest = [column for column in columns if column not in counters]
+    others = [values[rows] for values in likely_inputs(table, rest, categorical, rows)]
+    if not any(len(np.unique(values)) > 1 for values in others):
+        return columns
+    if find_baseline(np.column_stack(others), [slice(n, n + 1) for n in range(len(others))]) is None:
+        counters = [column for column in counters if is_named_as_run_id(table.names[column])]
+    table.notices += [
+        f"Left out {shown(table.names[column])}, which numbers the runs; list it in data.inputs to use it."
+        for column in counters
+    ]
+    return [column for column in columns if column not in counters]
+
+
+def _is_counter(table: Table, column: int) -> bool:
+    """Whether the column has a counter's name, and whole numbers that no file repeats."""
+    cells = table.columns[column]
+    if len(table) < _FEWEST_ROWS or not _is_named_as_counter(table.names[column]):
+        return False
+    if cells.dtype == pl.String:
+        cells = cells.str.strip_chars().cast(pl.Float64, strict=False)
+    if not cells.dtype.is_numeric() or cells.has_nulls() or not (cells % 1 == 0).all():
+        return False
+    return pl.DataFrame({"number": cells, "file": table.files}).is_unique().all()
+
+
+def _is_named_as_counter(name: str) -> bool:
+    return is_named_as_run(name) or bool(_COUNTER_NAME.fullmatch(name))
 
 
 def row_counter_notices(examples: Examples, rows: np.ndarray, advice: Advice) -> list[str]:
@@ -68,7 +113,7 @@ def _counts_rows(name: str, values: np.ndarray, rows: np.ndarray, targets: list[
     """Distinct whole numbers under a counter's name, or the rows' positions if the targets ignore them."""
     if not (np.isfinite(values) & (values == np.round(values))).all():
         return False
-    if is_named_as_run(name) or _COUNTER_NAME.fullmatch(name):
+    if _is_named_as_counter(name):
         return len(np.unique(values)) == len(values)
     is_position = (values == rows).all() or (values == rows + 1).all()
     return bool(is_position) and not is_named_as_time(name) and _ignore_order(targets)

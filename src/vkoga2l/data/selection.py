@@ -102,3 +102,16 @@ def in_model_order(schema: Schema, table: Table, targets: list[int]) -> list[int
     raise InputError(
         f"the model predicts {listed(schema.targets)}, but the targets given are {listed(given)}"
     )
+
+
+def add_file_settings(table: Table) -> None:
+    """Make a column of each number that the files state outside their rows, and in which they differ."""
+    names = [
+        name
+        for name, values in table.implied.items()
+        if values.dtype.is_numeric() and values.n_unique() > 1 and match_names([name], table.names) == [None]
+    ]
+    if names:
+        table.names = (*table.names, *names)
+        table.columns = [*table.columns, *(table.implied[name] for name in names)]
+        table.notices.append(f"Took {listed(names)} from the lines above the rows of {table.origin}.")

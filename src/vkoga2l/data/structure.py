@@ -71,7 +71,7 @@ def find_structure(
             f"Only two levels of {listed(two)} were run, so nothing is known about curvature there. "
             "Add runs at a third level if the response may bend."
         )
-    if (baseline := _baseline(x, schema.spans)) is not None:
+    if (baseline := find_baseline(x, schema.spans)) is not None:
         notices.append(
             "The runs vary one input at a time, so nothing is known about how inputs interact. The error "
             "bars widen off those axes. Add runs that vary several inputs together, as `vkoga2l design` does."
@@ -79,7 +79,7 @@ def find_structure(
     return Structure(levels, designs, tuple(fixed), notices, baseline)
 
 
-def _baseline(x: np.ndarray, spans: list[slice]) -> np.ndarray | None:
+def find_baseline(x: np.ndarray, spans: list[slice]) -> np.ndarray | None:
     """The most common value of each input, if no row differs from those in two, and two inputs vary."""
     modes = np.array(
         [

@@ -43,10 +43,12 @@ class Table:
     categorical: frozenset[int] = frozenset()  # declared so by the file
     keys: frozenset[int] = frozenset()  # the file's name and the key of a join, which are no inputs
     files: pl.Series | None = None  # each row's origin, if there are several
-    # The labels of a file's only section, and its `name=value` folders. A model may ask for them.
+    # The labels of a file's only section, its `name=value` folders, and the numbers in which the preambles
+    # of several files differ. A model may ask for them.
     implied: dict[str, pl.Series] = field(default_factory=dict)
     # Numbers of separator lines as they were written, such as 5mm, for use as categories.
     with_units: dict[str, pl.Series] = field(default_factory=dict)
+    preamble: Sequence[str] = ()  # the lines above the table; of several files, those that all have
 
     def __len__(self) -> int:
         return len(self.row_numbers)
@@ -110,9 +112,11 @@ class Table:
             raise InputError(f"{self.where(column, row)}: {shown(text[row])} is not a date{advice}")
         return values.to_numpy()
 
-    def categories(self, column: int) -> Categories:
+    def categories(self, column: int, levels: Sequence[str] = ()) -> Categories:
         cells = self.with_units.get(self.names[column], self.flat(column))
-        return parse_categories(pl.Series(self.numbers(column)) if cells.dtype == pl.Duration else cells)
+        if cells.dtype == pl.Duration:
+            cells = pl.Series(self.numbers(column))
+        return parse_categories(cells, levels)
 
     def flat(self, column: int) -> pl.Series:
         """The cells of a column that holds one plain value in each."""

@@ -17,6 +17,7 @@ from vkoga2l.tables.parsing.categories import level_key
 from vkoga2l.tables.parsing.conventions import Conventions
 from vkoga2l.tables.paths import all_files, matching_files, partition_values, short_names
 from vkoga2l.tables.reading.frames import number_text
+from vkoga2l.tables.reading.labels import preamble_labels
 from vkoga2l.tables.table import read_table
 from vkoga2l.wording import counted, listed, shown
 
@@ -35,24 +36,32 @@ def read_tables(paths: Sequence[Path], options: ReadOptions, wanted: Sequence[st
     ]
     # Files that are written alike give the same notices.
     notices = {notice.replace(t.origin, ""): notice for t in reversed(tables) for notice in t.notices}
+    file_of_row = np.repeat(np.arange(len(tables)), [len(table) for table in tables])
+    remarks = list(notices.values())
+    stated = preamble_labels([table.preamble for table in tables], _origin(paths), options.decimal, remarks)
+    implied = {name: values.gather(file_of_row) for name, values in stated.items()}
     stacked = replace(
         tables[0],
         columns=columns,
         row_numbers=np.concatenate([table.row_numbers for table in tables]),
-        notices=list(notices.values()),
+        notices=remarks,
         jacobian=_stacked_jacobian(tables),
-        implied=_stacked_by_name([table.implied for table in tables]),
+        implied=implied | _stacked_by_name([table.implied for table in tables]),
         with_units=_stacked_by_name([table.with_units for table in tables]),
+        preamble=[line for line in tables[0].preamble if all(line in table.preamble for table in tables)],
     )
-    file_of_row = np.repeat(np.arange(len(tables)), [len(table) for table in tables])
     return with_file_columns(stacked, paths, files, file_of_row, options)
+
+
+def _origin(paths: Sequence[Path]) -> str:
+    return f"{paths[0]} and {len(paths) - 1} more" if len(paths) > 1 else str(paths[0])
 
 
 def with_file_columns(
     table: Table, paths: Sequence[Path], files: Sequence[Path], file_of_row: np.ndarray, options: ReadOptions
 ) -> Table:
     """Add the column `file`, and one for each `name=value` folder in which the files differ."""
-    origin = str(paths[0]) + f" and {len(paths) - 1} more" * (len(paths) > 1)
+    origin = _origin(paths)
     partitions = {
         name: values
         for name, values in partition_values(files).items()
@@ -132,7 +141,7 @@ def joined(table: Table, other: Table, key: str | None, options: ReadOptions) ->
         conventions=conventions,
         notices=notices,
         jacobian=table.jacobian and table.jacobian._replace(values=table.jacobian.values[rows]),
-        implied={},
+        implied={name: values.gather(rows) for name, values in table.implied.items()},
         with_units={name: text.gather(rows) for name, text in table.with_units.items()},
         spare=table.spare | moved(other.spare),
         categorical=table.categorical | moved(other.categorical),

@@ -37,7 +37,7 @@ _SIGNATURES = {
 }
 _MATLAB_VERSIONS = {b"\0\1IM": "MATLAB", b"\1\0MI": "MATLAB", b"\0\2IM": "HDF5"}
 _WHOLE_READERS = {"npy": read_npy, "Excel": read_workbook}
-_ARRAY_READERS = {"array folder": folder_arrays, "MATLAB": matlab_arrays, "HDF5": hdf5_arrays}
+_ARRAY_READERS = {"array folder": folder_arrays, "MATLAB": matlab_arrays}
 
 
 def read_table(path: str | os.PathLike[str], options: ReadOptions, wanted: Sequence[str] = ()) -> Table:
@@ -79,6 +79,8 @@ def _read(
         elif kind == "npz":
             with open_npz(path) as stored:
                 yield table_of_arrays(stored, origin, options, wanted)
+        elif kind == "HDF5":
+            yield table_of_arrays(hdf5_arrays(path, origin, wanted), origin, options, wanted)
         elif kind in _ARRAY_READERS:
             yield table_of_arrays(_ARRAY_READERS[kind](path, origin), origin, options, wanted)
         elif kind in _WHOLE_READERS:

@@ -1,6 +1,7 @@
 """Categories: one level for all spellings of a value."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,8 +34,9 @@ def level_key(label: str) -> str:
     return str(int(value)) if value.is_integer() else repr(value)
 
 
-def parse_categories(cells: pl.Series) -> Categories:
-    """A level is labelled by the first of its spellings."""
+def parse_categories(cells: pl.Series, levels: Sequence[str] = ()) -> Categories:
+    """A level is labelled by the first of its spellings. A word such as NA is missing unless in `levels`."""
+    named_as_missing = {level_key(level) for level in levels if level and _NO_CATEGORY.match(level)}
     if cells.dtype.is_float():
         text = cells.set(~cells.is_finite().fill_null(True), None).cast(pl.String).str.strip_suffix(".0")
     else:
@@ -46,7 +48,7 @@ def parse_categories(cells: pl.Series) -> Categories:
     codes = []
     for spelling in spellings.to_list():
         label = tidy(spelling)
-        if _NO_CATEGORY.match(label):
+        if _NO_CATEGORY.match(label) and level_key(label) not in named_as_missing:
             codes.append(MISSING)
             continue
         codes.append(code_of_key.setdefault(level_key(label), len(labels)))

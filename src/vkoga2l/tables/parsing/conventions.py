@@ -20,7 +20,7 @@ class Conventions:
     """Shared by all chunks of a file. `chunks` reads it again from the top, as far as doubt remains."""
 
     def __init__(self, options: ReadOptions, chunks: Chunks, delimiter: str | None = None) -> None:
-        self._options = options
+        self.options = options
         self._chunks = chunks
         self._delimiter = delimiter
         self.marks: dict[int, str] = {}
@@ -29,7 +29,7 @@ class Conventions:
 
     def decimal_mark(self, column: int, text: pl.Series) -> str | None:
         """The mark to read these cells of a column with, or None if nothing settles it."""
-        if known := self._options.decimal or self.marks.get(column):
+        if known := self.options.decimal or self.marks.get(column):
             return known
         doubtful = numbers.depends_on_mark(text)
         if doubtful.is_empty():
@@ -42,8 +42,8 @@ class Conventions:
 
     def date_order(self, column: int, text: pl.Series) -> str | None:
         """The order to read these cells of a column in, or None if nothing settles it."""
-        if self._options.date_order:
-            return self._options.date_order
+        if self.options.date_order:
+            return self.options.date_order
         doubtful = dates.depends_on_order(text)
         if doubtful.is_empty():
             return dates.ORDERS[0]

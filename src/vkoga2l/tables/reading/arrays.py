@@ -59,6 +59,12 @@ def table_of_arrays(stored: StoredArrays, origin: str, options: ReadOptions, wan
         held = listed([*names, *stored.unread]) or "nothing"
         raise InputError(f"{origin} holds no arrays of numbers or text, but {held}; {_ADVICE}")
     table = _side_by_side({name: arrays[name] for name in used}, origin, options)
+    for name in asked:
+        if name in used and not is_pair and match_names([name], table.names) == [None]:
+            raise InputError(
+                f"{shown(name)} of {origin} is a matrix of shape {arrays[name].shape}, so name its columns "
+                f"by number, as in {shown(name + '1')}; if it is a grid, save it with a row for each point"
+            )
     derivatives = next((name for name in names if name.lower() == "dy"), None)
     # An extra of that name may hold anything, even objects.
     with suppress(ValueError):

@@ -13,6 +13,8 @@ from vkoga2l.tables.reading.records import Splitter
 from vkoga2l.tables.reading.totals import Piece
 from vkoga2l.wording import counted, setting
 
+_FEW_LEVELS = 20
+
 
 @dataclass(frozen=True)
 class BlockParser:
@@ -114,7 +116,8 @@ class BlockParser:
         if values.null_count() != cells.null_count():
             text = present_values(cells)
             values = parse_plain(text, self.plain[column])
-            if values.null_count() != text.null_count():
+            # Among a few numbers, a word such as NA may be one more level of a model's category.
+            if values.null_count() != text.null_count() or values.n_unique() <= _FEW_LEVELS:
                 return cells
         return values
 

@@ -65,6 +65,8 @@ class DelimitedFile:
 
     def _table(self, columns: list[pl.Series], rows: np.ndarray, conventions: Conventions) -> Table:
         table, sections = self._layout.table(columns, rows, conventions), self._plain.sections
+        above = self._plain.lines[: (self._layout.header_row or self._layout.first_row) - 1]
+        table.preamble = [line for line in above if line.strip(" \t,;")]
         if self._plain.declared:
             table.categorical = self._plain.declared.categorical
         values = {name: sections.by_row(label.values, rows) for name, label in sections.labels.items()}

@@ -143,6 +143,8 @@ def _from_objects(cells: list[Any], origin: str) -> pl.Series:
         return pl.Series(cells, dtype=pl.Object)
     if kinds and all(issubclass(kind, float | np.floating) for kind in kinds):
         return pl.Series(np.array(cells, dtype=np.float64))
+    # NaN must not become the text "nan", which may be a category.
+    cells = [None if isinstance(cell, float | np.floating) and np.isnan(cell) else cell for cell in cells]
     return pl.Series([None if cell is None else _text(cell) for cell in cells], dtype=pl.String)
 
 

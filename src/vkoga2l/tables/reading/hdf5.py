@@ -1,6 +1,6 @@
 """The arrays of an HDF5 file, also as NetCDF 4 and MATLAB 7.3 write them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,13 +9,14 @@ import numpy as np
 from vkoga2l.errors import InputError
 from vkoga2l.tables import limits
 from vkoga2l.tables.reading.arrays import StoredArrays, workspace_arrays
+from vkoga2l.tables.reading.grids import Dimension, grid_arrays
 from vkoga2l.tables.reading.matlab import cell_values, dense
 
 _BARE_DIMENSION = b"This is a netCDF dimension but not a netCDF variable"
 _LONGEST_CELL = 10_000
 
 
-def hdf5_arrays(path: Path, origin: str) -> StoredArrays:
+def hdf5_arrays(path: Path, origin: str, wanted: Sequence[str]) -> StoredArrays:
     """The datasets of all groups. Links, and data kept in other files, are not followed."""
     try:
         import h5py
@@ -33,7 +34,28 @@ def hdf5_arrays(path: Path, origin: str) -> StoredArrays:
         }
         size = sum(item.nbytes for item in items.values() if _is_stored_here(item) and item.size)
         limits.check_memory(size, f"the arrays of {origin}", "save fewer variables")
-        return workspace_arrays(dict(pair for name, item in items.items() for pair in _variables(name, item)))
+        arrays = dict(pair for name, item in items.items() for pair in _variables(name, item))
+        paths = {item: name for name, item in items.items() if _is_stored_here(item)}
+        axes = {name: found for item, name in paths.items() if (found := _axes(item, paths))}
+    return grid_arrays(arrays, axes, wanted, origin) or workspace_arrays(arrays)
+
+
+def _axes(item: Any, paths: dict[Any, str]) -> tuple[Dimension, ...]:
+    """Each axis by the first dimension scale attached to it. A scale is its own axis."""
+    if item.ndim and _text(item, "CLASS") == b"DIMENSION_SCALE":
+        scales = [paths[item]]
+    else:
+        try:
+            attached = item.attrs["DIMENSION_LIST"]
+            scales = [
+                paths[item.file[refs[0]]] if len(refs) else f"{paths[item]}/axis {n}"
+                for n, refs in enumerate(attached, 1)
+            ]
+        except (KeyError, ValueError):  # Copying a dataset to another file breaks its references.
+            return ()
+    # The last axis of a matrix of characters only spells its words.
+    shape = item.shape[:1] if item.dtype == "S1" and item.ndim == 2 else item.shape or ()
+    return tuple(map(Dimension, scales, shape))
 
 
 def _is_stored_here(item: Any) -> bool:

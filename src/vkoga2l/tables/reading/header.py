@@ -9,7 +9,7 @@ from vkoga2l.tables.reading.records import RawRow
 from vkoga2l.tables.reading.shapes import filled, is_unit, shape
 
 _JUDGED_ROWS = 100
-_RULE = re.compile(r"[-=_+: ]*(?:---|===|___)[-=_+: ]*")
+RULE = re.compile(r"[-=_+: ]*(?:---|===|___)[-=_+: ]*")
 
 
 class Head:
@@ -125,6 +125,6 @@ class Head:
 
 
 def _is_rule(record: RawRow) -> bool:
-    return all(_RULE.fullmatch(record.cells[column][:200]) for column in filled(record.cells)) and any(
+    return all(RULE.fullmatch(record.cells[column][:200]) for column in filled(record.cells)) and any(
         cell.strip() for cell in record.cells
     )

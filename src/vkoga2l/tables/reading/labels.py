@@ -2,6 +2,8 @@
 
 import math
 import re
+from collections.abc import Sequence
+from contextlib import suppress
 from statistics import fmean
 from typing import NamedTuple
 
@@ -13,6 +15,7 @@ from vkoga2l.wording import setting, shown
 
 # A comma between digits belongs to the value.
 _SETTING = re.compile(r"""([^\s=,:;()"]+)\s*=\s*("[^"]*"|'[^']*'|(?:[^\s,;()]|(?<=\d),(?=\d))+)""")
+_SPACED_EXPONENT = re.compile(r"(?<=[0-9]) e +(?=[-+]?[0-9]+(?!\S))")  # XFOIL writes 0.200 e 6.
 _SPICE_STEP = re.compile(r"\s*(?:step information:|\.step\s)", re.IGNORECASE)
 _WITH_UNIT = re.compile(r"([-+]?[0-9]*[.,]?[0-9]+(?:[eE][-+]?[0-9]+)?) ?((?:[^\W\d]|[°%])[^\s.,]*)?")
 _SUFFIXED = re.compile(r"([-+]?[0-9]*\.?[0-9]+)(meg|[tgkmuµμnpf])", re.IGNORECASE)
@@ -33,7 +36,8 @@ def is_one_setting(line: str) -> bool:
 
 def settings_of(text: str) -> dict[str, str]:
     """Each `name=value` of a line."""
-    return {key: value.strip("\"'").strip() for key, value in _SETTING.findall(text)}
+    found = _SETTING.findall(_SPACED_EXPONENT.sub("e", text))
+    return {key: value.strip("\"'").strip() for key, value in found}
 
 
 def zone_labels(texts: list[str]) -> dict[str, Label]:
@@ -68,11 +72,36 @@ def step_labels(
         if all(map(_SPICE_STEP.match, texts)):
             labels[key] = _spice_label(cells, subject, notices)
         else:
-            labels[key] = _plain_label(cells, subject, decimal, notices)
+            labels[key] = plain_label(cells, subject, decimal, notices)
     return labels
 
 
-def _plain_label(cells: list[str], subject: str, decimal: str | None, notices: list[str]) -> Label:
+def preamble_labels(
+    preambles: list[Sequence[str]], origin: str, decimal: str | None, notices: list[str]
+) -> dict[str, pl.Series]:
+    """The numbers in which the preambles of several files differ. A notice shows any other difference."""
+    labels: dict[str, Label] = {}
+    with suppress(InputError):
+        labels = step_labels([" ".join(lines) for lines in preambles], origin, decimal, [], only_varying=True)
+    taken = {key: v for key, (v, _) in labels.items() if v.dtype.is_numeric() and not v.has_nulls()}
+
+    def remainder(line: str) -> str:
+        text = _SETTING.sub(
+            lambda found: "" if found[1] in taken else found[0], _SPACED_EXPONENT.sub("e", line)
+        )
+        return " ".join(text.split())
+
+    remainders = [{remainder(line): line.strip() for line in lines} for lines in preambles]
+    shared = set(remainders[0]).intersection(*remainders)
+    if odd := [line for lines in remainders for rest, line in lines.items() if rest not in shared]:
+        notices.append(
+            f"The lines above the tables of {origin} differ, as in {shown(odd[0])}. If that tells the runs "
+            "apart, add it as a column with data.join."
+        )
+    return taken
+
+
+def plain_label(cells: list[str], subject: str, decimal: str | None, notices: list[str]) -> Label:
     """Numbers if all have the same unit or none, and else the text."""
     written = pl.Series([cell or None for cell in cells], dtype=pl.String)
     matches = [_WITH_UNIT.fullmatch(cell) for cell in cells]

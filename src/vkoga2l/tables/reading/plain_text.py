@@ -26,7 +26,7 @@ _SINGLE_QUOTED = re.compile(r"(?m)(^|,)[ \t]*'((?:\\.|[^'\\\n])*)'[ \t]*(?=,|$)"
 
 
 class PlainText:
-    """Knows the delimiter, the first records, and the sections. `blocks` gives the lines to parse."""
+    """Knows the delimiter, the top lines and records, and the sections. `blocks` gives the lines to parse."""
 
     def __init__(self, text: TextFile, options: ReadOptions) -> None:
         self._text = text
@@ -40,6 +40,7 @@ class PlainText:
         if self.sections.hidden:
             self._hidden = self.sections.hidden
             lines = self._head(options)
+        self.lines = list(lines)
         if paired:
             lines[0] = paired
         if sep := declared_delimiter(lines[0] if lines else ""):

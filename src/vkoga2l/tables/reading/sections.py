@@ -11,6 +11,7 @@ import polars as pl
 
 from vkoga2l.errors import InputError
 from vkoga2l.tables.reading.decoding import split_lines
+from vkoga2l.tables.reading.header import RULE
 from vkoga2l.tables.reading.labels import Label, is_one_setting, settings_of, step_labels, zone_labels
 from vkoga2l.tables.reading.preamble import block_start, is_numbers
 from vkoga2l.tables.reading.shapes import shape
@@ -55,11 +56,12 @@ def find_sections(
         if len(set(texts)) > 1 or (re.match(r"[^=]*:\s[^=]*=", above[-1]) and len(above) > 1):
             found.labels = step_labels(texts, origin, decimal, found.notices)
             return found
+    rule = above.pop() if len(above) > 1 and RULE.fullmatch(above[-1][:200]) else None
     header = f"\n{above[-1]}\n".encode()
     if not _is_header(above[-1]):
         return Sections()
     if above[-1] in head[start:] or (1 < len(above) < _LONGEST_PREAMBLE and _recurs(header, blocks())):
-        return _between_headers(_numbered(blocks(), start + 1), above, origin, decimal)
+        return _between_headers(_numbered(blocks(), start + 1), above, rule, origin, decimal)
     return Sections()
 
 
@@ -107,7 +109,9 @@ def _separated(lines: Lines, opener: re.Pattern[str], origin: str) -> tuple[Sect
     return found, texts
 
 
-def _between_headers(lines: Lines, above: list[str], origin: str, decimal: str | None) -> Sections:
+def _between_headers(
+    lines: Lines, above: list[str], rule: str | None, origin: str, decimal: str | None
+) -> Sections:
     """A header that comes again starts a section, with the lines before it that are like the preamble."""
     found, texts, leads = Sections([0]), [" ".join(above[:-1])], {_lead(line) for line in above[:-1]}
     pending: dict[int, str] = {}
@@ -116,6 +120,8 @@ def _between_headers(lines: Lines, above: list[str], origin: str, decimal: str |
             found.starts.append(number)
             found.hidden += [*pending, number]
             texts.append(" ".join(pending.values()))
+        elif line == rule and number == found.starts[-1] + 1:
+            found.hidden.append(number)
         elif not is_numbers(line) and (not line.strip() or _lead(line) in leads):
             pending[number] = line
             continue
