@@ -1,6 +1,9 @@
-"""Rules that the inputs of all training rows keep. A model knows nothing of designs that break them."""
+"""Rules that the inputs of all training rows keep. A model knows nothing of designs that break them.
 
-from collections.abc import Callable
+The same search finds sums among the targets.
+"""
+
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -15,6 +18,7 @@ _TOLERANCE = 0.02
 # An input is fixed by a category if it is constant there, and chance explains that less often than this.
 _LEAST_ROWS, _BY_CHANCE = 4, 1e-4
 _MOST_NOTICES = 3
+_MOST_SUMMED_TARGETS = 100
 _STRONG_CORRELATION, _MOST_PAIRS = 0.9, 50
 
 
@@ -40,6 +44,27 @@ def find_input_rules(x: np.ndarray, schema: Schema, notice: Callable[[str], None
     if len(sentences) > _MOST_NOTICES:
         notice(f"All rows keep {len(sentences) - _MOST_NOTICES:,} more such rules among their inputs.")
     return InputRules(torch.from_numpy(relations) if len(relations) else None, tuple(inactive))
+
+
+def target_sum_notices(y: np.ndarray, predicted: np.ndarray, names: Sequence[str]) -> list[str]:
+    """A notice for each fixed sum of targets, as of shares, that their held-out predictions do not keep."""
+    if len(names) > _MOST_SUMMED_TARGETS:
+        return []
+    rows = np.flatnonzero(np.isfinite(y + predicted).all(1))[:_SAMPLE_ROWS]
+    y, predicted, notices = y[rows], predicted[rows], []
+    for relation in _relations(
+        y, [target for target in range(len(names)) if len(np.unique(y[:, target])) > 1]
+    ):
+        factors, total = relation[:-1], relation[-1]
+        sums, scatter = predicted @ factors, abs(y @ factors - total).max()
+        miss = abs(sums - total).max()
+        if set(factors) <= {0, 1} and miss > max(2 * scatter, 1e-9 * abs(y @ factors).max()):
+            notices.append(
+                f"The targets keep {relation_text(relation, names)}, but their predictions miss that sum by "
+                f"up to {miss:.2g} in held-out rows, and may miss it by more at an optimum. To keep it, "
+                "leave one target out and compute it from the others. transform.range can bound each of them."
+            )
+    return notices[:_MOST_NOTICES]
 
 
 def correlated_inputs(x: np.ndarray, schema: Schema) -> tuple[tuple[int, int, float], ...]:

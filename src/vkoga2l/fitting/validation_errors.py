@@ -1,5 +1,7 @@
 """The errors that a fit reports, in the user's units."""
 
+import re
+from collections import Counter
 from dataclasses import dataclass
 
 import torch
@@ -9,6 +11,12 @@ from vkoga2l.fitting.folds import BY_GROUP, BY_ROW
 from vkoga2l.fitting.selection import Ensemble
 from vkoga2l.fitting.training_data import TableFacts
 
+# The last digit in single precision, as a share of the value. A solver's tolerance is usually below it.
+_ROUNDING = 2e-7
+# A model that does better has found a response, however small it is beside the target's value.
+_UNEXPLAINED_NMSE = 0.5
+_CURVE_TARGETS = 30
+
 
 @dataclass(frozen=True)
 class ValidationErrors:
@@ -17,6 +25,7 @@ class ValidationErrors:
     new: str  # "levels", "designs", "levels and designs" or nothing.
     rows: Tensor  # The places in the data set of the rows that were left out.
     predicted: Tensor  # (rows, q), each row left out; NaN where that target was not scored on it.
+    rounding: Tensor  # (q,): the deviation up to which a constant target counts as that. NaN for the others.
 
     @staticmethod
     def mean(nmse: Tensor) -> float:
@@ -48,13 +57,27 @@ def validation_errors(
             unseen[targets] += between_levels[targets] * slopes.square().mean(0)
 
     pure = 0 if table.pure_error is None else table.pure_error.mse / std.square()
-    seen, unseen = ((mse + pure).masked_fill(std == 0, torch.nan) for mse in (seen, unseen.maximum(seen)))
+    rounding = _ROUNDING * _magnitudes(table)
+    is_constant = (std == 0) | (std <= rounding) & (seen + pure > _UNEXPLAINED_NMSE)
+    seen, unseen = ((mse + pure).masked_fill(is_constant, torch.nan) for mse in (seen, unseen.maximum(seen)))
     if table.pure_error:
         merged_into = torch.from_numpy(table.pure_error.merged_into)
         places = torch.isin(merged_into, scored).nonzero()[:, 0]
         scored, predicted = places, predicted[torch.searchsorted(scored, merged_into[places])]
     kinds = ["levels"] * (between_levels is not None) + ["designs"] * has_groups
-    return ValidationErrors(seen, unseen if kinds else None, " and ".join(kinds), scored, predicted)
+    rounding = rounding.masked_fill(~is_constant, torch.nan)
+    return ValidationErrors(seen, unseen if kinds else None, " and ".join(kinds), scored, predicted, rounding)
+
+
+def _magnitudes(table: TableFacts) -> Tensor:
+    """(q,): each target's typical size. The points of a curve share the largest, as it may end at zero."""
+    sizes = table.transforms.targets.from_standard(torch.zeros_like(table.transforms.target_std)).abs()
+    stems = [re.sub(r"[0-9.]+", "#", name) for name in table.schema.targets]
+    for stem, count in Counter(stems).items():
+        if count >= _CURVE_TARGETS:
+            points = [target for target, other in enumerate(stems) if other == stem]
+            sizes[points] = sizes[points].max()
+    return sizes
 
 
 def _new_over_left_out(ensemble: Ensemble) -> Tensor:

@@ -34,7 +34,9 @@ class Accuracy:
     grades: list[Grade]
 
     @classmethod
-    def of(cls, rows: HeldOutRows, nmse: np.ndarray, new_nmse: np.ndarray) -> "Accuracy":
+    def of(
+        cls, rows: HeldOutRows, nmse: np.ndarray, new_nmse: np.ndarray, is_constant: np.ndarray
+    ) -> "Accuracy":
         """`new_nmse` is that at new levels or designs, or zero. It counts where it is worse."""
         y, errors, is_wide = rows.y, abs(rows.errors), spans_decades(rows.y)
         median, worst_tenth = _quantiles(errors, rows.counts, (0.5, 0.9))
@@ -48,7 +50,7 @@ class Accuracy:
             shares = _quantiles(abs(predicted - y), rows.counts, (0.9,))[0] / (high - low)
         # For normal values and errors, that share is half of the root of the nmse.
         shares = np.where(np.isfinite(shares), shares, np.sqrt(nmse.clip(0)) / 2)
-        shares = np.maximum(shares, np.sqrt(new_nmse.clip(0)) / 2)
+        shares = np.where(is_constant, 0, np.maximum(shares, np.sqrt(new_nmse.clip(0)) / 2))
         is_inaccurate = (shares > _ACCURATE) | (nmse > _ACCURATE_NMSE) & ~is_wide
         is_poor = (shares > _ROUGH) | (nmse > 2 * POOR_NMSE) & ~is_wide
         grades = [*map(Grade, is_inaccurate.astype(int) + is_poor)]

@@ -1,6 +1,6 @@
 """What a finished run has to show."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -37,6 +37,7 @@ class Findings:
     tests_whole_designs: bool = False
     failed: FailedRuns | None = None
     glitches: tuple[tuple[int, str, float], ...] = ()  # The row's number in its file, a target and its value.
+    constant: tuple[int, ...] = ()  # The targets that are constant in the training rows, to rounding.
 
     @property
     def tested(self) -> bool:
@@ -53,12 +54,22 @@ class Findings:
         """The errors of `rows` for each target, with its grade."""
         targets, overall = self.model.schema.targets, self.metrics.get("val/nmse_new", 0.0)
         new_nmse = [self.metrics.get(f"val/nmse_new/{name}", overall) for name in targets]
-        return Accuracy.of(self.rows, np.array([*map(self.target_errors.get, targets)]), np.array(new_nmse))
+        nmse = np.array([*map(self.target_errors.get, targets)])
+        return Accuracy.of(self.rows, nmse, np.array(new_nmse), self._is_constant)
+
+    @cached_property
+    def _is_constant(self) -> np.ndarray:
+        """For each target, whether it is constant in the test rows too."""
+        nmse = np.array([*map(self.target_errors.get, self.model.schema.targets)])
+        return np.isin(np.arange(len(nmse)), self.constant) & (nmse == 0)
 
     @cached_property
     def worst_rows(self) -> list[tuple[int, int]]:
         """The places in `rows` with the largest errors, each with its target."""
-        return self.rows.worst(_WORST_ROWS)
+        rows = self.rows
+        if self._is_constant.any():
+            rows = replace(rows, predicted=np.where(self._is_constant, rows.y, rows.predicted))
+        return rows.worst(_WORST_ROWS)
 
     @cached_property
     def shown(self) -> HeldOutRows:

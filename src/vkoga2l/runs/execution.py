@@ -10,6 +10,7 @@ import torch
 from vkoga2l.data.dataset import Dataset
 from vkoga2l.engine.runtime import Runtime
 from vkoga2l.files import ensure_writable
+from vkoga2l.fitting.input_rules import target_sum_notices
 from vkoga2l.fitting.pipeline import Fit, fit
 from vkoga2l.fitting.preparation import prepare
 from vkoga2l.fitting.strategies.vkoga.greedy import nested_posterior
@@ -22,6 +23,7 @@ from vkoga2l.runs.folder import opened_folder, write_results
 from vkoga2l.runs.job import Job
 from vkoga2l.runs.summary import closing_summary
 from vkoga2l.runs.test_errors import Evaluation
+from vkoga2l.wording import listed
 
 
 def run(job: Job, runtime: Runtime) -> None:
@@ -61,6 +63,7 @@ def run(job: Job, runtime: Runtime) -> None:
         nested = nested_posterior(result.leader, job.settings, monitor)
         metrics |= {f"seconds/{stage}": seconds for stage, seconds in monitor.seconds.items()}
         _note_idle_options(job, runtime)
+        _note_rounding(result, runtime)
         if world.rank == 0:
             write_model(result.model, job.folder / "model.safetensors")
         if test.total:
@@ -70,19 +73,25 @@ def run(job: Job, runtime: Runtime) -> None:
                 evaluation.log_curves(nested, monitor)
         if kept and isinstance(monitor, Dashboard):
             validation = result.errors
+            held_out = kept.held_out(
+                result.model.predictor, validation.rows.numpy(), validation.predicted.numpy()
+            )
+            for notice in target_sum_notices(held_out.y, held_out.predicted, result.model.schema.targets):
+                monitor.notice(notice)
             findings = Findings(
                 result.model,
                 metrics,
                 dict(monitor.history),
                 monitor.notices,
                 result.stop,
-                kept.held_out(result.model.predictor, validation.rows.numpy(), validation.predicted.numpy()),
+                held_out,
                 kept.sample,
                 kept.gradients,
                 validation.new,
                 kept.has_groups,
                 kept.failed,
                 data.table.glitches,
+                tuple(validation.rounding.isfinite().nonzero()[:, 0].tolist()),
             )
             write_results(findings, job.folder, monitor)
             print(closing_summary(findings, job.folder))
@@ -111,6 +120,15 @@ def _note_idle_options(job: Job, runtime: Runtime) -> None:
     if not runtime.trained and (runtime.make_callbacks() or job.trainer.lightning_arguments()):
         runtime.monitor.notice(
             "This fit needed no training epoch, so callbacks and Trainer arguments had no step to act on."
+        )
+
+
+def _note_rounding(result: Fit, runtime: Runtime) -> None:
+    is_rounded = result.errors.rounding.isfinite() & (result.leader.data.table.transforms.target_std > 0)
+    if names := [result.model.schema.targets[target] for target in is_rounded.nonzero()[:, 0].tolist()]:
+        runtime.monitor.notice(
+            f"Graded {listed(names)} as constant, and left that out of the nmse: the training values differ "
+            "only by rounding. If those last digits matter, subtract the common value."
         )
 
 

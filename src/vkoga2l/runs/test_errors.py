@@ -47,12 +47,15 @@ class Evaluation:
             worst = worst.maximum(misses.nan_to_num(0.0).max())
         counts, squared, covered, density = world.sum_(sums)
         known, mse = counts > 0, squared / counts
-        relative = mse / self._variance()
+        variance = self._variance()
+        relative, scored = mse / variance, known & variance.isfinite()
+        if not scored.any():
+            scored = known
         found = {
             "test/mse": mse[known].mean(),
             "test/max_error": world.stack(worst).max(),
-            "test/nmse": relative[known].mean(),
-            "test/r2": 1 - relative[known].mean(),
+            "test/nmse": relative[scored].mean(),
+            "test/r2": 1 - relative[scored].mean(),
             "test/coverage": covered.sum() / counts.sum(),
             "test/log_likelihood": density.sum() / counts.sum(),
         }
@@ -86,14 +89,22 @@ class Evaluation:
             )
 
     def _variance(self) -> Tensor:
-        """Of each test target. Where that is zero, the training rows' stands in, and then one."""
+        """Of each test target. Where that is zero, the training rows' stands in, and then one.
+
+        It is infinite for a constant target that keeps its value in the test rows, to rounding.
+        """
         y, world, copies = self.rows.y, self.rows.world, _copies(self.rows)
-        offsets = y - self.rows.gathered(64).y.nanmedian(0).values.nan_to_num(0.0)
+        transforms = self.fit.leader.data.table.transforms
+        middle = self.rows.gathered(64).y.nanmedian(0).values.nan_to_num(0.0)
+        offsets = y - middle
         counts = world.sum_((~y.isnan() * copies).sum(0))
         mean = world.sum_((offsets * copies).nansum(0)) / counts
         variance = world.sum_(((offsets - mean).square() * copies).nansum(0)) / counts
-        training = self.fit.leader.data.table.transforms.target_std.to(y.device).square()
-        return torch.where(variance > 0, variance, torch.where(training > 0, training, 1))
+        shift = middle + mean - transforms.targets.on(y.device).from_standard(torch.zeros_like(mean))
+        is_constant = (variance + shift.square()).sqrt() <= self.fit.errors.rounding.to(y.device)
+        training = transforms.target_std.to(y.device).square()
+        variance = torch.where(variance > 0, variance, torch.where(training > 0, training, 1))
+        return variance.masked_fill(is_constant, torch.inf)
 
 
 def _copies(rows: Rows) -> Tensor:
