@@ -30,7 +30,7 @@ def test_format_1_opens_whole(method, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["gradients", "on-base", "widths"])
-def test_format_2_opens_whole_and_keeps_its_tensors_in_format_3(name, tmp_path):
+def test_format_2_opens_whole_and_keeps_its_tensors_in_the_present_format(name, tmp_path):
     old, new = FIXTURES / f"format-2/{name}.safetensors", tmp_path / "model.safetensors"
     x, expected = np.split(np.loadtxt(old.with_suffix(".csv"), delimiter=","), [3], 1)
     load(old).save(new)
@@ -41,6 +41,6 @@ def test_format_2_opens_whole_and_keeps_its_tensors_in_format_3(name, tmp_path):
     torch.testing.assert_close(load_file(new), load_file(old), rtol=0, atol=0)
     with safe_open(new, "pt") as file:
         description, names = json.loads(file.metadata()["vkoga2l"]), file.keys()
-    assert description["format_version"] == 3
+    assert description["format_version"] == 4
     for index, part in enumerate(description["branches"][0]["parts"]):
         assert part["kind"] == ("trend" if f"branch0.part{index}.slopes" in names else "kernel")

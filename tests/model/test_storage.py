@@ -46,12 +46,12 @@ def works_or_is_refused(path, table=TABLE):
 def test_foreign_files_are_refused_by_name(tmp_path):
     tensors, description = parts()
     save_file(tensors, tmp_path / "foreign")
-    save_file(tensors, tmp_path / "newer", {"vkoga2l": json.dumps(description | {"format_version": 4})})
+    save_file(tensors, tmp_path / "newer", {"vkoga2l": json.dumps(description | {"format_version": 5})})
     (tmp_path / "truncated").write_bytes(SAMPLE.read_bytes()[:-9])
     (tmp_path / "empty").touch()
     causes = {
         "foreign": "not a vkoga2l model",
-        "newer": "format 4.*upgrade",
+        "newer": "format 5.*upgrade",
         "truncated": "truncated",
         "empty": "not a",
     }

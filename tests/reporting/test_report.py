@@ -266,6 +266,21 @@ def test_failed_runs_glitches_and_wide_bars_are_shown(cli, tmp_path):
     assert chances[0] > 0.9 and chances[-1] < 0.1
 
 
+@pytest.mark.slow
+def test_the_explorer_gives_the_chance_of_a_target_that_is_missing_in_a_region(cli, tmp_path):
+    rows = pd.DataFrame(np.random.default_rng(0).random((40, 2)), columns=["a", "b"])
+    rows.assign(y=(rows.a + rows.b).where(rows.a < 0.6), z=rows.b).to_csv(tmp_path / "rows.csv", index=False)
+    table = "data=table", f"data.path={tmp_path}/rows.csv", "data.target=[y,z]", "data.test_fraction=0"
+    cli("train", *table, "logger=none", f"hydra.run.dir={tmp_path}/run")
+    script = """
+      return [[0, 0.2], [0, 0.9], [1, 0.9]].map(([target, a]) => {
+        explorer.point[0] = a, explorer.show(target, [0.5, 0.5]);
+        return explorer.chanceNotes().length ? +byId("success").value : null;
+      });"""
+    inside, outside, other = in_browser((tmp_path / "run/report.html").read_text("utf-8"), script, tmp_path)
+    assert inside > 0.95 and outside < 0.05 and other is None
+
+
 def test_the_summary_names_the_kernel_terms_where_they_differ_from_the_centers():
     findings = findings_of(every_kind_of_part())
     assert f", {12 * (1 + len(KERNELS))} kernel terms, " in findings.model_sentence()

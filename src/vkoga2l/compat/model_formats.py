@@ -19,7 +19,7 @@ _HOMES = {
 
 def upgraded(description: dict[str, Any], tensors: dict[str, Tensor]) -> Flat:
     """A file's content in the present format. Raises ValueError if it is too damaged to convert."""
-    for version, convert in enumerate((_from_format_1, _from_format_2), 1):
+    for version, convert in enumerate((_from_format_1, _from_format_2, _from_format_3), 1):
         if description["format_version"] == version:
             description, tensors = convert(description, tensors)
     return description, tensors
@@ -62,3 +62,8 @@ def _from_format_2(old: dict[str, Any], tensors: dict[str, Tensor]) -> Flat:
         return old | {"format_version": 3, "branches": [*map(with_kinds, old["branches"])]}, tensors
     except (KeyError, TypeError) as error:
         raise ValueError("bad 'branches'") from error
+
+
+def _from_format_3(old: dict[str, Any], tensors: dict[str, Tensor]) -> Flat:
+    """It has no classifiers of targets."""
+    return old | {"format_version": 4}, tensors

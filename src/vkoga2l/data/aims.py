@@ -55,6 +55,13 @@ class Limit(NamedTuple):
         size = sum(abs(values[column]) for column in self.excess.columns) + abs(smaller)
         return abs(smaller - larger) <= _EQUAL * size
 
+    def as_bound(self) -> tuple[int | None, int, float]:
+        """The column, sign and value in sign · (column − value) ≤ 0. Any other limit has no column."""
+        for named, number, sign in ((self.smaller, self.larger, 1), (self.larger, self.smaller, -1)):
+            if not number.columns:
+                return named.column, sign, float(number(()))
+        return None, 1, 0.0
+
 
 @dataclass(frozen=True)
 class Aims:
@@ -92,6 +99,12 @@ class Aims:
                 )
             by_kind[on_inputs].append(limit)
         return cls(tuple(objectives), *map(tuple, by_kind))
+
+    @property
+    def columns(self) -> set[int]:
+        """Those that the objectives and the limits on targets depend on."""
+        formulas = [one.formula for one in self.objectives] + [limit.excess for limit in self.target_limits]
+        return set().union(*(formula.columns for formula in formulas))
 
     def costs(self, values: np.ndarray) -> np.ndarray:
         """(rows, objectives), for runs (rows, inputs + targets). Lower is better, and NaN misses a limit."""

@@ -9,7 +9,8 @@ import numpy as np
 from vkoga2l.data.advice import Advice, CommandAdvice, EstimatorAdvice
 from vkoga2l.data.copies import copied_from
 from vkoga2l.data.counting import CopiesRule, Tally, array_weights, column_weights, tally_rows
-from vkoga2l.data.examples import Examples, too_few_rows
+from vkoga2l.data.encoding import Screen
+from vkoga2l.data.examples import Examples, labelled, too_few_rows
 from vkoga2l.data.gradients import Gradients, array_gradients, no_gradients, table_gradients
 from vkoga2l.data.groups import design_numbers, run_number_notices
 from vkoga2l.data.holdout import hold_out
@@ -65,6 +66,8 @@ class Dataset:
     x_failed: np.ndarray | None = None  # The inputs of the training runs that gave no result, if any did not.
     # For each encoded input, if they are known beforehand: positive where it is spread by its logarithm.
     asinh_scales: np.ndarray | None = None
+    # x and y of the training runs that were skipped because they lack only some targets.
+    incomplete: tuple[np.ndarray, np.ndarray] | None = None
 
 
 @dataclass(frozen=True)
@@ -223,6 +226,10 @@ def _training_set(
     gradients: Gradients,
 ) -> Dataset:
     failed = examples.failed(rows) if rules.failures else rows[:0]
+    incomplete = rows[:0]
+    if rules.failures and not rules.partial_targets:
+        incomplete = rows[(labelled(examples.targets, True) & ~labelled(examples.targets, False))[rows]]
+        incomplete = incomplete[Screen(examples.schema.inputs, examples.inputs, incomplete).usable]
     rows = examples.usable(rows, "training", rules.partial_targets, at_least=2)
     if len(failed):
         examples.table.notices.append(
@@ -248,6 +255,7 @@ def _training_set(
         counts=tally.counts_of(rows),
         test_counts=tally.counts_of(rows[:0]),
         x_failed=examples.matrices(failed)[0] if len(failed) else None,
+        incomplete=examples.matrices(incomplete) if len(incomplete) else None,
     )
     if names := gradients.names(examples):
         jacobian = gradients.jacobian(examples, rows, tally)

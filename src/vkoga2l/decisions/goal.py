@@ -6,12 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from vkoga2l.data.aims import Aims, Limit
+from vkoga2l.data.aims import Aims
 from vkoga2l.data.formulas import Formula
+from vkoga2l.decisions.conditions import Conditions
 from vkoga2l.decisions.draws import draws_at
 from vkoga2l.model.predictor import Predictor
 from vkoga2l.model.saved_model import SavedModel
-from vkoga2l.model.success import SuccessModel
+from vkoga2l.model.success import Success, chance_of
 from vkoga2l.numerics.calibration import without_tails
 
 # So many spreads away, a limit is met or missed for sure. An undefined formula counts as that far off.
@@ -26,11 +27,11 @@ class Goal:
 
     A column that is one target is linear in its standardized value, where errors are symmetric. Any other
     is a formula in the user's units. So are several costs, since a front's volume is measured in those.
+    A limit that is pass or fail has no column, since it is part of `success`.
     """
 
-    aims: Aims
+    conditions: Conditions
     predictor: Predictor  # Of the targets that are involved, and no others.
-    success: SuccessModel | None
     formulas: tuple[Formula | None, ...]  # None for a column that is one target.
     targets: Tensor  # For such a column, its target in `predictor`.
     factors: Tensor
@@ -42,9 +43,10 @@ class Goal:
     @classmethod
     def of(cls, saved: SavedModel, aims: Aims, sample: Tensor) -> "Goal":
         """The goal for these `aims`. The encoded rows in `sample` set the units of its columns."""
-        inputs = len(saved.schema.inputs)
+        conditions = Conditions.of(saved, aims)
+        inputs, aims = len(saved.schema.inputs), conditions.other_aims
         formulas = [one.formula for one in aims.objectives] + [limit.excess for limit in aims.target_limits]
-        used = sorted(set().union(*(formula.columns for formula in formulas)))
+        used = sorted(aims.columns)
         involved = [column for column in used if column >= inputs] or [inputs]
         predictor = saved.predictor.only(torch.tensor(involved, device="cpu") - inputs)
         input_places = {column: saved.schema.spans[column].start for column in used if column < inputs}
@@ -52,7 +54,7 @@ class Goal:
 
         is_single = len(aims.objectives) == 1
         plain = [(one.formula.column if is_single else None, one.sign, 0.0) for one in aims.objectives]
-        plain += map(_as_bound, aims.target_limits)
+        plain += [limit.as_bound() for limit in aims.target_limits]
         columns, directions, values = zip(*plain, strict=True)
         is_plain = torch.tensor([column in target_places for column in columns], device="cpu")
         targets = torch.tensor([target_places.get(column, 0) for column in columns], device="cpu")
@@ -63,9 +65,8 @@ class Goal:
             None if flag else formula for flag, formula in zip(is_plain.tolist(), formulas, strict=True)
         )
         goal = cls(
-            aims,
+            conditions,
             predictor,
-            saved.success,
             kept,
             targets,
             torch.ones_like(signs),
@@ -86,6 +87,16 @@ class Goal:
         )
         offsets[: goal.count] = (factors * middle)[: goal.count]
         return replace(goal, factors=factors, offsets=offsets)
+
+    @property
+    def aims(self) -> Aims:
+        """The aims that have columns, and the limits on inputs."""
+        return self.conditions.other_aims
+
+    @property
+    def success(self) -> Success | None:
+        """That a run gives the targets that are involved, and meets the limits that are pass or fail."""
+        return self.conditions.success
 
     @property
     def count(self) -> int:
@@ -159,7 +170,7 @@ class Goal:
         else:
             deviations = self.deviations(x, self.predictor.standardized_variance(x))
             chance = self.log_chance(self.values(x), deviations).exp()
-        return chance if self.success is None else chance * self.success.chance(x)
+        return chance * chance_of(self.success, x)
 
     @property
     def tails(self) -> Tensor | None:
@@ -186,14 +197,6 @@ class Goal:
                 if formula:
                     raw[..., column] = torch.from_numpy(formula(named))
         return raw
-
-
-def _as_bound(limit: Limit) -> tuple[int | None, int, float]:
-    """The column, sign and value in sign · (column − value) ≤ 0. The column is None for any other limit."""
-    for named, number, sign in ((limit.smaller, limit.larger, 1), (limit.larger, limit.smaller, -1)):
-        if not number.columns:
-            return named.column, sign, float(number(()))
-    return None, 1, 0.0
 
 
 def _limit_offsets(

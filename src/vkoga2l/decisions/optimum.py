@@ -7,6 +7,7 @@ from statistics import NormalDist
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from vkoga2l.data.aims import Aims
 from vkoga2l.data.designs import check_whole
@@ -18,7 +19,8 @@ from vkoga2l.decisions.search import POOL
 from vkoga2l.decisions.space import Space
 from vkoga2l.errors import InputError
 from vkoga2l.model.saved_model import SavedModel
-from vkoga2l.wording import listed, shown
+from vkoga2l.model.success import chance_of
+from vkoga2l.wording import listed, percent, shown
 
 _STARTS, _STARTS_ON_A_FRONT = 24, 3
 _MOST_ON_A_FRONT = 200
@@ -26,6 +28,8 @@ _ON_BOUND = 1e-6
 _SURE = 0.95
 # Without a stated chance, the optimum succeeds with at least this share of the best chance anywhere.
 _LEAST_SUCCESS = 0.8
+# The share of the best chance that stands in for a chance that cannot be had.
+_NEARLY_ALL = 0.999
 # How often the margins are widened to reach a stated chance, and the most deviations that they may have.
 _ROUNDS, _SAFEST = 6, 6.0
 # On a front, the costs that are only capped still count this much, so that none is needlessly high.
@@ -46,7 +50,7 @@ class Optimum:
     feasible : whether the predictions meet the limits, with the chance that was asked for. If they do not,
         the design is the one that misses them least.
     chance : the chance that a run succeeds and meets the limits.
-    success_chance : the chance that a run gives results at all.
+    success_chance : the chance that a run gives the targets that the objectives and limits need.
     on_bound : the inputs that lie at an end of their range.
     far : whether the design is outside the training range, or far from every run.
     notices : sentences on what makes the design doubtful.
@@ -89,7 +93,7 @@ def optimize(
 class _Optimizer:
     def __init__(self, space: Space, goal: Goal, pool: np.ndarray, chance: float | None) -> None:
         self.space, self.goal, self.pool, self.chance = space, goal, pool, chance
-        self.safest = 1.0 if goal.success is None else float(goal.success.chance(space.at(pool)).max())
+        self.safest = float(chance_of(goal.success, space.at(pool)).max())
 
     def best(self, weights: np.ndarray, starts: int, ceilings: np.ndarray | None = None) -> np.ndarray:
         """The place (1, inputs) with the least weighted cost.
@@ -102,7 +106,7 @@ class _Optimizer:
                 Demands(weights, ceilings, 0.0, self._margin(_LEAST_SUCCESS)), self.pool, starts
             )
         # Failures at random take their share of the risk first.
-        wanted = min(self.chance / self.safest, 0.999 if self.chance > self.safest else 1)
+        wanted = min(self.chance / self.safest, _NEARLY_ALL if self.chance > self.safest else 1)
         risk, pool = 1 - wanted, self.pool
         for _ in range(_ROUNDS):
             safety = min(-NormalDist().inv_cdf(max(risk, 1e-12)), _SAFEST)
@@ -156,9 +160,11 @@ class _Optimizer:
         )
 
     def _margin(self, share: float) -> float | None:
-        """The margin of success at which its chance is this `share` of the best."""
+        """The margin of success at which its chance is this `share` of the best, or what a limit asks for."""
         if self.goal.success is None:
             return None
+        asked = max(condition.least_chance for condition in self.goal.conditions.each)
+        share = max(share, min(asked / self.safest, _NEARLY_ALL))
         return min(self.goal.success.margin_for(share * self.safest), _SAFEST)
 
     def _searched(self, demands: Demands, pool: np.ndarray, starts: int) -> np.ndarray:
@@ -198,10 +204,10 @@ def _described(saved: SavedModel, optimizer: _Optimizer, place: np.ndarray) -> O
         far=bool(outside)
         or any(term.is_far(x) for term in goal.predictor.variance_terms if term.role == "fit"),
         notices=[],
-        success_chance=float(saved.success_chance(x)),
+        success_chance=float(chance_of(goal.conditions.results, x)),
         objectives={objective.text: float(objective.formula(row)) for objective in goal.aims.objectives},
     )
-    failure = _infeasibility(found, optimizer, row, names)
+    failure = _infeasibility(found, optimizer, x, row, names)
     return replace(
         found,
         feasible=not failure,
@@ -209,7 +215,9 @@ def _described(saved: SavedModel, optimizer: _Optimizer, place: np.ndarray) -> O
     )
 
 
-def _infeasibility(found: Optimum, optimizer: _Optimizer, row: np.ndarray, names: tuple[str, ...]) -> str:
+def _infeasibility(
+    found: Optimum, optimizer: _Optimizer, x: Tensor, row: np.ndarray, names: tuple[str, ...]
+) -> str:
     """The sentence that says what the design fails to offer, if anything."""
     missed = []
     for limit in optimizer.goal.aims.target_limits:
@@ -226,25 +234,35 @@ def _infeasibility(found: Optimum, optimizer: _Optimizer, row: np.ndarray, names
             )
         else:
             missed.append(f"{shown(limit.text)} is missed by {smaller - larger:.6g}")
+    for condition in optimizer.goal.conditions.each:
+        if (chance := float(condition.model.chance(x))) < condition.least_chance - 1e-6:
+            text = _percent_below(chance, condition.least_chance)
+            missed.append(f"{shown(condition.limits[0].text)} is met with a chance of {text}")
     if missed:
         return f"Infeasible: no inputs were found that meet the limits. At best, {'; '.join(missed)}."
     if optimizer.chance is not None and found.chance < optimizer.chance - 1e-6:
         return (
             f"Infeasible: no inputs were found that succeed and meet the limits with a chance of "
-            f"{100 * optimizer.chance:g}%. These have {found.chance:.0%}. "
+            f"{100 * optimizer.chance:g}%. These have {_percent_below(found.chance, optimizer.chance)}. "
             "More runs near them would narrow the error bars."
         )
     return ""
+
+
+def _percent_below(chance: float, wanted: float) -> str:
+    """A chance as a percentage, with enough digits to show that it is less than `wanted`."""
+    return percent(chance, min(3 * (wanted - chance), 3 * (1 - chance), 0.1))
 
 
 def _doubts(found: Optimum, optimizer: _Optimizer, outside: list[str], is_infeasible: bool) -> list[str]:
     notices = []
     if not is_infeasible and optimizer.chance is None and found.chance < _SURE * found.success_chance:
         notices.append(
-            f"A run has a chance of {found.chance:.0%} of meeting the limits. For a margin, "
-            "ask for a chance, as with --chance 0.95."
+            f"A run has a chance of {_percent_below(found.chance, _SURE)} of meeting the limits. For a "
+            "margin, ask for a chance, as with --chance 0.95."
         )
-    if found.success_chance < _SURE * optimizer.safest:
+    results, pool = optimizer.goal.conditions.results, optimizer.space.at(optimizer.pool)
+    if found.success_chance < _SURE * float(chance_of(results, pool).max()):
         notices.append(
             f"The optimum is near runs that failed, and a run there succeeds with a chance of "
             f"{found.success_chance:.0%}."

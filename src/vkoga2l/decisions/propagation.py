@@ -16,6 +16,7 @@ from vkoga2l.decisions.space import Space
 from vkoga2l.decisions.yields import Sample, Yield
 from vkoga2l.errors import InputError
 from vkoga2l.model.saved_model import SavedModel
+from vkoga2l.model.success import chance_of
 from vkoga2l.wording import listed, percent
 
 Interval = tuple[float, float]
@@ -41,7 +42,7 @@ class Propagation:
     mean, mean_interval, std, std_interval : the mean and the standard deviation of each target, by its name.
     quantiles, quantiles_interval : by target, and then by the level 0.01, 0.05, 0.5, 0.95 or 0.99.
     outside : the share of the distribution that is outside the training range, or far from every run.
-    failing : the share of the distribution whose runs are expected to fail.
+    failing : the share of the distribution whose runs are expected to fail, or to lack a needed target.
     importance : each input's share of the scatter of the limit that is missed most, largest first.
         Without a limit on a target, it is the mean share over the targets.
     proposals : the runs that were asked for, most useful first, as a column for each input.
@@ -99,7 +100,7 @@ def propagate(
         {name: dict(zip(LEVELS, figures[name][2:], strict=True)) for name in names},
         {name: dict(zip(LEVELS, intervals[name][2:], strict=True)) for name in names},
         outside,
-        1 - float(saved.success_chance(sample.x).mean()),
+        1 - float(chance_of(limits.conditions.results, sample.x).mean()),
         _importance(limits, sample, distribution, chances[1:]),
         as_columns(space.ranges, proposals),
         [],
@@ -169,12 +170,10 @@ def _importance(
     limits: Yield, sample: Sample, distribution: JointDistribution, chances: list[float]
 ) -> dict[str, float]:
     """The share of the variance that each input explains alone, from the means in bins of that input."""
-    if limits.goal is None:
-        y = limits.saved.predictor.standardized(sample.x).numpy()
+    if margins := limits.margins(sample.x):
+        y = margins[min(margins, key=lambda text: chances[limits.texts.index(text)])].numpy()[:, None]
     else:
-        texts = [limit.text for limit in limits.aims.target_limits]
-        worst = min(texts, key=lambda text: chances[limits.texts.index(text)])
-        y = limits.goal.values(sample.x)[:, [texts.index(worst)]].numpy()
+        y = limits.saved.predictor.standardized(sample.x).numpy()
     y, shares = y - y.mean(0), {}
     y = y / np.where(y.std(0) > 1e-12, y.std(0), np.inf)
     for column, values in zip(limits.saved.schema.inputs, sample.values.T, strict=True):

@@ -1,11 +1,14 @@
 """The runs that narrow the interval of a yield most, by removing variance where a limit is in doubt."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from vkoga2l.decisions.yields import Yield
 from vkoga2l.model.predictor import Predictor
+from vkoga2l.model.success import chance_of
 
 MOST_PROPOSALS = 500
 _CANDIDATES, _MOST_TARGETS = 1024, 8
@@ -41,8 +44,8 @@ def proposed_runs(limits: Yield, count: int, seed: int) -> np.ndarray:
     correlation, noise, weight = map(torch.cat, (correlations, noises, weights))
 
     # A run that fails says nothing about the targets. It does say where runs fail, which comes last.
-    teaches = limits.saved.success_chance(x).expand_as(noise).clone()
-    teaches[len(teaches) - bool(limits.saved.success) :] = 1
+    teaches = chance_of(limits.conditions.results, x).expand_as(noise).clone()
+    teaches[len(teaches) - len(limits.conditions.each) :] = 1
     picks: list[int] = []
     for _ in range(min(count, len(order))):
         totals = correlation.diagonal(dim1=1, dim2=2).relu() + noise
@@ -57,14 +60,17 @@ def proposed_runs(limits: Yield, count: int, seed: int) -> np.ndarray:
 def _doubts(limits: Yield) -> list[tuple[Predictor, Tensor]]:
     """Predictors, each with how much the error of each of its targets matters at each sample, (rows, q)."""
     saved, goal, x = limits.saved, limits.goal, limits.sample.x
-    succeeds = x.new_ones(len(x), 1)
-    if saved.success:
-        succeeds = (_STEEPNESS * saved.success.margin(x)).sigmoid()[:, None]
+    models = [condition.model for condition in limits.conditions.each]
+    holds = [(_STEEPNESS * model.margin(x)).sigmoid()[:, None] for model in models]
+    succeeds = math.prod(holds, start=x.new_ones(len(x), 1))
     if goal is None:
         targets = torch.arange(len(saved.schema.targets), device="cpu")
         predictor = saved.predictor.only(targets[:: -(-len(targets) // _MOST_TARGETS)])
         variances, meets = predictor.standardized_variance(x), torch.ones_like(succeeds)
         doubts = variances / variances.mean(0).clamp(min=1e-300)
+        if limits.aims.target_limits:
+            # All limits are pass or fail, so only the classifiers matter to the yield.
+            doubts.zero_()
     else:
         predictor = goal.predictor
         deviations = goal.deviations(x, predictor.standardized_variance(x))
@@ -76,8 +82,8 @@ def _doubts(limits: Yield) -> list[tuple[Predictor, Tensor]]:
         doubts = meets * (1 - chances) @ involves
         targets = doubts.sum(0).argsort(descending=True)[:_MOST_TARGETS].sort().values
         predictor, doubts = predictor.only(targets), doubts[:, targets]
-    found = [(predictor, doubts * succeeds)]
-    return found + ([(saved.success.latent, meets * succeeds * (1 - succeeds))] if saved.success else [])
+    latents = [(model.latent, meets * succeeds * (1 - one)) for model, one in zip(models, holds, strict=True)]
+    return [(predictor, doubts * succeeds), *latents]
 
 
 def _covariances(predictor: Predictor, x: Tensor) -> tuple[Tensor, Tensor]:

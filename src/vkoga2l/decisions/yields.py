@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from vkoga2l.data.aims import Aims
+from vkoga2l.decisions.conditions import Conditions
 from vkoga2l.decisions.distributions import BLOCKS, JointDistribution
 from vkoga2l.decisions.draws import FunctionDraws
 from vkoga2l.decisions.goal import Goal
@@ -43,7 +44,8 @@ class Yield:
 
     saved: SavedModel
     aims: Aims
-    goal: Goal | None  # None if no limit involves a target.
+    conditions: Conditions
+    goal: Goal | None  # None if no limit is judged by a target's prediction.
     sample: Sample
 
     @classmethod
@@ -51,10 +53,12 @@ class Yield:
         cls, saved: SavedModel, aims: Aims, distribution: JointDistribution, sample: Sample, seed: int
     ) -> "Yield":
         """With more samples near the limits if they are rarely missed."""
-        if not aims.target_limits:
-            return cls(saved, aims, None, sample)
+        conditions = Conditions.of(saved, aims)
+        if not conditions.other_aims.target_limits:
+            return cls(saved, aims, conditions, None, sample)
         goal = Goal.of(saved, aims, sample.x)
-        return cls(saved, aims, goal, _with_tail(sample, goal, distribution, Space.of(saved, None), seed))
+        sample = _with_tail(sample, goal, distribution, Space.of(saved, None), seed)
+        return cls(saved, aims, conditions, goal, sample)
 
     @property
     def texts(self) -> list[str]:
@@ -69,42 +73,57 @@ class Yield:
         kept = [limit.holds(self.sample.values.T) for limit in self.aims.input_limits]
         return torch.from_numpy(np.array(kept, dtype=bool).reshape(len(kept), len(self.sample.x)).T)
 
+    def margins(self, x: Tensor) -> dict[str, Tensor]:
+        """For each limit on targets by its text, how far encoded rows are on its safe side, (rows,)."""
+        found: dict[str, Tensor] = {}
+        if self.goal is not None:
+            for limit, excess in zip(self.goal.aims.target_limits, self.goal.values(x).T, strict=True):
+                found.setdefault(limit.text, -excess)
+        for condition in self.conditions.each:
+            if condition.value is not None:
+                found.setdefault(condition.limits[0].text, condition.model.margin(x))
+        return found
+
     def chances(self, draws: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
         """The chances (draws, 1 + limits) of meeting all limits and each one, and their sampling errors."""
         sample, found = self.sample, []
         weights = torch.from_numpy(sample.weights * (sample.blocks == np.arange(BLOCKS)[:, None])).float()
-        texts = [limit.text for limit in (*self.aims.target_limits, *self.aims.input_limits)]
-        successes, on_inputs = self._successes(draws, seed), self.keeps_input_limits
+        aims, conditions = self.conditions.other_aims, self.conditions.each
+        texts = [limit.text for limit in (*aims.target_limits, *aims.input_limits)]
+        # Row 0 stands for all limits together.
+        members = torch.tensor(
+            [[text in (None, one) for one in texts] for text in (None, *self.texts)], device="cpu"
+        ).float()
+        needing = [
+            [0, *{1 + self.texts.index(limit.text) for limit in condition.limits}] for condition in conditions
+        ]
+        successes = [self._successes(number, draws, seed) for number in range(len(conditions))]
         for on_targets in self._meets_target_limits(draws, seed):
-            success, successes = successes[: len(on_targets)], successes[len(on_targets) :]
-            met = torch.cat([on_targets, on_inputs.expand(len(on_targets), -1, -1)], 2)
-            each = [
-                met[:, :, [n for n, one in enumerate(texts) if one == text]].all(2) for text in self.texts
-            ]
+            met = torch.cat([on_targets, self.keeps_input_limits], 1)
+            chances = (members @ (~met).T.float() == 0).float()
+            for rows, success in zip(needing, successes, strict=True):
+                chances[rows] *= next(success)
             # Summing the misses keeps a rare one exact, although the weights only nearly sum to one.
-            found.append((1 - torch.stack([met.all(2) * success, *each], 1)) @ weights.T)
-        misses = torch.cat(found).double().numpy()
+            found.append(((1 - chances) @ weights.T).numpy().astype(float))
+        misses = np.stack(found)
         errors = BLOCKS**0.5 * misses.mean(0).std(1, ddof=1)
         return (1 - misses.sum(2)).clip(0, 1), errors
 
     def _meets_target_limits(self, draws: int, seed: int) -> Iterator[Tensor]:
-        """Chunks (draws, rows, limits)."""
+        """(rows, limits) for each draw."""
         x = self.sample.x
         if self.goal is None:
-            yield x.new_ones(draws, len(x), 0, dtype=torch.bool)
+            yield from x.new_ones(draws, len(x), 0, dtype=torch.bool)
             return
         for chunk in FunctionDraws(self.goal.predictor, self.saved.rows, draws, seed).at(x):
-            yield self.goal.columns(x, chunk) <= 0
+            yield from self.goal.columns(x, chunk) <= 0
 
-    def _successes(self, draws: int, seed: int) -> Tensor:
-        """(draws, rows): the chance that a run gives results, under each draw of where runs fail."""
-        x, success = self.sample.x, self.saved.success
-        if success is None:
-            return x.new_ones(draws, 1, dtype=torch.float32)
-        latent = FunctionDraws(success.latent, self.saved.rows, draws, seed, [len(self.saved.schema.targets)])
-        return torch.cat(
-            [success.chance_at(chunk[:, :, 0]).float() for chunk in latent.at(x, is_noisy=False)]
-        )
+    def _successes(self, number: int, draws: int, seed: int) -> Iterator[Tensor]:
+        """(rows,) for each draw of a condition's latent process: the chance that the condition holds."""
+        model, numbers = self.conditions.each[number].model, [len(self.saved.schema.targets) + number]
+        latent = FunctionDraws(model.latent, self.saved.rows, draws, seed, numbers)
+        for chunk in latent.at(self.sample.x, is_noisy=False):
+            yield from model.chance_at(chunk[:, :, 0]).float()
 
 
 def _with_tail(

@@ -79,6 +79,7 @@ def assemble(
         ranking,
         table.success,
         table.rules,
+        classifiers=table.classifiers,
     )
     flatten(vars(model))  # Refuses numbers that are not finite.
     return model, validation_errors(ensembles, table, between_mse)

@@ -14,11 +14,11 @@ from vkoga2l.engine.memory import check_memory
 from vkoga2l.engine.monitor import Monitor
 from vkoga2l.engine.runtime import Runtime
 from vkoga2l.errors import InputError
+from vkoga2l.fitting.classifiers import classify_runs, classify_targets
 from vkoga2l.fitting.glitches import glitch_notice, without_glitches
 from vkoga2l.fitting.input_rules import correlated_inputs, find_input_rules
 from vkoga2l.fitting.memory_needs import estimate
 from vkoga2l.fitting.plan import plan_for
-from vkoga2l.fitting.success import fit_success
 from vkoga2l.fitting.table_sample import TableSample
 from vkoga2l.fitting.training_data import PureError, TableFacts, TrainingData, Transforms
 from vkoga2l.fitting.transform_choice import TransformChoice
@@ -27,11 +27,11 @@ from vkoga2l.model.input_rules import InputRules
 from vkoga2l.model.moving import on_device
 from vkoga2l.model.predictor import Predictor
 from vkoga2l.model.saved_model import SavedModel
-from vkoga2l.model.success import SuccessModel
 from vkoga2l.numerics.pairwise import row_chunks
 from vkoga2l.numerics.rows import ALONE, Rows, World
 from vkoga2l.numerics.target_transform import UNBOUNDED, TargetTransform
 from vkoga2l.settings.fit import Settings
+from vkoga2l.wording import listed
 
 _SAMPLE_ROWS = 1024
 # Squared errors in the target's units must be finite.
@@ -52,6 +52,8 @@ def prepare(
     _check_size(dataset, settings, runtime)
     world, monitor = runtime.world, runtime.monitor
     sharers = world if dataset.is_share else ALONE
+    # The classifiers see the outcome of each trial, and a glitch is no gap to them.
+    as_given = dataset
     dataset, glitches = without_glitches(dataset, settings, world)
     if glitches:
         monitor.notice(glitch_notice(glitches))
@@ -89,7 +91,14 @@ def prepare(
         else find_input_rules(sample.x, dataset.schema, monitor.notice)
     )
     rules = replace(rules, correlated=correlated_inputs(sample.x, dataset.schema))
-    success = _success(dataset, unscaled, sample.total, transforms, sharers)
+    success = classify_runs(dataset, unscaled.numpy(), sample.total, transforms.inputs, sharers)
+    classifiers = classify_targets(as_given, settings.rows.failures == "learn", transforms.inputs, sharers)
+    if gapped := sorted(target for one in classifiers if one.value is None for target in one.targets):
+        names = listed((dataset.schema.targets[target] for target in gapped), most=5)
+        monitor.notice(
+            f"Values of {names} are missing or infinite in a region of the inputs, so a run there counts as "
+            "failed for an aim that needs them. If they were only not measured, set rows.failures=ignore."
+        )
 
     y, patterns = transforms.targets.to_standard(y), sample.patterns
     for chunk in row_chunks(x, x.shape[1]):
@@ -119,6 +128,7 @@ def prepare(
         glitches=glitches,
         rules=rules,
         success=success,
+        classifiers=classifiers,
         missing_patterns=_tensor(patterns),
         pure_error=pure_error,
         init_from=init_from,
@@ -131,23 +141,6 @@ def prepare(
     fitting, validation = map(share, chosen_rows)
     targets, bounds = torch.arange(y.shape[1], device="cpu"), _standardized_bounds(transforms.targets)
     return TrainingData(fitting, validation, targets, plan, table, on_device(bounds, runtime.device))
-
-
-def _success(
-    dataset: Dataset, succeeded: Tensor, total: int, transforms: Transforms, sharers: World
-) -> SuccessModel | None:
-    """Where runs fail, if any did. `succeeded` is a sample of the `total` other rows."""
-    failed = dataset.x[:0] if dataset.x_failed is None else dataset.x_failed
-    some = failed[np.random.default_rng(0).permutation(len(failed))[: _SAMPLE_ROWS // sharers.size]]
-    samples, counts = zip(*sharers.from_every((some, len(failed))), strict=True)
-    if not sum(counts):
-        return None
-    return fit_success(
-        succeeded,
-        torch.from_numpy(np.random.default_rng(0).permutation(np.vstack(samples))),
-        (total, sum(counts)),
-        transforms.inputs,
-    )
 
 
 def _standardized_bounds(transform: TargetTransform) -> Tensor | None:

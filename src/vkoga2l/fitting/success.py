@@ -21,50 +21,66 @@ from vkoga2l.numerics.rows import Rows
 from vkoga2l.numerics.scaling import Scaling
 from vkoga2l.numerics.target_transform import TargetTransform
 
-_MOST_ROWS = 600
+MOST_ROWS = 600
 _KERNEL = Kernel("matern", 2)
 _STEPS, _LAST_SWEEPS, _LEARNING_RATE, _DAMPING = 40, 8, 0.2, 0.5
 # Normal priors on the logarithms of the inverse length scales, the trend's slopes and the kernel's deviation:
 # the mean and deviation of the common value, and the deviation of each input's from that.
 _PRIORS = ((-0.5, 1.0, 1.0), (1.0, 2.0, 1.0), (1.0, 2.0, 1.0))
-# The prior on ρ counts as this many runs that did not fail at random, and this many that did.
-_PRIOR_RUNS = 10.0, 0.02
+# A prior on ρ counts as this many runs that did not fail at random, and this many that did.
+RARELY_AT_RANDOM, OFTEN_AT_RANDOM = (10.0, 0.02), (2.0, 1.0)
 # A row that says nothing gets at most this many times the variance of f there as its noise.
 _LARGEST_NOISE = 1e4
 
 
-def fit_success(succeeded: Tensor, failed: Tensor, counts: tuple[int, int], scaling: Scaling) -> SuccessModel:
-    """From shuffled samples of the encoded rows of both kinds, of which the table has these `counts`."""
-    kept = min(len(failed), max(_MOST_ROWS // 2, _MOST_ROWS - len(succeeded)))
-    succeeded, failed = succeeded[: _MOST_ROWS - kept], failed[:kept]
+def fit_success(
+    succeeded: Tensor,
+    failed: Tensor,
+    counts: tuple[int, int],
+    scaling: Scaling,
+    most_rows: int = MOST_ROWS,
+    prior_runs: tuple[float, float] = RARELY_AT_RANDOM,
+) -> tuple[SuccessModel, float]:
+    """Fit to shuffled samples of the encoded rows of both kinds, of which the table has these `counts`.
+
+    Also returns the log of the ratio by which the model predicts left-out rows better than one rate does.
+    """
+    kept = min(len(failed), max(most_rows // 2, most_rows - len(succeeded)))
+    succeeded, failed = succeeded[: most_rows - kept], failed[:kept]
     x = torch.cat([succeeded, failed])
     # The targets' scaling takes an input for constant if it varies only among the failed runs.
     scaling = Scaling.fit(x, scaling.kind, scaling.asinh_scales)
     is_success = torch.arange(len(x), device=x.device) < len(succeeded)
     with torch.inference_mode(False), torch.enable_grad():
-        learned, rows, rate = _propagated(scaling(x), is_success)
+        learned, rows, rate, margins = _propagated(scaling(x), is_success, prior_runs)
     posterior, one, target = ExactPosterior(learned, rows), x.new_ones(1), torch.arange(1, device="cpu")
     parts = (posterior.submodel(scaling, target),), (posterior.variance_term(scaling, target, one),)
     latent = Predictor(parts[0], TargetTransform(0 * one, one, one), parts[1], one)
-    return SuccessModel(latent, rate, counts[0] / counts[1] * len(failed) / len(succeeded))
+    chances = rate * torch.special.ndtr(margins)
+    log_ratio = float(chances.where(is_success, 1 - chances).log().sum())
+    log_ratio -= sum(len(kind) * math.log(len(kind) / len(x)) for kind in (succeeded, failed))
+    return SuccessModel(latent, rate, counts[0] / counts[1] * len(failed) / len(succeeded)), log_ratio
 
 
-def _propagated(u: Tensor, is_success: Tensor) -> tuple[Hyperparameters, Rows, float]:
-    """The kernel, the rows whose exact posterior approximates that of f, and ρ."""
+def _propagated(
+    u: Tensor, is_success: Tensor, prior_runs: tuple[float, float]
+) -> tuple[Hyperparameters, Rows, float, Tensor]:
+    """The kernel, the rows whose exact posterior approximates that of f, ρ, and the left-out margins."""
     inputs = u.shape[1]
     logs = [
         u.new_full((size,), prior[0], requires_grad=True)
         for size, prior in zip((inputs, inputs, 1), _PRIORS, strict=True)
     ]
     optimizer = torch.optim.Adam(logs, _LEARNING_RATE, betas=(0.7, 0.9))
-    precisions, pulls, rate = torch.full_like(u[:, 0], 1e-3), torch.zeros_like(u[:, 0]), 0.97
+    precisions, pulls = torch.full_like(u[:, 0], 1e-3), torch.zeros_like(u[:, 0])
+    rate = min(0.97, prior_runs[0] / sum(prior_runs))
     for step in range(_STEPS + _LAST_SWEEPS):
         matrix = _kernel_matrix(u, *logs)
         with torch.no_grad():
             inverse = inverse_from(cholesky(matrix, 1 / precisions).lower)
             solved, totals = inverse @ (pulls / precisions), 1 / inverse.diagonal()
             means, variances = pulls / precisions - solved * totals, (totals - 1 / precisions).clamp(min=1e-9)
-            values, noises, rate = _matched(means, variances, is_success, rate)
+            values, noises, rate = _matched(means, variances, is_success, rate, prior_runs)
             precisions, pulls = precisions.lerp(1 / noises, _DAMPING), pulls.lerp(values / noises, _DAMPING)
         if 2 < step < _STEPS:
             optimizer.param_groups[0]["lr"] = _LEARNING_RATE * min(1, 2 - 2 * step / _STEPS)
@@ -76,7 +92,8 @@ def _propagated(u: Tensor, is_success: Tensor) -> tuple[Hyperparameters, Rows, f
     amplitude = float(deviation) ** 2
     kernel = KernelSum((Scale(_KERNEL, inputs, amplitude),), float(_constant(slopes, deviation)))
     learned = Hyperparameters(Embedding(torch.cat([scales.diag(), slopes.diag()])), kernel, 1.0, "diagonal")
-    return learned, Rows.whole(u, (pulls / precisions)[:, None], precisions[:, None]), rate
+    rows = Rows.whole(u, (pulls / precisions)[:, None], precisions[:, None])
+    return learned, rows, rate, means / (1 + variances).sqrt()
 
 
 def _kernel_matrix(u: Tensor, log_scales: Tensor, log_slopes: Tensor, log_deviation: Tensor) -> Tensor:
@@ -100,7 +117,7 @@ def _prior_loss(logs: list[Tensor]) -> Tensor:
 
 
 def _matched(
-    means: Tensor, variances: Tensor, is_success: Tensor, rate: float
+    means: Tensor, variances: Tensor, is_success: Tensor, rate: float, prior_runs: tuple[float, float]
 ) -> tuple[Tensor, Tensor, float]:
     """The values and noises that move each left-out prediction of f as its outcome does, and the next ρ."""
     deviations, signs = (1 + variances).sqrt(), 2 * is_success.to(means.dtype) - 1
@@ -116,5 +133,5 @@ def _matched(
         deviations.square() / shrinkage - variances,
     )
     random = float((at_random + torch.special.log_ndtr(-z) - log_chances)[~is_success].exp().sum())
-    fine = int(is_success.sum()) + _PRIOR_RUNS[0]
-    return values, noises, fine / (fine + random + _PRIOR_RUNS[1])
+    fine = int(is_success.sum()) + prior_runs[0]
+    return values, noises, fine / (fine + random + prior_runs[1])

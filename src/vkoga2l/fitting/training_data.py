@@ -14,7 +14,7 @@ from vkoga2l.fitting.folds import BY_GROUP, BY_ROW, Folds
 from vkoga2l.fitting.plan import Plan
 from vkoga2l.model.input_rules import InputRules
 from vkoga2l.model.saved_model import SavedModel
-from vkoga2l.model.success import SuccessModel
+from vkoga2l.model.success import SuccessModel, TargetClassifier
 from vkoga2l.numerics.rows import Rows, concatenated
 from vkoga2l.numerics.scaling import Scaling
 from vkoga2l.numerics.target_transform import TargetTransform
@@ -68,6 +68,7 @@ class TableFacts:
     glitches: tuple[Glitch, ...]  # The values that were left out as such.
     rules: InputRules
     success: SuccessModel | None
+    classifiers: tuple[TargetClassifier, ...]
     missing_patterns: Tensor | None  # (q,): targets with one label lack the same rows.
     pure_error: PureError | None
     init_from: SavedModel | None

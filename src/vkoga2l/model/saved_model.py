@@ -14,7 +14,7 @@ from vkoga2l.data.schema import Schema
 from vkoga2l.model.input_rules import InputRules
 from vkoga2l.model.predictor import Predictor
 from vkoga2l.model.storage import layout
-from vkoga2l.model.success import SuccessModel
+from vkoga2l.model.success import SuccessModel, TargetClassifier, chance_of
 
 
 @dataclass(frozen=True)
@@ -32,10 +32,11 @@ class SavedModel:
     success: SuccessModel | None = None  # None if no run failed.
     rules: InputRules = field(default_factory=InputRules)
     ranges: tuple[Range, ...] | None = None  # Those of the study that it was fitted in, if any.
+    classifiers: tuple[TargetClassifier, ...] = ()
 
     def success_chance(self, x: Tensor) -> Tensor:
         """(rows,): the chance that a run gives results, at encoded rows."""
-        return x.new_ones(len(x)) if self.success is None else self.success.chance(x)
+        return chance_of(self.success, x)
 
     @property
     def kernel_terms(self) -> int:

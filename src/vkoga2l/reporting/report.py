@@ -1,9 +1,13 @@
 """One self-contained HTML page about a run."""
 
+from typing import Any
+
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 from markupsafe import Markup
 
 from vkoga2l.model.inspection import describe_direction
+from vkoga2l.model.saved_model import SavedModel
+from vkoga2l.model.success import SuccessModel
 from vkoga2l.reporting.embedded import embedded_model, to_json
 from vkoga2l.reporting.findings import Findings
 from vkoga2l.reporting.page_data import page_data, targets_by_interest
@@ -31,13 +35,26 @@ def page_template(name: str) -> Template:
     return environment.get_template(name)
 
 
+def _embedded_classifiers(saved: SavedModel, most_bytes: int) -> list[dict[str, Any]]:
+    """Those of failed runs and of missing targets, or none if they do not all fit."""
+    models: list[tuple[SuccessModel, list[int] | None]] = [(saved.success, None)] if saved.success else []
+    models += [(one.model, list(one.targets)) for one in saved.classifiers if one.value is None]
+    found = []
+    for model, targets in models:
+        latent = embedded_model(model.latent, [0], most_bytes // len(models))
+        if not latent["banded"]:
+            return []
+        found.append(
+            {"latent": latent, "rate": model.rate, "oddsFactor": model.odds_factor, "targets": targets}
+        )
+    return found
+
+
 def report_html(findings: Findings, most_bytes: int = MOST_BYTES) -> str:
     """The page. Its model is cut so that the page stays within `most_bytes`."""
     saved, data = findings.model, page_data(findings)
-    if success := saved.success:
-        latent = embedded_model(success.latent, [0], most_bytes // 4)
-        if latent["banded"]:
-            data["success"] = {"latent": latent, "rate": success.rate, "oddsFactor": success.odds_factor}
+    if classifiers := _embedded_classifiers(saved, most_bytes // 4):
+        data["success"] = classifiers
     room = most_bytes - len(to_json(data)) - _TEXT_BYTES - _BYTES_A_TARGET * len(saved.schema.targets)
     data["model"] = embedded_model(saved.predictor, targets_by_interest(findings), room)
     return page_template("report.html.j2").render(

@@ -6,7 +6,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from vkoga2l.settings.choices import ScalingKind, Structure
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _Amount = Annotated[float, Field(ge=0)]
 _Count = Annotated[int, Field(ge=1)]
@@ -87,6 +87,11 @@ class SuccessEntry(PredictorEntry):
     odds_factor: float = Field(gt=0)
 
 
+class ClassifierEntry(SuccessEntry):
+    targets: list[Annotated[int, Field(ge=0)]] = Field(min_length=1)
+    value: Literal[0, 1] | None
+
+
 class InactiveEntry(_Entry):
     level: int = Field(ge=0)
     input: int = Field(ge=0)
@@ -108,12 +113,13 @@ class RangeEntry(_Entry):
 
 
 class Description(PredictorEntry):
-    format_version: Literal[3]
+    format_version: Literal[4]
     columns: dict[str, Any]
     method: Literal["auto", "paper"]
     rows: _Count
     centers: _Count
     success: SuccessEntry | None = None
+    classifiers: list[ClassifierEntry] = []
     inactive: list[InactiveEntry] = []
     correlated: list[CorrelationEntry] = []
     ranges: list[RangeEntry] | None = None

@@ -18,10 +18,11 @@ from vkoga2l.model.storage.description import (
     Description,
     InactiveEntry,
     RangeEntry,
+    SuccessEntry,
 )
 from vkoga2l.model.storage.stored_predictor import Flat, flatten_predictor, read_predictor
 from vkoga2l.model.storage.tensors import TensorReader
-from vkoga2l.model.success import SuccessModel
+from vkoga2l.model.success import SuccessModel, TargetClassifier
 
 _FACTS = ("method", "rows", "centers")
 
@@ -44,10 +45,19 @@ def flatten(fields: dict[str, Any]) -> Flat:
             | {"choices": list(bound.choices)}
             for bound in ranges
         ]
-    if success := fields["success"]:
+
+    def kept(success: SuccessModel, prefix: str) -> dict[str, Any]:
         entry, its_tensors = flatten_predictor(success.latent)
-        description["success"] = entry | {"rate": success.rate, "odds_factor": success.odds_factor}
-        tensors |= {f"success.{name}": tensor for name, tensor in its_tensors.items()}
+        tensors.update({f"{prefix}.{name}": tensor for name, tensor in its_tensors.items()})
+        return entry | {"rate": success.rate, "odds_factor": success.odds_factor}
+
+    if fields["success"]:
+        description["success"] = kept(fields["success"], "success")
+    if fields["classifiers"]:
+        description["classifiers"] = [
+            kept(one.model, f"classifier{number}") | {"targets": list(one.targets), "value": one.value}
+            for number, one in enumerate(fields["classifiers"])
+        ]
     return description, tensors
 
 
@@ -68,11 +78,17 @@ def unflatten(stored: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, A
         "rules": InputRules(reader.maybe("relations", "se"), inactive, correlated),
         "ranges": description.ranges
         and tuple(_range(*pair) for pair in zip(schema.inputs, description.ranges, strict=True)),
-        "success": None,
+        "success": description.success and _success(description.success, reader, "success"),
+        "classifiers": tuple(
+            TargetClassifier(
+                tuple(entry.targets), entry.value, _success(entry, reader, f"classifier{number}")
+            )
+            for number, entry in enumerate(description.classifiers)
+        ),
     }
-    if entry := description.success:
-        latent = read_predictor(entry, TensorReader(reader.tensors, {"d": width, "q": 1}, "success."))
-        fields["success"] = SuccessModel(latent, entry.rate, entry.odds_factor)
+    for entry in description.classifiers:
+        if max(entry.targets) >= count or (entry.value is not None and len(entry.targets) > 1):
+            raise ValueError("a classifier's targets are not the model's")
     if reader.tensors:
         raise ValueError(f"unknown tensor {min(reader.tensors)!r}")
     if len(fields["importance"]) not in (1, count):
@@ -85,6 +101,11 @@ def unflatten(stored: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, A
     if not firsts.issuperset(column for pair in correlated for column in pair[:2]):
         raise ValueError("a correlated input is not the model's")
     return fields
+
+
+def _success(entry: SuccessEntry, reader: TensorReader, prefix: str) -> SuccessModel:
+    of_latent = TensorReader(reader.tensors, {"d": reader.sizes["d"], "q": 1}, f"{prefix}.")
+    return SuccessModel(read_predictor(entry, of_latent), entry.rate, entry.odds_factor)
 
 
 def _range(column: Column, entry: RangeEntry) -> Range:

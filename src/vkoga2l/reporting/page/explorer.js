@@ -80,7 +80,7 @@ class Explorer {
   constructor(data) {
     Object.assign(this, { data, model: new Model(data.model), waiting: new Set(), most: FIRST_INPUTS });
     this.whole = html("div");
-    this.successChance = data.success && successChance(data.success);
+    this.classifiers = (data.success ?? []).map(one => ({ targets: one.targets, chance: successChance(one) }));
     this.point = new Float64Array(data.width);
     this.panels = data.inputs.map(input => new Panel(input, this.point, () => this.update()));
     const more = byId("all-inputs");
@@ -110,7 +110,7 @@ class Explorer {
       html("b", {}, this.data.targets[target], " = ", number("mean", mean)),
       ...(band.length ? [" 95% band: ", number("low", band[0]), " to ", number("high", band[1])]
         : [" The band is left out to keep the page small."]),
-      ...(this.successChance ? [this.chanceNote()] : []),
+      ...this.chanceNotes(),
       html("span", { class: "warning" }, outside.length ? ` Outside the training range: ${outside.join(", ")}.` : ""),
     );
     for (const panel of this.shown) {
@@ -124,9 +124,13 @@ class Explorer {
     this.drawWaiting(SLICE_MS);
   }
 
-  chanceNote() {
-    const value = this.successChance(this.point), chance = html("data", { id: "success", value }, `${(100 * value).toFixed(0)}%`);
-    return html("span", { class: value < 0.5 ? "warning" : "" }, ". A run here succeeds with a chance of ", chance, ".");
+  // The classifier of failed runs names no targets, since it holds for all.
+  chanceNotes() {
+    const needed = this.classifiers.filter(({ targets }) => !targets || targets.includes(this.target));
+    if (!needed.length) return [];
+    const value = needed.reduce((product, one) => product * one.chance(this.point), 1);
+    const chance = html("data", { id: "success", value }, `${(100 * value).toFixed(0)}%`);
+    return [html("span", { class: value < 0.5 ? "warning" : "" }, ". A run here gives this target with a chance of ", chance, ".")];
   }
 
   // Bands are slow with many centers, so the panels take turns, and the sliders stay responsive.
