@@ -9,16 +9,20 @@ SOLVERS ?= solvers
 # More Hydra overrides, as in: make functions ARGS=sweep=joblib
 ARGS ?=
 
-.PHONY: train test test-slow lint functions datasets stability bench bench-accuracy bench-scale bench-studies bench-ablation bench-loop bench-solvers bench-propagation bench-gpu
+.PHONY: train test test-slow test-slurm lint functions datasets stability bench bench-accuracy bench-scale bench-studies bench-ablation bench-loop bench-solvers bench-propagation bench-gpu
 
 train: .venv/with-base
 	$(BIN)/python train.py $(ARGS)
 
 test: .venv/with-dev
-	$(BIN)/pytest -q -n 2 --dist worksteal -m 'not slow'
+	$(BIN)/pytest -q -n 2 --dist worksteal -m 'not slow and not slurm'
 
 test-slow: .venv/with-dev
 	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
+
+# It needs root and Debian's slurm-wlm, which it starts on the loopback address.
+test-slurm: .venv/with-dev
+	$(BIN)/pytest -q -m slurm
 
 lint: .venv/with-dev
 	$(BIN)/ruff check .

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.spatial.distance import pdist
 
 from vkoga2l import InputError, Study
 
@@ -29,7 +30,7 @@ def test_asked_rows_count_as_running_and_not_as_failed():
     first = study.ask(8)
     study.tell(pd.DataFrame(first).round(5).assign(loss=(first["a"] - 0.3) ** 2 + first["b"], note="x")[:6])
     asked = pd.concat(map(pd.DataFrame, (first, study.ask(2), study.ask(2))))
-    assert not asked.duplicated().any() and len(study._running) == 6
+    assert not asked.duplicated().any() and len(study.running["a"]) == 6
     assert (study.model.success_chance(asked) == 1).all()
 
 
@@ -99,3 +100,67 @@ def test_a_bad_table_is_refused_whole(table, message):
 def test_a_bad_problem_is_refused(arguments, message):
     with pytest.raises(InputError, match=message):
         Study(*arguments)
+
+
+def wavy_study(**more):
+    study = Study(SQUARE, "y", minimize="y", **more)
+    rows = study.ask(10)
+    study.tell(rows | {"y": np.sin(5 * rows["a"]) + np.cos(7 * rows["b"]) * rows["a"]})
+    return study
+
+
+def test_single_asks_keep_as_far_apart_as_a_batch():
+    study = wavy_study()
+    asked = pd.concat(pd.DataFrame(study.ask(1)) for _ in range(6))
+    assert pdist(asked, "chebyshev").min() > 0.01
+
+
+def test_an_input_can_be_fixed_for_one_ask():
+    study, weather = Study({"x": (0, 1), "w": (0, 1)}, "y", minimize="y"), np.random.default_rng(0)
+    for humidity in weather.uniform(size=13):
+        rows = study.ask(1, fixed={"w": humidity})
+        assert rows["w"] == [humidity]
+        study.tell(rows | {"y": (rows["x"] - rows["w"]) ** 2 + 3 * rows["w"]})
+    assert np.median(abs(study.runs["x"] - study.runs["w"])[-4:]) < 0.03 and not len(study.running["x"])
+    for fixed, message in (({"v": 1}, "no input 'v'"), ({"w": (0, 1)}, "one value"), ([1], "a dict")):
+        with pytest.raises(InputError, match=message):
+            study.ask(fixed=fixed)
+
+
+def test_a_withdrawn_row_is_no_longer_running_and_a_reserved_one_is():
+    study = Study(SQUARE, "y")
+    rows = pd.DataFrame(study.ask(3))
+    study.withdraw(rows[1:2])
+    assert pd.DataFrame(study.running).equals(rows.iloc[[0, 2]].reset_index(drop=True))
+    with pytest.raises(InputError, match="cannot withdraw 1 row"):
+        study.withdraw(rows)
+    assert study.ask(1)["a"] == [rows.a[1]]
+    other = Study(SQUARE, "y")
+    other.reserve(rows)
+    assert other.ask(1) == study.ask(1)
+
+
+def test_runs_outside_the_ranges_inform_the_model_but_are_not_the_value_to_beat():
+    study = Study({"a": (0, 5), "b": (0, 10)}, "y", minimize="y")
+    a, b = np.random.default_rng(0).uniform(0, 10, (2, 20))
+    y = (a - 8) ** 2 + (b - 3) ** 2
+    with pytest.warns(UserWarning, match=f"{(a > 5).sum()} runs outside the ranges"):
+        study.tell({"a": a, "b": b, "y": y})
+    assert study.best["y"] == y[a <= 5].min()
+    np.testing.assert_allclose(np.hstack([*study.ask(1).values()]), [5, 3], atol=0.05)
+
+
+def test_a_row_with_a_category_that_is_not_listed_does_not_spoil_its_table():
+    study = Study({"k": ["NA", "foil"], "x": (0, 1)}, "y", minimize="y")
+    with pytest.warns(UserWarning, match="Left out 1 row"):
+        study.tell({"k": ["NA", "tape", "Foil"], "x": [0.1, 0.2, 0.3], "y": [1, 0, 2]})
+    assert study.runs["k"].tolist() == ["NA", "foil"]
+    with pytest.raises(InputError, match="unseen category"):
+        study.tell({"k": "tape", "x": 0.2, "y": 0})
+
+
+def test_a_long_range_and_many_inputs_cost_nothing_until_they_are_asked_for(monkeypatch):
+    assert Study({"a": range(10**8)}, "y").ask(2)["a"].dtype == np.int64
+    monkeypatch.setattr("vkoga2l.study.study.design", None)
+    study = Study({f"x{number}": (0, 1) for number in range(499)}, "y")
+    assert len(study.runs) == 500

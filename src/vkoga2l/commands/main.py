@@ -88,6 +88,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     run.add_argument(
         "-o", "--output", required=True, metavar="DIR", help="the study's folder; the same one resumes"
     )
+    run.add_argument("--retry-failed", action="store_true", help="make the failed runs again, and then go on")
 
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
         subparser = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)

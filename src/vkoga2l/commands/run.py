@@ -14,4 +14,4 @@ def run(arguments: Namespace) -> None:
     with importing():
         from vkoga2l.study.driver import Driver
 
-    Driver(file, home, Path(arguments.output)).run()
+    Driver(file, home, Path(arguments.output)).run(arguments.retry_failed)

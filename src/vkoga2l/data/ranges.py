@@ -13,7 +13,7 @@ import numpy as np
 from vkoga2l.data.schema import Column, Kind, Schema
 from vkoga2l.errors import InputError
 from vkoga2l.tables.names import match_names, tidy
-from vkoga2l.wording import shown
+from vkoga2l.wording import listed, shown
 
 Bounds = Mapping[Any, Any] | None  # Ranges as a user gives them, by the name or the index of an input.
 
@@ -22,6 +22,12 @@ _DIGITS = 6
 _FORMS = "write LOW:HIGH, LOW:HIGH:log, LOW:HIGH:int, a list as in a,b,c, or one value"
 # What other notations put between the ends of a range.
 _OTHER_DIVIDERS = re.compile(r"\s*(?:\.{2,3}|[-–—…~;,:]|to)|\s+")
+# The start of a number, which may go on with a unit or a formula.
+_QUANTITY = re.compile(r"[-+−]?\s*(?:\.?\d|π|∞|(?i:pi|inf)\b|(?:sqrt|log|exp)\()")
+# Two such numbers with a divider, as in 8-12 mm.
+_SPAN = re.compile(r"[-+−]?\.?\d[\d.eE+-]*\s*[^\d\s]{0,5}\s*(?:\.{2,3}|[-–—…~:]|to)\s*[-+−]?\.?\d.*")
+# A longer Python range is kept by its ends if it has no gaps. Otherwise the second number is its limit.
+_MOST_LISTED, _MOST_CHOICES = 1000, 100_000
 
 
 @dataclass(frozen=True)
@@ -51,7 +57,25 @@ class Range:
         words = [f"{cell:.6g}" if isinstance(cell, float) else str(cell) for cell in cells]
         if self.choices or self.count == 1:
             return ",".join(dict.fromkeys(words))
-        return ":".join(words) + ":log" * bool(self.knee) + ":int" * (self.whole and self.kind == "number")
+        if self.knee:
+            words.append("log")
+        if self.whole and self.kind == "number":
+            words.append("int")
+        return ":".join(words)
+
+    @property
+    def in_words(self) -> str:
+        """The same, so that it cannot be mistaken."""
+        if self.labels:
+            return f"the {'category' if self.count == 1 else 'categories'} {listed(self.labels)}"
+        cells = self.cells(np.array(self.choices or (self.low, self.high))).tolist()
+        words = [f"{cell:.12g}" if isinstance(cell, float) else str(cell) for cell in cells]
+        if self.count == 1:
+            return f"fixed at {words[0]}"
+        if self.choices:
+            return f"one of {', '.join(words)}"
+        kind = "whole number" if self.whole and self.kind == "number" else self.kind
+        return f"any {kind} from {words[0]} to {words[1]}{', on a logarithmic scale' if self.knee else ''}"
 
     @property
     def count(self) -> float:
@@ -85,6 +109,14 @@ class Range:
         if self.choices:
             return np.isin(values, self.choices)
         return (values >= self.low) & (values <= self.high) & ((values % 1 == 0) | (not self.whole))
+
+    def covers(self, values: np.ndarray) -> np.ndarray:
+        """As `holds`, but it forgives the rounding of a stored table."""
+        nearest = (
+            self.values(self.places(values)) if self.count < math.inf else values.clip(self.low, self.high)
+        )
+        rounding = 0.0 if self.kind == "date" else 1e-6 * abs(nearest)
+        return abs(values - nearest) <= rounding + 1e-12 * (self.high - self.low)
 
     def shortened(self, values: np.ndarray) -> np.ndarray:
         """Without digits that move a place by less than a millionth."""
@@ -140,6 +172,20 @@ def places_of(ranges: Sequence[Range], values: np.ndarray) -> np.ndarray:
     return np.column_stack([bound.places(column) for bound, column in zip(ranges, values.T, strict=True)])
 
 
+def coordinates_of(ranges: Sequence[Range], values: np.ndarray) -> np.ndarray:
+    """As `places_of`, for distances: a value that is none of an input's choices is far from all of them."""
+    places = places_of(ranges, values)
+    for number, bound in enumerate(ranges):
+        if bound.choices:
+            places[~bound.covers(values[:, number]), number] = -1
+    return places
+
+
+def are_covered(ranges: Sequence[Range], values: np.ndarray) -> np.ndarray:
+    """(rows,): whether all of a row's values (rows, inputs) lie in their ranges, to rounding."""
+    return np.all([bound.covers(column) for bound, column in zip(ranges, values.T, strict=True)], 0)
+
+
 def shortened(ranges: Sequence[Range], values: np.ndarray) -> np.ndarray:
     return np.column_stack([bound.shortened(column) for bound, column in zip(ranges, values.T, strict=True)])
 
@@ -189,13 +235,16 @@ def parse_range(name: str, text: str, keep_codes: bool = True) -> Range:
         if ends and (len(parts) == 2 or ends[1] == "date"):
             return between(name, *ends, log="log" in flags, whole="int" in flags)
     items = [tidy(item) for item in text.split(",")]
+    if read_values(items):
+        refuse_commas_in_numbers(name, text)
     if (found := read_values(items)) and not (keep_codes and any(map(_is_code, items))):
         return Range.among(name, *found)
     is_torn = not all(map(_is_balanced, items))
     if (is_torn or len(items) == 1) and not found and (meant := _as_low_high(":".join(parts))):
         example = ":".join([meant, *sorted(flags)])
         raise InputError(f"cannot read the range {shown(text)} of {shown(name)}; write {example}")
-    if ":" in text or is_torn or not all(items):
+    is_span = len(items) == 1 and _SPAN.fullmatch(text.strip())
+    if ":" in text or is_torn or is_span or not all(items):
         raise InputError(f"cannot read the range {shown(text)} of {shown(name)}; {_FORMS}")
     labels = list(dict.fromkeys(items))
     return Range.among(name, range(len(labels)), "category", labels)
@@ -204,18 +253,63 @@ def parse_range(name: str, text: str, keep_codes: bool = True) -> Range:
 def range_of(name: str, given: Any, keep_codes: bool = True) -> Range | None:
     """From text as on the command line, a pair of ends, a set or a range of choices, or one value.
 
-    Items that are neither numbers nor dates are categories. None if there are no items.
+    Items that are neither numbers nor dates are categories. With `keep_codes`, so are those of a list of
+    texts, and codes such as 0012. None if there are no items.
     """
     if isinstance(given, str | Range):
         return parse_range(name, given, keep_codes) if isinstance(given, str) else given
+    if isinstance(given, range) and len(given) > _MOST_LISTED:
+        return _long_range(name, given)
     is_choice = isinstance(given, set | frozenset | range)
     items = list(given) if is_choice or isinstance(given, tuple | list) or np.ndim(given) else [given]
-    if items and (read := read_values(items)):
+    if not items:
+        return None
+    is_text, read = all(isinstance(item, str) and tidy(item) for item in items), read_values(items)
+    if read and read[1] == "number" and is_text and keep_codes:
+        read = None if isinstance(given, list) or any(map(_is_code, items)) else read
+    if read:
         return between(name, *read) if len(items) == 2 and not is_choice else Range.among(name, *read)
-    if not items or not all(isinstance(item, str) and tidy(item) for item in items):
+    if not is_text:
         return None
     labels = list(dict.fromkeys(map(tidy, sorted(items) if is_choice else items)))
+    if not is_choice:
+        _refuse_disguised_range(name, labels, is_quoted=isinstance(given, list))
     return Range.among(name, range(len(labels)), "category", labels)
+
+
+def _long_range(name: str, given: range) -> Range:
+    if abs(given.step) == 1:
+        return between(name, sorted([given[0], given[-1]]), "number", whole=True)
+    if len(given) > _MOST_CHOICES:
+        raise InputError(f"{shown(name)} has {len(given):,} choices; give it a range, as in '0:1000:int'")
+    return Range.among(name, given, "number")
+
+
+def _refuse_disguised_range(name: str, labels: list[str], is_quoted: bool) -> None:
+    """Refuse categories that may well be meant as a range, such as 8mm and 12mm."""
+    ends = [label for label in labels if label.lower() not in ("log", "int")]
+    is_pair = len(ends) == 2 and all(map(_QUANTITY.match, ends))
+    is_range = is_pair and len(labels) > 2
+    if len(labels) == 1:
+        is_range = bool(_SPAN.fullmatch(labels[0])) and (":" in labels[0] or not is_quoted)
+    elif not is_quoted and is_pair and not all(map(_is_code, ends)):
+        is_range = True
+    if is_range:
+        raise InputError(
+            f"{shown(', '.join(labels))} could be a range or categories of {shown(name)}. Write a range with "
+            "plain numbers, as in 8:12 or 1e3:1e6:log, and categories in quotes, as in ['8mm', '12mm']"
+        )
+
+
+def refuse_commas_in_numbers(name: str, text: str) -> None:
+    """Refuse a list such as 0,5, 2,5 or 1,000,10,000, in which some commas seem to be parts of numbers."""
+    is_grouped = re.search(r"\d,000\b", text)
+    has_two_kinds_of_comma = re.fullmatch(r"[-+\d,\s]*", text) and re.search(r"\d,\d.*,\s|,\s.*\d,\d", text)
+    if is_grouped or has_two_kinds_of_comma:
+        raise InputError(
+            f"the commas in {shown(text)} of {shown(name)} could be parts of numbers. Write numbers with a "
+            "decimal point and no thousands separator, and put a space after every comma or after none"
+        )
 
 
 def schema_of(ranges: Sequence[Range], targets: Sequence[str] = ()) -> Schema:

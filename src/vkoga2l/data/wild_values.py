@@ -14,6 +14,7 @@ _NINES = re.compile(r"-99(?:\.9+)?|-?9{3,}(?:\.9+|\.25)?|-?9\.9{2,}e\+\d+")
 _HUGE = 1e15
 _MOST_WILD = 5
 _FEWEST_OTHERS = 8
+_FEWEST_OF_A_SEARCH, _ORDERS_AWAY = 5, 1e3
 _TAIL = 20
 _FALSE_ALARMS = 1e-3
 # How many times further from the median than all other values a wild one lies.
@@ -50,6 +51,21 @@ def wild_value_notices(examples: Examples, rows: np.ndarray, advice: Advice) -> 
         f"{_some(table.row_numbers[rows[hit]].tolist())} of {table.origin}. "
         f"If such a value marks a failed run, {advice.mark_missing(marks[:_MOST_WILD])} to skip it."
     ]
+
+
+def far_values(values: np.ndarray) -> list[float]:
+    """The customary markers among the values, and the one or two that lie orders of magnitude away.
+
+    It suits the runs of a search, which gather so closely that `_far_off` would name the first ones.
+    """
+    distinct, counts = _distinct(values)
+    if len(distinct) < _FEWEST_OF_A_SEARCH:
+        return []
+    distances = abs(distinct - np.median(distinct))
+    order = np.argsort(-distances)[: min(2, len(distinct) // 3) + 1]
+    gaps = np.flatnonzero(distances[order[:-1]] > _ORDERS_AWAY * distances[order[1:]])
+    far = distinct[order[: gaps[-1] + 1]].tolist() if len(gaps) else []
+    return sorted({*far, *_markers(distinct, counts)})
 
 
 def _distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,13 +12,13 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from vkoga2l.data.designs import new_rows
-from vkoga2l.data.ranges import places_of
+from vkoga2l.data.ranges import are_covered, coordinates_of, places_of
 from vkoga2l.decisions.conditioned_variance import ConditionedVariance
 from vkoga2l.decisions.goal import Goal
 from vkoga2l.decisions.pareto import log_volume_gain, non_dominated, open_boxes
 from vkoga2l.decisions.search import POOL, MultistartSearch, best_apart
 from vkoga2l.decisions.space import Space
-from vkoga2l.model.success import SuccessModel
+from vkoga2l.model.success import JointSuccess, SuccessModel
 from vkoga2l.numerics.greedy import Progress
 from vkoga2l.numerics.pairwise import Translates
 
@@ -46,7 +46,10 @@ _SHORTLIST = 4096
 
 
 class KrigingBeliever:
-    """Picks a batch of runs. Each is believed to turn out as predicted, which lowers the variance nearby."""
+    """Picks a batch of runs. Each is believed to turn out as predicted, which lowers the variance nearby.
+
+    The last `running` of the `known` rows have no results yet, and count as earlier picks.
+    """
 
     def __init__(
         self,
@@ -56,20 +59,21 @@ class KrigingBeliever:
         count: int,
         seed: int,
         progress: Progress | None = None,
+        running: int = 0,
     ) -> None:
         self.space, self.goal, self.known, self.count, self.seed = space, goal, known, count, seed
         self.progress = progress
         x = torch.from_numpy(known)
+        self.running = x[len(x) - running :]
         values = goal.values(x) if len(x) else x.new_zeros(0, len(goal.factors))
         self.pool = space.limits.pool(POOL, [seed, len(known)])
         if success := goal.success:
             self.least_margin = success.margin_for(
                 _LEAST_SUCCESS * float(success.chance(space.at(self.pool)).max())
             )
-        # The prediction at a run that failed is no result to beat.
-        allowed = torch.from_numpy(space.allows(known)) & likely_to_succeed(
-            goal.success, x, space.at(self.pool)
-        )
+        # The prediction at a run that failed, or that the search cannot reach, is no result to beat.
+        is_reachable = space.allows(known) & are_covered(space.ranges, space.decoded(known))
+        allowed = torch.from_numpy(is_reachable) & likely_to_succeed(goal.success, x, space.at(self.pool))
         order = (values[:, 0] + 1e3 * goal.excess(values) + 1e6 * ~allowed).argsort(stable=True)
         self.conditioned, self.picked = ConditionedVariance(goal.predictor, x[order[:_MOST_KNOWN]]), x[:0]
         self.leaders, self.front, self.boxes = (
@@ -208,28 +212,20 @@ class KrigingBeliever:
 
     def _first_apart(self, x: Tensor) -> int:
         """The index of the first row that is not close to an earlier pick; 0 if all are close."""
-        return int((self._distances(x, self.picked) > _APART).argmax())
+        return int((self._distances(x, torch.cat([self.running, self.picked])) > _APART).argmax())
 
     def _distances(self, x: Tensor, others: Tensor) -> np.ndarray:
         """Each row's distance to the nearest of `others`, by the input that differs most."""
         if not len(others):
             return np.full(len(x), np.inf)
-        chosen = [number for number, bound in enumerate(self.space.ranges) if bound.choices]
-
-        def coordinates(rows: Tensor) -> np.ndarray:
-            # A value that is none of the choices would take the place of the nearest one.
-            places, values = self._places(rows), self.space.decoded(rows.numpy())
-            for number in chosen:
-                places[~self.space.ranges[number].holds(values[:, number]), number] = -1
-            return places
-
-        return KDTree(coordinates(others)).query(coordinates(x), p=np.inf, distance_upper_bound=2 * _APART)[0]
+        new, old = (coordinates_of(self.space.ranges, self.space.decoded(one.numpy())) for one in (x, others))
+        return KDTree(old).query(new, p=np.inf, distance_upper_bound=2 * _APART)[0]
 
     def _places(self, x: Tensor) -> np.ndarray:
         return places_of(self.space.ranges, self.space.decoded(x.numpy()))
 
 
-def likely_to_succeed(success: SuccessModel | None, x: Tensor, pool: Tensor) -> Tensor:
+def likely_to_succeed(success: SuccessModel | JointSuccess | None, x: Tensor, pool: Tensor) -> Tensor:
     """(rows,): whether runs at x succeed at least half as often as those at the best of the `pool`."""
     if success is None or not len(x):
         return x.new_ones(len(x), dtype=torch.bool)

@@ -31,6 +31,7 @@ class Suggestions:
     bounds: Bounds
     seed: int
     progress: Progress | None = None  # Is told the number of picks towards a goal so far.
+    running: int = 0  # So many of the last known rows have no results yet.
 
     def __post_init__(self) -> None:
         check_whole("n", self.count, 1)
@@ -94,4 +95,6 @@ class Suggestions:
                     "limits need a target to minimize or to maximize, unless they are on inputs alone"
                 )
             return None
-        return KrigingBeliever(self._space, self._goal(), self.known, self.count, self.seed, self.progress)
+        return KrigingBeliever(
+            self._space, self._goal(), self.known, self.count, self.seed, self.progress, self.running
+        )

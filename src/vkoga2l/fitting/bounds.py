@@ -35,7 +35,7 @@ def find_bounds(
     x: Tensor, y: Tensor, settings: TransformSettings, schema: Schema, notice: Callable[[str], None]
 ) -> Tensor | None:
     """(2, q): each target's floor and ceiling, from shuffled rows in the user's units, if any has one."""
-    stated, bounds = _stated(settings, schema), np.tile([[-UNBOUNDED], [UNBOUNDED]], y.shape[1])
+    stated, bounds = stated_ranges(settings, schema), np.tile([[-UNBOUNDED], [UNBOUNDED]], y.shape[1])
     noticed: dict[str, list[str]] = {}
     for target, (name, column) in enumerate(zip(schema.targets, y.numpy().T, strict=True)):
         known = np.flatnonzero(~np.isnan(column))
@@ -93,7 +93,7 @@ def asymptotes_to_try(column: Tensor, bounds: Tensor | None) -> Tensor | None:
     return column.new_tensor(found)[:, None] if found[0] < distinct[0] and found[1] > distinct[-1] else None
 
 
-def _stated(settings: TransformSettings, schema: Schema) -> dict[int, tuple[float, float]]:
+def stated_ranges(settings: TransformSettings, schema: Schema) -> dict[int, tuple[float, float]]:
     """The ends in transform.range, by the number of their target."""
     names, stated = list(settings.range or {}), {}
     for name, target in zip(names, match_names(names, schema.targets), strict=True):

@@ -33,6 +33,7 @@ class StudyFindings:
     costs: np.ndarray  # (runs, objectives), with NaN where a run failed or misses a limit.
     numbers: np.ndarray
     reasons: list[str]  # Why each failed. It is empty for the others.
+    doubts: list[str]  # What to know before trusting the best run.
 
     @cached_property
     def front(self) -> np.ndarray:
@@ -77,9 +78,8 @@ class StudyFindings:
         lines = [
             f"The study has {counted(len(self.rows), 'run')}, of which {int(self.has_failed.sum()):,} failed."
         ]
-        lines += [self.best_sentence().replace(" so far", "").replace(" yet", "")] * bool(
-            self.aims.objectives
-        )
+        if self.aims.objectives:
+            lines.append(self.best_sentence().replace(" so far", "").replace(" yet", ""))
         if len(self.front) == len(self.aims.objectives) == 1:
             lines.append(
                 ", ".join(f"{name} = {cell}" for name, cell in self.cells(self.rows[self.front[0]]).items())

@@ -1,31 +1,31 @@
 """`vkoga2l run`: a first design, and then fit, suggest and run, until the budget is spent."""
 
 import os
-import sys
+import time
 from collections import Counter
-from concurrent.futures import FIRST_COMPLETED, Future, wait
-from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from torch.utils.tensorboard import SummaryWriter
 
 from vkoga2l.errors import InputError
-from vkoga2l.files import write_atomically
-from vkoga2l.reporting.study_report import StudyFindings, study_html
-from vkoga2l.study.folder import MODEL, REPORT, TABLE, Run, StudyFolder
-from vkoga2l.study.launchers import Launcher
-from vkoga2l.study.study import Study
+from vkoga2l.study import life_cycle, outages
+from vkoga2l.study.corrections import take_corrections
+from vkoga2l.study.folder import StudyFolder
+from vkoga2l.study.launchers import Ending, Launcher, LocalLauncher
+from vkoga2l.study.planner import Planner
+from vkoga2l.study.progress import StudyProgress
+from vkoga2l.study.run import Run, State
+from vkoga2l.study.slurm import SlurmLauncher
 from vkoga2l.study.study_file import StudyFile
-from vkoga2l.study.supervisor import EXIT, LOG
+from vkoga2l.study.supervisor import LOG
 from vkoga2l.tables.combining import read_tables
 from vkoga2l.tables.options import ReadOptions
 from vkoga2l.wording import counted
 
-# If so many runs have ended and all failed, the solver is likely set up wrongly.
-_HOPELESS = 5
-# By default the first design takes this share of the budget, within these numbers of runs for each input.
-_FIRST_SHARE, _FIRST_PER_INPUT = 3 / 8, (2, 5)
+_POLL_SECONDS = 0.02
+# The seconds before each further start of a run whose machinery has failed. After the last, the study stops.
+_PAUSES = (0.0, 1.0, 2.0, 4.0)
 
 
 class Driver:
@@ -34,145 +34,160 @@ class Driver:
     def __init__(self, file: StudyFile, home: Path, output: Path) -> None:
         if file.runs is None:
             raise InputError("the study needs a budget, as in `runs: 80`")
-        self.file, self.home, self.budget, self.problem = file, home, file.runs, file.problem
-        self.command, self.folder = file.command(home), StudyFolder(output, self.problem)
-        self.study = self._new_study(file.seed)
+        self.file, self.home, self.budget = file, home, file.runs
+        self.folder = StudyFolder(output, file.problem)
+        self.planner, self.progress = Planner(file, self.folder), StudyProgress(self.folder, self.budget)
+        self.launcher: Launcher = LocalLauncher(file.command(home), file.timeout)
+        if file.slurm is not None:
+            logs = self.folder.path / "slurm"
+            self.launcher = SlurmLauncher(file.command(home), file.timeout, file.slurm, logs)
+        self.going: dict[Path, int] = {}  # The number of the run in each folder.
+        self.interruptions: Counter[int] = Counter()  # By run.
+        self.breakdown = ""  # Why the machinery does not work.
 
-    def run(self) -> None:
+    def run(self, retry_failed: bool = False) -> None:
         """Go on from wherever an earlier call stopped, and end with the model and the report."""
-        file, folder, existing = self.file, self.folder, self._existing_rows()
-        launcher = Launcher(self.command, file.timeout, file.parallel, file.slurm, folder.path / "slurm")
-        with (
-            folder.opened(),
-            closing(launcher),
-            SummaryWriter(str(folder.path / "tensorboard")) as self.board,
-        ):
-            self._resume(existing)
-            going = {
-                launcher.start(folder.folder_of(run)): run
-                for run in folder.runs.values()
-                if run.targets is None
-            }
-            while True:
-                self._check_hope(is_over=False)
-                if (free := min(file.parallel - len(going), self.budget - self._made)) > 0:
-                    runs = [folder.add(inputs) for inputs in self.study._ask(free)]
-                    going |= {launcher.start(folder.folder_of(run)): run for run in runs}
-                if not going:
-                    break
-                for future in sorted(
-                    wait(going, return_when=FIRST_COMPLETED).done, key=lambda one: going[one].number
-                ):
-                    self._finish(going.pop(future), future)
-            self._check_hope(is_over=True)
-            self._conclude()
+        with self.folder.opened(), self.progress:
+            self._resume(retry_failed)
+            try:
+                while self._fill_slots():
+                    self._collect()
+            except (KeyboardInterrupt, SystemExit):
+                # Only the user stops solvers. After an error they finish, and the next call collects them.
+                self.launcher.stop()
+                raise
+            self._check_why_it_ended()
+            self.progress.conclude(self.planner)
 
     @property
-    def _made(self) -> int:
-        """The runs that count against the budget."""
-        return sum(not run.is_brought_in for run in self.folder.runs.values())
+    def _runs(self) -> list[Run]:
+        return list(self.folder.runs.values())
 
-    def _new_study(self, seed: int) -> Study:
-        least, most = (factor * len(self.problem.ranges) for factor in _FIRST_PER_INPUT)
-        first = self.file.first_runs or min(
-            self.budget, max(least + 2, min(most, round(_FIRST_SHARE * self.budget)))
-        )
-        return Study(*self.file.stated, seed=seed, first_runs=first, options=self.file.options)
+    @property
+    def _is_spent(self) -> bool:
+        return sum(run.is_in_budget for run in self._runs) >= self.budget
 
-    def _existing_rows(self) -> np.ndarray:
-        paths = [self.file.existing] if isinstance(self.file.existing, str) else self.file.existing
-        tables = [
-            read_tables([self.home / os.path.expanduser(path)], ReadOptions(), self.problem.names)
-            for path in paths
-        ]
-        for notice in (notice for table in tables for notice in table.notices):
-            _say(f"note: {notice}")
-        return np.vstack([np.empty((0, len(self.problem.names))), *map(self.problem.runs_in, tables)])
+    @property
+    def _is_over(self) -> bool:
+        return self._is_spent and not self.folder.in_state(State.PENDING)
 
-    def _resume(self, existing: np.ndarray) -> None:
-        folder, inputs = self.folder, len(self.problem.ranges)
-        if self._is_hopeless(is_over=self._made >= self.budget and len(folder.ended) == len(folder.runs)):
+    def _resume(self, retry_failed: bool) -> None:
+        folder, progress = self.folder, self.progress
+        progress.begin(self.file.ranges)
+        for notice in take_corrections(folder, self._existing_rows()):
+            progress.note(notice)
+        for run in folder.in_state(State.PENDING):
+            life_cycle.collect(folder, run, Ending(""))
+        if life_cycle.failed_control(folder):
+            life_cycle.undo_outage(folder)
+        failed = [run for run in folder.in_state(State.FAILED) if run.is_in_budget]
+        if retry_failed:
+            progress.note(f"Making {counted(len(failed), 'failed run')} again.")
+            for run in failed:
+                folder.save(replace(run.again(), has_failed_before=True))
+        elif outages.is_hopeless(self._runs, self._is_over) and not folder.in_state(State.PENDING):
             # They tell of a solver that was set up wrongly, and would mark good designs as failing.
-            _say(
-                f"note: All runs so far had failed, so the study starts afresh. "
-                f"They are in {folder.set_aside_all()}."
+            folder.description.restarts += 1
+            place = folder.set_aside(failed)
+            progress.note(f"All runs so far had failed, so the study starts afresh. They are in {place}.")
+        progress.resumed()
+
+    def _existing_rows(self) -> dict[str, np.ndarray]:
+        """The runs in each table under `existing`."""
+        problem, rows = self.folder.problem, {}
+        for name in [self.file.existing] if isinstance(self.file.existing, str) else self.file.existing:
+            table = read_tables([self.home / os.path.expanduser(name)], ReadOptions(), problem.names)
+            rows[name] = problem.runs_in(table)
+            for notice in table.notices:
+                self.progress.note(notice)
+        return rows
+
+    def _fill_slots(self) -> bool:
+        """Start runs while there is room for them. Returns whether any is going on."""
+        while len(self.going) < self.file.parallel and (run := self._next_run()):
+            self._start(run)
+        return bool(self.going)
+
+    def _next_run(self) -> Run | None:
+        """The run to start next. While the solver itself is in doubt, no budget is spent."""
+        if self.breakdown or life_cycle.failed_control(self.folder):
+            return None
+        pending = self.folder.in_state(State.PENDING)
+        waiting = [run for run in pending if run.number not in self.going.values()]
+        if controls := [run for run in pending if run.is_control]:
+            return controls[0] if controls[0] in waiting else None
+        if not self.folder.in_state(State.FINISHED):
+            if outages.is_hopeless(self._runs, self._is_over):
+                return next(iter(waiting), None)
+        elif outages.is_unexpected(self._runs, self._is_over, self.planner.success_chance):
+            control = life_cycle.add_control(self.folder)
+            self.progress.note(
+                f"Runs keep failing, so run {control.control_of} is repeated to test the solver."
             )
-        if attempts := len(list(folder.path.glob("set-aside-*"))):
-            self.study = self._new_study(self.file.seed + attempts)
-        held = Counter(tuple(run.inputs) for run in folder.ended)
-        for row in existing:
-            held[key := tuple(row[:inputs].tolist())] -= 1
-            if held[key] < 0:
-                folder.add(*np.split(row, [inputs]))
-        for run in list(folder.runs.values()):
-            if run.targets is None and (folder.folder_of(run) / EXIT).exists():
-                folder.finish(run, "")
-        self.study._tell(folder.rows)
-        waiting = [run.inputs for run in folder.runs.values() if run.targets is None]
-        self.study._running = np.array(waiting).reshape(-1, inputs)
-        folder.write_table()
-        if folder.runs:
-            _say(f"Going on from {counted(len(folder.ended), 'run')}. {self._findings().best_sentence()}")
+            return control
+        if waiting or self._is_spent:
+            return next(iter(waiting), None)
+        with self.progress.showing_warnings():
+            inputs = self.planner.next_inputs()
+        return None if inputs is None else self.folder.add(inputs)
 
-    def _finish(self, run: Run, future: Future[str]) -> None:
-        fault = future.result()
-        if self.file.slurm is None and not (self.folder.folder_of(run) / EXIT).exists():
-            raise InputError(
-                f"run {run.number} was stopped from outside ({fault}); give the same command to go on"
-            )
-        run = self.folder.finish(run, fault)
-        self.study._tell(run.row[None])
-        self.folder.write_table()
-        findings, done = self._findings(), sum(not one.is_brought_in for one in self.folder.ended)
-        outcome = f"failed: {run.reason}" if run.reason else f"gave {findings.results_text(run.row)}"
-        _say(f"[{done}/{self.budget}] Run {run.number} {outcome}. {findings.best_sentence()}".rstrip())
-        for tag, value in findings.scalars().items():
-            self.board.add_scalar(f"study/{tag}", value, len(self.folder.ended))
-        self.board.flush()
-
-    def _is_hopeless(self, is_over: bool) -> bool:
-        failed = [run for run in self.folder.ended if run.reason and not run.is_brought_in]
-        return len(failed) == len(self.folder.ended) >= (1 if is_over else _HOPELESS)
-
-    def _check_hope(self, is_over: bool) -> None:
-        if self._is_hopeless(is_over):
-            run = self.folder.ended[0]
-            log, place = self.folder.end_of_log(run), self.folder.folder_of(run) / LOG
-            raise InputError(
-                f"the first {counted(len(self.folder.ended), 'run')} all failed, so the study stops. "
-                f"Run {run.number} failed because {run.reason}. "
-                + (f"{place} ends with: {log}. " if log else "")
-                + "Fix the solver or the ranges, and give the same command again"
-            )
-
-    def _findings(self) -> StudyFindings:
-        runs, rows = self.folder.ended, self.folder.rows
-        numbers, reasons = np.array([run.number for run in runs], dtype=int), [run.reason for run in runs]
-        return StudyFindings(
-            self.problem.ranges,
-            self.problem.schema,
-            self.problem.aims,
-            rows,
-            self.problem.costs(rows),
-            numbers,
-            reasons,
-        )
-
-    def _conclude(self) -> None:
-        findings, written = self._findings(), [TABLE, REPORT]
-        if self._made < self.budget:
-            _say(
-                f"note: The ranges hold no more new designs, "
-                f"so the study ends after {counted(self._made, 'run')}."
-            )
+    def _start(self, run: Run) -> None:
+        place = self.folder.folder_of(self.folder.save(replace(run, started_at=time.time())))
         try:
-            self.study.model.save(self.folder.path / MODEL)
-            written.append(MODEL)
-        except InputError as error:
-            _say(f"warning: There is no model, since {error}.")
-        write_atomically(self.folder.path / REPORT, study_html(findings, self.study._errors))
-        print(*findings.summary(), f"In {self.folder.path}: {', '.join(written)}", sep="\n")
+            self.launcher.start(place, run.token)
+        except OSError as error:
+            self._interrupted(run, str(error))
+        else:
+            self.going[place] = run.number
+
+    def _collect(self) -> None:
+        """Wait for the next runs to end, and record them."""
+        while not (endings := self.launcher.ended()):
+            time.sleep(_POLL_SECONDS)
+        for place in sorted(endings):
+            run = self.folder.runs[self.going.pop(place)]
+            if not place.exists():
+                raise InputError(f"{place} was moved or deleted during its run; give the command again")
+            run = life_cycle.collect(self.folder, run, endings[place])
+            if run.state == State.PENDING:
+                self._interrupted(run, endings[place].reason or "an outage or a full disk may have spoilt it")
+            else:
+                self.progress.ended(run)
+
+    def _interrupted(self, run: Run, reason: str) -> None:
+        """The machinery has failed. The run stays pending, and so is started again."""
+        reason, earlier = reason.rstrip("."), self.interruptions[run.number]
+        self.interruptions[run.number] += 1
+        if earlier == len(_PAUSES):
+            self.breakdown = f"run {run.number} could not be made in {earlier + 1} attempts: {reason}"
+        elif not self.breakdown:
+            self.progress.note(f"Run {run.number} was interrupted, and is made again: {reason}.")
+            time.sleep(_PAUSES[earlier])
+
+    def _check_why_it_ended(self) -> None:
+        """Raise an InputError unless the study has ended because there is nothing left to do."""
+        folder = self.folder
+        if control := life_cycle.failed_control(folder):
+            count, log = len(outages.suspects(self._runs)) - 1, folder.end_of_log(control)
+            place = life_cycle.undo_outage(folder) / folder.folder_of(control).name
+            self.progress.write_table()
+            raise InputError(
+                f"the solver has stopped working, so the study stops. After {counted(count, 'failed run')}, "
+                f"the design of run {control.control_of}, which had worked, {_failure(control, place, log)} "
+                "Those failures cost no budget and are forgotten. When it works, give the same command again"
+            )
+        if self.breakdown:
+            raise InputError(f"{self.breakdown}. When that is mended, give the same command again")
+        if outages.is_hopeless(self._runs, is_over=True):
+            failed = [run for run in folder.in_state(State.FAILED) if run.is_in_budget]
+            first = failed[0]
+            raise InputError(
+                f"the first {counted(len(failed), 'run')} all failed, so the study stops. "
+                f"Run {first.number} {_failure(first, folder.folder_of(first), folder.end_of_log(first))} "
+                "Fix the solver or the ranges, and give the same command again"
+            )
 
 
-def _say(line: str) -> None:
-    print(line, file=sys.stderr, flush=True)
+def _failure(run: Run, place: Path, log: str) -> str:
+    """The end of a sentence on why a run failed, and one more with the end of its `log`."""
+    return f"failed because {run.reason}." + (f" {place / LOG} ends with: {log.rstrip('.')}." if log else "")

@@ -1,32 +1,42 @@
 """Ask and tell: the loop of fitting and suggesting, for runs that the user makes."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from vkoga2l.data.aims import Limits, Objectives
 from vkoga2l.data.dataset import Dataset
 from vkoga2l.data.designs import check_whole, design, new_rows
-from vkoga2l.data.ranges import encoded_rows, places_of
+from vkoga2l.data.input_limits import InputLimits
+from vkoga2l.data.ranges import Range, coordinates_of, encoded_rows, schema_of
 from vkoga2l.decisions.pareto import non_dominated
+from vkoga2l.decisions.space import by_position, given_range
 from vkoga2l.decisions.suggestions import Suggestions
 from vkoga2l.engine.runtime import Runtime
 from vkoga2l.errors import InputError
+from vkoga2l.fitting.bounds import stated_ranges
 from vkoga2l.fitting.pipeline import fit
 from vkoga2l.fitting.preparation import prepare
 from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.settings.loading import settings_for_arrays
+from vkoga2l.study.doubts import doubts_about
 from vkoga2l.study.problem import Problem
 from vkoga2l.surrogate import Surrogate
+from vkoga2l.tables.cells import Table
 from vkoga2l.tables.reading.frames import as_table
+from vkoga2l.wording import counted, shown
 
 # A study states its limits, so none are guessed. A run that stands out may be the best, so it stays.
 _OPTIONS = {"rows.rules": "none", "rows.glitches": "keep"}
 # A told row is an asked one if no input differs by more than this share of its range.
 _SAME = 1e-3
-_LEAST_RESULTS = 4
+# The results of a target with which a fit is possible, and with which it can beat filling space.
+_LEAST_FOR_A_FIT, _LEAST_RESULTS = 2, 4
 
 
 class Study:
@@ -59,33 +69,68 @@ class Study:
         self._problem = problem = Problem.of(inputs, targets, minimize, maximize, subject_to)
         self._first_runs = max(6, 2 * len(problem.ranges) + 2) if first_runs is None else first_runs
         check_whole("first_runs", self._first_runs, 1)
-        self._first_design = design(problem.ranges, self._first_runs, seed, None, problem.aims.input_limits)
+        check_whole("the seed", seed, 0)
+        if problem.aims.input_limits:
+            # This refuses limits that no design can meet.
+            InputLimits(problem.ranges, problem.aims.input_limits).pool(4096, seed)
         self._seed, self._options = seed, _OPTIONS | dict(options or {})
-        settings_for_arrays("auto", self._options)
+        stated_ranges(settings_for_arrays("auto", self._options)[0].transform, problem.schema)
         self._finished, self._running = np.empty((0, len(problem.names))), np.empty((0, len(problem.ranges)))
         self._fitted: SavedModel | None = None
         self._fitted_runs = 0
-        self._errors: dict[str, float] = {}  # The held-out nmse of each of its targets.
+        self._errors: dict[str, float] = {}
 
-    def ask(self, n: int = 1) -> dict[str, np.ndarray]:
-        """The next `n` runs, as a column for each input. They count as running until they are told.
+    def ask(self, n: int = 1, fixed: Mapping[str, Any] | None = None) -> dict[str, np.ndarray]:
+        """The next `n` runs, as a column for each input. They count as running until told or withdrawn.
 
-        There are fewer if the ranges hold no more new rows.
+        `fixed` gives values for inputs that cannot be chosen this time, as in {"humidity": 0.8}.
+        There are fewer runs if the ranges hold no more new rows.
         """
-        return self._problem.as_columns(self._ask(n))
+        check_whole("n", n, 1)
+        problem, held = self._problem, self._held(fixed)
+        known, rows = np.vstack([self._finished[:, : len(problem.ranges)], self._running]), None
+        if len(known) >= self._first_runs and self._has_enough_results():
+            try:
+                rows = self._suggested(n, known, held)
+            except Exception as error:
+                cause = error if isinstance(error, InputError) else repr(error)
+                warnings.warn(f"The fit failed, so the next runs fill space instead: {cause}", stacklevel=2)
+        if rows is None:
+            rows = self._filling(n, known, held)
+        self._running = np.vstack([self._running, rows])
+        return problem.as_columns(rows)
 
     def tell(self, table: Any) -> None:
         """Add finished runs: a data frame or a dict with the inputs and the targets by name.
 
-        A run whose targets are all NaN has failed. Other columns are ignored.
-        The runs need not have been asked for.
+        A run has failed if it lacks a finite value for a target that the aims need, or for all targets.
+        Other columns are ignored. The runs need not have been asked for.
         """
-        if isinstance(table, Mapping):
-            table = {
-                name: np.atleast_1d(column) if np.ndim(column) == 0 else column
-                for name, column in table.items()
-            }
-        self._tell(self._problem.runs_in(as_table(table)))
+        table, earlier = _as_table(table), self._doubts()
+        runs = self._problem.runs_in(table)
+        self._running = np.delete(self._running, self._running_among(runs[:, : self._running.shape[1]]), 0)
+        self._finished = np.vstack([self._finished, runs])
+        for sentence in [*table.notices, *(doubt for doubt in self._doubts() if doubt not in earlier)]:
+            warnings.warn(sentence, stacklevel=2)
+
+    def withdraw(self, rows: Any) -> None:
+        """Take back running rows, as `ask` returned them. They teach nothing, and may be asked again."""
+        inputs = self._problem.inputs_in(_as_table(rows))
+        if len(found := self._running_among(inputs)) < len(inputs):
+            raise InputError(
+                f"cannot withdraw {counted(len(inputs) - len(found), 'row')} that the study does not count "
+                "as running; give the rows as `ask` or `running` returns them"
+            )
+        self._running = np.delete(self._running, found, 0)
+
+    def reserve(self, rows: Any) -> None:
+        """Count rows of inputs as running, although they were not asked for."""
+        self._running = np.vstack([self._running, self._problem.inputs_in(_as_table(rows))])
+
+    @property
+    def running(self) -> dict[str, np.ndarray]:
+        """The rows that are neither told nor withdrawn yet, as a column for each input."""
+        return self._problem.as_columns(self._running.copy())
 
     @property
     def runs(self) -> dict[str, np.ndarray]:
@@ -94,8 +139,8 @@ class Study:
 
     @property
     def best(self) -> dict[str, Any] | list[dict[str, Any]] | None:
-        """The best finished run that keeps the limits, by name, or None. For several objectives, a list of
-        the runs on the Pareto front."""
+        """The best finished run that keeps the ranges and limits, by name, or None. For several objectives,
+        a list of the runs on the Pareto front."""
         if not (count := len(self._problem.aims.objectives)):
             return None
         columns = self._problem.as_columns(self._finished[non_dominated(self._problem.costs(self._finished))])
@@ -110,77 +155,124 @@ class Study:
         """The model of the finished runs, as from `vkoga2l.load`."""
         return Surrogate(self._model())
 
-    def _ask(self, count: int) -> np.ndarray:
-        check_whole("n", count, 1)
-        problem, known = (
-            self._problem,
-            np.vstack([self._finished[:, : self._running.shape[1]], self._running]),
+    @property
+    def errors(self) -> dict[str, float]:
+        """The nmse of each target of `model`, on runs that it had not seen."""
+        self._model()
+        return dict(self._errors)
+
+    @cached_property
+    def _first_design(self) -> np.ndarray:
+        return design(
+            self._problem.ranges, self._first_runs, self._seed, None, self._problem.aims.input_limits
         )
-        if len(known) >= self._first_runs and self._has_enough_results():
-            saved, encoded = self._model(), encoded_rows(problem.ranges, known)
-            rows = Suggestions(saved, count, encoded, problem.aims, None, self._seed).values()
-        else:
+
+    def _held(self, fixed: Mapping[str, Any] | None) -> dict[int, Range]:
+        """A range of one value for each `fixed` input, by its position."""
+        if not isinstance(fixed, Mapping | None):
+            raise InputError("fixed must be a dict by input, as in {'humidity': 0.8}")
+        schema, held = self._problem.schema, {}
+        for position, value in by_position(schema, fixed).items():
+            held[position] = given_range(schema.inputs[position], value)
+            if held[position].count != 1:
+                raise InputError(
+                    f"fixed needs one value for {shown(held[position].name)}, not {shown(value)}"
+                )
+        return held
+
+    def _suggested(self, count: int, known: np.ndarray, held: dict[int, Range]) -> np.ndarray:
+        saved, problem = self._model(), self._problem
+        aims = problem.with_columns(problem.ranges, saved.schema.targets).aims
+        bounds, encoded = {one.name: one for one in held.values()}, encoded_rows(problem.ranges, known)
+        return Suggestions(
+            saved, count, encoded, aims, bounds, self._seed, running=len(self._running)
+        ).values()
+
+    def _filling(self, count: int, known: np.ndarray, held: dict[int, Range]) -> np.ndarray:
+        """The next rows of the first design, and then rows in the gaps of the `known` ones."""
+        rows = known[:0]
+        if len(known) < self._first_runs and not held:
             left = self._first_design[new_rows(self._first_design, known)]
             # Runs from elsewhere take the place of the first design.
-            rows = left[:count] if len(left) + len(known) == len(self._first_design) else left[:0]
-            if len(rows) < count:
-                taken = np.vstack([known, rows])
-                rows = np.vstack(
-                    [
-                        rows,
-                        design(
-                            problem.ranges, count - len(rows), self._seed, taken, problem.aims.input_limits
-                        ),
-                    ]
-                )
-        self._running = np.vstack([self._running, rows])
-        return rows
+            if len(left) + len(known) == len(self._first_design):
+                rows = left[:count]
+        if len(rows) == count:
+            return rows
+        ranges = [held.get(position, bound) for position, bound in enumerate(self._problem.ranges)]
+        taken, limits = np.vstack([known, rows]), self._problem.aims.input_limits
+        return np.vstack([rows, design(ranges, count - len(rows), self._seed, taken, limits)])
 
-    def _tell(self, runs: np.ndarray) -> None:
-        ranges = self._problem.ranges
-        for place in places_of(ranges, runs[:, : len(ranges)]) if len(runs) else ():
-            if (
-                len(self._running)
-                and (distances := abs(places_of(ranges, self._running) - place).max(1)).min() < _SAME
-            ):
-                self._running = np.delete(self._running, distances.argmin(), 0)
-        self._finished = np.vstack([self._finished, runs])
+    def _running_among(self, inputs: np.ndarray) -> list[int]:
+        """The indices of the running rows that equal these `inputs`, one at most for each."""
+        if not len(inputs) or not len(self._running):
+            return []
+        given, running = (coordinates_of(self._problem.ranges, rows) for rows in (inputs, self._running))
+        found: set[int] = set()
+        for row, near in zip(given, KDTree(running).query_ball_point(given, _SAME, p=np.inf), strict=True):
+            if free := [index for index in near if index not in found]:
+                found.add(free[abs(running[free] - row).max(1).argmin()])
+        return sorted(found)
+
+    def _doubts(self) -> list[str]:
+        return doubts_about(self._problem, self._finished, np.arange(1, len(self._finished) + 1))
+
+    @property
+    def _result_counts(self) -> np.ndarray:
+        """(targets,): how many runs have given each."""
+        return (~np.isnan(self._finished[:, len(self._problem.ranges) :])).sum(0)
+
+    @property
+    def _is_modelled(self) -> np.ndarray:
+        """(targets,). One that the aims do not need is left out while it has too few results for a fit."""
+        is_modelled = self._problem.is_needed | (self._result_counts >= _LEAST_FOR_A_FIT)
+        return is_modelled if is_modelled.any() else ~is_modelled
 
     def _has_enough_results(self) -> bool:
-        """Whether every target has enough values for a fit that beats filling space."""
-        counts = (~np.isnan(self._finished[:, len(self._problem.ranges) :])).sum(0)
-        return bool(
-            counts.min() >= max(_LEAST_RESULTS, min(self._first_runs // 2, len(self._problem.ranges) + 2))
-        )
+        """Whether the targets have enough values for a fit that beats filling space."""
+        is_needed = self._problem.is_needed
+        counts = self._result_counts[is_needed if is_needed.any() else self._is_modelled]
+        least = max(_LEAST_RESULTS, min(self._first_runs // 2, len(self._problem.ranges) + 2))
+        return bool(counts.min() >= least)
 
     def _model(self) -> SavedModel:
         if self._fitted is None or self._fitted_runs < len(self._finished):
+            dataset, last = self._dataset(), self._fitted
             settings, trainer = settings_for_arrays("auto", self._options, self._seed)
+            if last and last.schema.targets != dataset.schema.targets:
+                last = None
             with Runtime.of(trainer, rows=len(self._finished)) as runtime:
-                data = prepare(self._dataset(), settings, runtime, last=self._fitted)
-                result = fit(data, settings, runtime)
-            self._fitted, self._fitted_runs = (
-                replace(result.model, ranges=self._problem.ranges),
-                len(self._finished),
-            )
+                result = fit(prepare(dataset, settings, runtime, last=last), settings, runtime)
+            self._fitted = replace(result.model, ranges=self._problem.ranges)
+            self._fitted_runs = len(self._finished)
             self._errors = dict(
-                zip(result.model.schema.targets, result.errors.nmse.nan_to_num(0.0).tolist(), strict=True)
+                zip(dataset.schema.targets, result.errors.nmse.nan_to_num(0.0).tolist(), strict=True)
             )
         return self._fitted
 
     def _dataset(self) -> Dataset:
-        problem, has_failed = self._problem, self._problem.has_failed(self._finished)
-        values, y = np.hsplit(self._finished, [len(problem.ranges)])
-        if (counts := (~np.isnan(y)).sum(0)).min() < 2:
-            name = problem.schema.targets[counts.argmin()]
+        ranges, is_modelled = self._problem.ranges, self._is_modelled
+        names, counts = np.array(self._problem.schema.targets)[is_modelled], self._result_counts[is_modelled]
+        if counts.min() < _LEAST_FOR_A_FIT:
             raise InputError(
-                f"a model needs at least 2 results for each target, and {name!r} has {counts.min()}"
+                f"a model needs at least {_LEAST_FOR_A_FIT} results for each target, "
+                f"and {shown(names[counts.argmin()])} has {counts.min()}"
             )
-        x = encoded_rows(problem.ranges, values)
-        scales = np.concatenate([[bound.knee] * (len(bound.labels) or 1) for bound in problem.ranges])
+        x, y = encoded_rows(ranges, self._finished[:, : len(ranges)]), self._finished[:, len(ranges) :]
+        y = y[:, is_modelled]
+        is_empty = np.isnan(y).all(1)
+        scales = np.concatenate([[bound.knee] * (len(bound.labels) or 1) for bound in ranges])
         return Dataset(
-            problem.schema,
-            *(x[~has_failed], y[~has_failed], x[:0], y[:0], []),
-            x_failed=x[has_failed],
+            schema_of(ranges, names.tolist()),
+            *(x[~is_empty], y[~is_empty], x[:0], y[:0], []),
+            x_failed=x[is_empty],
             asinh_scales=scales if scales.any() else None,
         )
+
+
+def _as_table(table: Any) -> Table:
+    """Also from a dict with one value for each column."""
+    if isinstance(table, Mapping):
+        table = {
+            name: np.atleast_1d(cells) if np.ndim(cells) == 0 else cells for name, cells in table.items()
+        }
+    return as_table(table)

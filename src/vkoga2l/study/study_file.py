@@ -1,26 +1,34 @@
 """A study's YAML file."""
 
 import os
+import re
 import shlex
 import shutil
+from itertools import pairwise
+from operator import add
 from pathlib import Path
 from typing import Any
 
 import yaml
 from pydantic import Field, ValidationError
 
-from vkoga2l.data.ranges import Range
+from vkoga2l.data.ranges import Range, refuse_commas_in_numbers
 from vkoga2l.errors import InputError
 from vkoga2l.settings.values import Count, Positive, Section, Whole
 from vkoga2l.study.problem import Problem, ranges_of
-from vkoga2l.study.supervisor import marked
+from vkoga2l.study.supervisor import INPUTS, RESULTS, marked
 from vkoga2l.wording import listed, shown
+
+# Pipes, lists and redirections, also with a file's name attached.
+_SHELL_SIGN = re.compile(r"\|\|?|&&?|;|[\d&]?>(?!=).*|<(?!=)[^>]*")
+# {inputs} and {results}, and what is likely a misspelling of them.
+_PLACEHOLDER = re.compile(r"(?<![$])\{\s*(?:input|result|output)s?\s*\}", re.IGNORECASE)
 
 
 class StudyFile(Section):
     """Its keys. Only `run` needs those from `solver` on."""
 
-    inputs: dict[str, str | list[str]]
+    inputs: dict[str, str | list[str] | tuple[str, ...]]
     targets: str | list[str] = Field(default_factory=list)
     minimize: str | list[str] = Field(default_factory=list)
     maximize: str | list[str] = Field(default_factory=list)
@@ -36,11 +44,6 @@ class StudyFile(Section):
     options: dict[str, Any] = Field(default_factory=dict)
 
     @property
-    def stated(self) -> tuple[Any, ...]:
-        """The first arguments of Problem.of, and of Study."""
-        return self.inputs, self.targets, self.minimize, self.maximize, self.subject_to
-
-    @property
     def ranges(self) -> tuple[Range, ...]:
         return ranges_of(self.inputs)
 
@@ -50,30 +53,39 @@ class StudyFile(Section):
 
     @property
     def problem(self) -> Problem:
-        return Problem.of(*self.stated)
+        return Problem.of(self.inputs, self.targets, self.minimize, self.maximize, self.subject_to)
 
     def command(self, folder: Path) -> list[str]:
         """The solver's words. It runs elsewhere, so those that name files in `folder` become full paths."""
-        try:
-            words = (
-                shlex.split(self.solver, posix=os.name == "posix")
-                if isinstance(self.solver, str)
-                else self.solver
-            )
-        except ValueError as error:
-            raise InputError(f"cannot split the solver {shown(self.solver)} into words: {error}") from error
+        words = _split(self.solver) if isinstance(self.solver, str) else self.solver
         if not words:
             raise InputError("the study needs a solver, as in `solver: python bracket.py {inputs} {results}`")
-        if signs := [word for word in words if word in ("|", "||", "&&", ";", "<", ">", ">>", "2>&1")]:
+        if signs := [word for word in words if _SHELL_SIGN.fullmatch(word)]:
             raise InputError(
                 f"the solver is started without a shell, so {listed(signs)} cannot work; put it in a script"
             )
+        for word in words:
+            for found in _PLACEHOLDER.findall(word):
+                if found not in ("{inputs}", "{results}"):
+                    raise InputError(
+                        f"the solver has {found}, but only {{inputs}} and {{results}} are filled in"
+                    )
         words = [
             os.path.abspath(folder / word) if _names_a_file(folder, word) else marked(word) for word in words
         ]
         if not (program := shutil.which(words[0])):
             raise InputError(f"the solver's program {shown(words[0])} was not found, or may not be executed")
         return [os.path.abspath(program), *words[1:]]
+
+
+def _split(command: str) -> list[str]:
+    try:
+        if os.name == "posix":
+            return shlex.split(command)
+        # This keeps the backslashes of paths, and with them the quotes.
+        return [re.sub(r"""^(["'])(.*)\1$""", r"\2", word) for word in shlex.split(command, posix=False)]
+    except ValueError as error:
+        raise InputError(f"cannot split the solver {shown(command)} into words: {error}") from error
 
 
 class _Loader(yaml.SafeLoader):
@@ -83,8 +95,34 @@ class _Loader(yaml.SafeLoader):
         if not isinstance(root := self.get_single_node(), yaml.MappingNode):
             return None
         values = self._as_text(root)
-        typed = {key.value: node for key, node in root.value if key.value in ("slurm", "options")}
-        return values | {key: self.construct_object(node, deep=True) for key, node in typed.items()}
+        for key, node in root.value:
+            if key.value == "slurm" and node.value == "":
+                values["slurm"] = {}
+            elif key.value in ("slurm", "options"):
+                values[key.value] = self.construct_object(node, deep=True)
+            elif key.value == "inputs" and isinstance(node, yaml.MappingNode):
+                values["inputs"] = {name.value: self._range(name.value, given) for name, given in node.value}
+        return values
+
+    def construct_object(self, node: yaml.Node, deep: bool = False) -> Any:
+        # A time such as 2:00:00 and a date stay as they are written.
+        is_scalar = isinstance(node, yaml.ScalarNode)
+        if is_scalar and (":" in node.value or node.tag.endswith(":timestamp")):
+            return node.value
+        return super().construct_object(node, deep)
+
+    def _range(self, name: str, node: yaml.Node) -> Any:
+        """An input's range for `range_of`: a list if its items are in quotes, and else a tuple."""
+        given = self._as_text(node)
+        if not isinstance(node, yaml.SequenceNode) or not all(isinstance(item, str) for item in given):
+            return given
+        if any(item.style for item in node.value):
+            return given
+        if node.flow_style and given:
+            gaps = [after.start_mark.index - item.end_mark.index for item, after in pairwise(node.value)]
+            commas = [", " if gap > 1 else "," for gap in gaps]
+            refuse_commas_in_numbers(name, "".join(map(add, given, [*commas, ""])))
+        return tuple(given)
 
     def _as_text(self, node: yaml.Node, depth: int = 0) -> Any:
         if depth > 4:
@@ -92,7 +130,7 @@ class _Loader(yaml.SafeLoader):
         if isinstance(node, yaml.ScalarNode):
             return None if node.tag.endswith(":null") else node.value
         if isinstance(node, yaml.SequenceNode):
-            return [self._as_text(item, depth + 1) for item in node.value]
+            return [self._item_text(item, depth + 1) for item in node.value]
         keys = [str(key.value) for key, _ in node.value]
         if repeated := [key for key in keys if keys.count(key) > 1]:
             raise yaml.YAMLError(f"{shown(repeated[0])} is given twice")
@@ -100,12 +138,22 @@ class _Loader(yaml.SafeLoader):
             key: self._as_text(value, depth + 1) for key, (_, value) in zip(keys, node.value, strict=True)
         }
 
+    def _item_text(self, node: yaml.Node, depth: int) -> Any:
+        """An item of a list. There, null is a word, and so is {inputs}, which YAML takes for a mapping."""
+        if isinstance(node, yaml.ScalarNode):
+            return node.value
+        item = self._as_text(node, depth)
+        is_placeholder = isinstance(item, dict) and list(item.values()) == [None]
+        return f"{{{next(iter(item))}}}" if is_placeholder else item
+
 
 def read_study(path: str | os.PathLike[str]) -> StudyFile:
     """The checked keys of a study's file."""
     try:
         values = _Loader(Path(path).read_bytes()).settings()
-    except yaml.YAMLError as error:
+    except InputError:
+        raise
+    except (yaml.YAMLError, ValueError) as error:
         raise InputError(f"cannot read {path}: {' '.join(str(error).split())}") from error
     if values is None:
         raise InputError(f"{path} is not a study: it needs keys such as inputs, targets and solver")
@@ -123,4 +171,7 @@ def read_study(path: str | os.PathLike[str]) -> StudyFile:
 
 
 def _names_a_file(folder: Path, word: str) -> bool:
+    # These two names always mean the run's own files.
+    if os.path.normpath(word) in (INPUTS, RESULTS):
+        return False
     return os.path.isfile(folder / word) or ("/" in word and os.path.exists(folder / word))
