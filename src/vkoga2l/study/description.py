@@ -74,7 +74,8 @@ class StudyDescription:
 def _range_of(stored: dict[str, Any]) -> Range:
     """The file leaves out the fields that are zero or empty."""
     fields: dict[str, Any] = {key: tuple(stored.get(key, ())) for key in ("choices", "labels")}
-    return Range(**({"low": 0.0, "high": 0.0} | stored | fields))
+    fields = {"low": 0.0, "high": 0.0, **stored, **fields}
+    return Range(**fields)
 
 
 def _is_same(before: Range | None, now: Range | None) -> bool:
