@@ -22,7 +22,7 @@ from vkoga2l.numerics.block_greedy import select_in_blocks
 from vkoga2l.numerics.greedy import Rule, Selection, select_exactly
 from vkoga2l.numerics.kernels import Kernel
 from vkoga2l.numerics.least_squares import NewtonBasis, NormalEquations
-from vkoga2l.numerics.losses import rippa_loss
+from vkoga2l.numerics.losses import RippaLoss, regularized_matrix
 from vkoga2l.numerics.pairwise import Translates
 from vkoga2l.numerics.rows import Rows
 
@@ -120,7 +120,9 @@ def training_step() -> list[list]:
     def plain_loop() -> None:
         for ids in torch.randint(ROWS, (steps, 1, 64)):
             optimizer.zero_grad()
-            rippa_loss(Kernel("matern"), rows.x[ids] @ matrix.T, rows.y[ids], noise).value.backward()
+            RippaLoss()(
+                regularized_matrix(Kernel("matern"), rows.x[ids] @ matrix.T, noise), rows.y[ids]
+            ).backward()
             optimizer.step()
 
     model = vkoga2l.TwoLayerRegressor(method="paper", max_centers=1, options={"rippa.epochs": 4})

@@ -4,6 +4,8 @@ defaults:
   - data: borehole
   - effort: normal
   - method: auto
+  - loss: rippa
+  - optimizer: adam
   - trainer: default
   - logger: tensorboard
   - callbacks: none
@@ -44,6 +46,11 @@ metric:
   epsilon: 1.0
   learn_scales: true
   nonlinear: auto
+
+deep:
+  width: 32
+  depth: 2
+  bumps: 12
 
 nonlinear:
   units: 4
@@ -86,6 +93,7 @@ greedy:
   target_error: null
   rule: f
   beta: null
+  score: null
   stabilization: 0.0
   regularization: null
   residual_tolerance: 0.0

@@ -89,7 +89,7 @@ def test_ctrl_c_reaches_the_caller(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("vkoga2l.fitting.strategies.vkoga.rippa_module.rippa_loss", interrupt)
+    monkeypatch.setattr("vkoga2l.fitting.paper.module.regularized_matrix", interrupt)
     handler = signal.getsignal(signal.SIGINT)
     with pytest.raises(KeyboardInterrupt):
         quick().fit(*wave(300))

@@ -1,6 +1,7 @@
 # @package _global_
 # Every stage on, with the values in config.yaml.
 defaults:
+  - /layer: auto
   - /kernel: auto
 
 method: auto

@@ -1,6 +1,7 @@
 # @package _global_
 # Wenzel, Marchetti and Perracchione (2024), exactly.
 defaults:
+  - /layer: linear
   - /kernel: matern
 
 method: paper

@@ -8,9 +8,9 @@ from vkoga2l.errors import InputError
 
 if TYPE_CHECKING:
     from vkoga2l.estimator import TwoLayerRegressor
-    from vkoga2l.fitting.strategies.vkoga.data_module import TensorDataModule
-    from vkoga2l.fitting.strategies.vkoga.fit import GreedyCallback
-    from vkoga2l.fitting.strategies.vkoga.rippa_module import RippaModule
+    from vkoga2l.fitting.paper.callback import GreedyCallback
+    from vkoga2l.fitting.paper.data_module import TensorDataModule
+    from vkoga2l.fitting.paper.module import RippaModule
     from vkoga2l.study.study import Study
     from vkoga2l.surrogate import load
 
@@ -26,10 +26,10 @@ __all__ = [
 
 # Imported on first use: loading a model should not wait for Lightning, nor --help for torch.
 _HOMES = {
-    "GreedyCallback": "vkoga2l.fitting.strategies.vkoga.fit",
-    "RippaModule": "vkoga2l.fitting.strategies.vkoga.rippa_module",
+    "GreedyCallback": "vkoga2l.fitting.paper.callback",
+    "RippaModule": "vkoga2l.fitting.paper.module",
     "Study": "vkoga2l.study.study",
-    "TensorDataModule": "vkoga2l.fitting.strategies.vkoga.data_module",
+    "TensorDataModule": "vkoga2l.fitting.paper.data_module",
     "TwoLayerRegressor": "vkoga2l.estimator",
     "load": "vkoga2l.surrogate",
 }

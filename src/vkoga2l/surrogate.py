@@ -339,12 +339,19 @@ class Surrogate(ModelMethods):
         return f"<Surrogate of {self.target_names} with {counted(self.n_centers, 'center')}>"
 
 
-def load(path: str | os.PathLike[str]) -> Surrogate:
+def load(
+    path: str | os.PathLike[str],
+    *,
+    layer: torch.nn.Module | None = None,
+    kernel: Callable[[Tensor], Tensor] | None = None,
+) -> Surrogate:
     """Open a model file, or the one in the folder of a run or a study.
 
     No code in the file is ever run. A file that is damaged, or from a newer release, raises an InputError.
+    If the model was fitted with a `layer` or a `kernel` of yours, give that code again. The model takes a
+    copy of it, with the weights that the file holds.
     """
-    return Surrogate(read_model(path))
+    return Surrogate(read_model(path, layer=layer, kernel=kernel))
 
 
 def check_level(level: float) -> None:

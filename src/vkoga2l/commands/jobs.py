@@ -10,10 +10,17 @@ from typing import Any
 import yaml
 
 from vkoga2l.commands.targets import entries, make_callbacks, make_loggers
+from vkoga2l.commands.user_parts import (
+    built_parts,
+    check_named_again,
+    data_function,
+    user_entries,
+    without_entries,
+)
 from vkoga2l.compat.run_configs import with_later_keys
 from vkoga2l.data.dataset import TableSource
 from vkoga2l.errors import InputError
-from vkoga2l.runs.job import FunctionSource, Job
+from vkoga2l.runs.job import FunctionSource, Job, UserSource
 from vkoga2l.runs.overwriting import is_run_config
 from vkoga2l.settings.fit import Settings
 from vkoga2l.settings.loading import checked
@@ -31,7 +38,10 @@ def new_job(config: dict[str, Any], folder: Path, origin: Path) -> Job:
 
 
 def stored_job(folder: Path, command: dict[str, Any]) -> Job:
-    """The file may be anyone's. It is read as plain values: nothing in it is interpolated or built."""
+    """The file may be anyone's. It is read as plain values: nothing in it is interpolated.
+
+    A part that it names is built only if the `command` names that very part too.
+    """
     try:
         config = yaml.safe_load((folder / "config.yaml").read_bytes())
     except (OSError, yaml.YAMLError) as error:
@@ -41,6 +51,7 @@ def stored_job(folder: Path, command: dict[str, Any]) -> Job:
     if config["data"].get("source") == "table":
         # A run that began before gradients were read goes on without them.
         config["data"].setdefault("gradients", False)
+    check_named_again(config, command)
     job = _job(with_later_keys(config), command, folder, Path.cwd(), resume=True)
     for group in _CODE_GROUPS:
         if config.get(group) and config[group] != command.get(group):
@@ -52,10 +63,17 @@ def stored_job(folder: Path, command: dict[str, Any]) -> Job:
 
 
 def _job(config: dict[str, Any], command: dict[str, Any], folder: Path, origin: Path, resume: bool) -> Job:
-    settings = checked(Settings, {key: value for key, value in config.items() if key not in _OTHER_KEYS})
+    fit_keys = {key: value for key, value in without_entries(config).items() if key not in _OTHER_KEYS}
+    settings = checked(Settings, fit_keys).with_parts(**built_parts(config))
     trainer, data = checked(TrainerSettings, config["trainer"], "trainer"), dict(config["data"])
-    source: TableSource | FunctionSource
-    if data.get("source") == "table":
+    source: TableSource | FunctionSource | UserSource
+    if "data" in user_entries(config):
+        if data.get("source") == "table" or not 0 <= data.get("test_fraction", -1) < 1:
+            raise InputError("data._target_ needs a data.test_fraction from 0 to below 1, and no data=table")
+        source = UserSource(data_function(config), data["test_fraction"])
+        # The log would otherwise name the built-in function that this one replaces.
+        config["data"]["source"] = data["source"] = "user"
+    elif data.get("source") == "table":
         source = TableSource.from_mapping(data)
         # Absolute, so that the run can be resumed from any folder.
         for key, given in {"path": source.paths, "test_path": source.test_path, "join": source.join}.items():

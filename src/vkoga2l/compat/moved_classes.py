@@ -25,10 +25,12 @@ MOVED = {
     ("model.module", "_Trend"): ("model.module", "_TrendModule"),
     ("model.decisions.optimum", "Optimum"): ("decisions.optimum", "Optimum"),
     ("model.decisions.sobol", "SobolIndices"): ("decisions.sobol", "SobolIndices"),
-    ("fitting.rippa.module", "RippaModule"): ("fitting.strategies.vkoga.rippa_module", "RippaModule"),
-    ("fitting.rippa.end_of_training", "GreedyCallback"): ("fitting.strategies.vkoga.fit", "GreedyCallback"),
+    ("fitting.rippa.module", "RippaModule"): ("fitting.paper.module", "RippaModule"),
+    ("fitting.strategies.vkoga.rippa_module", "RippaModule"): ("fitting.paper.module", "RippaModule"),
+    ("fitting.rippa.end_of_training", "GreedyCallback"): ("fitting.paper.callback", "GreedyCallback"),
     ("fitting.greedy_pass", "GreedyPass"): ("compat.moved_classes", "PickledFields"),
-    ("fitting.first_layer", "FirstLayer"): ("fitting.strategies.vkoga.first_layer", "FirstLayer"),
+    ("fitting.first_layer", "FirstLayer"): ("compat.moved_classes", "PickledFields"),
+    ("fitting.strategies.vkoga.first_layer", "FirstLayer"): ("compat.moved_classes", "PickledFields"),
     ("fitting.geometry", "Geometry"): ("fitting.hyperparameters", "Hyperparameters"),
 }
 _PREFIX = "vkoga2l."

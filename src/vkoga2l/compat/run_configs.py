@@ -18,6 +18,11 @@ _AS_BEFORE: dict[str, Any] = {
     "error_bars": {"local": False},
     "targets": {"sharing": "all"},
     "effort": "normal",
+    "layer": {"kind": "linear"},
+    "loss": {"kind": "rippa"},
+    "optimizer": {"kind": "adam"},
+    "deep": {"width": 32, "depth": 2, "bumps": 12},
+    "greedy": {"score": None},
     "rippa": {"tolerance": 0.0},
     "refine": {"widths": False, "passes": 1.0},
 }

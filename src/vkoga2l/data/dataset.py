@@ -217,6 +217,15 @@ def from_arrays(
     return dataset
 
 
+def with_test_rows(dataset: Dataset, fraction: float, seed: int) -> Dataset:
+    """The data set from arrays without weights, groups or gradients, with a share of its rows for testing."""
+    train, test = split_rows(len(dataset.x), fraction, seed)
+    x, y, numbers = dataset.x, dataset.y, dataset.row_numbers
+    assert numbers is not None
+    tested: dict[str, Any] = {"x_test": x[test], "y_test": y[test], "test_row_numbers": numbers[test]}
+    return replace(dataset, x=x[train], y=y[train], row_numbers=numbers[train], **tested)
+
+
 def _training_set(
     examples: Examples,
     rows: np.ndarray,

@@ -60,6 +60,10 @@ class Batches(LightningDataModule):
         generator = torch.Generator()
         return DataLoader(_WholeBatches(self.take), batch_size=None, sampler=self.draws, generator=generator)
 
+    def relative_steps(self, epochs: int) -> float:
+        """The mean number of steps in so many epochs, over that of the present one."""
+        return 1.0
+
     def transfer_batch_to_device(self, batch: Batch, device: torch.device, dataloader_idx: int) -> Batch:
         return batch if batch[0].device == device else tuple(part.to(device) for part in batch)
 

@@ -12,7 +12,7 @@ from lightning.pytorch.plugins import CheckpointIO
 from vkoga2l.errors import InputError
 from vkoga2l.files import write_atomically
 
-CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 2
 
 
 class SafeCheckpointIO(CheckpointIO):
@@ -36,7 +36,7 @@ class SafeCheckpointIO(CheckpointIO):
             version, data = (checkpoint["vkoga2l"][key] for key in ("format_version", "data"))
         except Exception as error:  # torch.load fails in many ways on foreign bytes.
             raise InputError(f"{path} is not a readable checkpoint; delete it to redo that stage") from error
-        if version != CHECKPOINT_VERSION:
+        if version not in range(1, CHECKPOINT_VERSION + 1):
             raise InputError(f"{path} has checkpoint format {version}; upgrade vkoga2l to resume from it")
         if data != self.fingerprint:
             raise InputError(f"the training rows have changed since {path} was written; start a new run")

@@ -19,7 +19,7 @@ from torch.nn.parallel import DistributedDataParallel
 from vkoga2l.engine.batches import Batches
 from vkoga2l.engine.checkpoints import EpochCheckpoint, SafeCheckpointIO
 from vkoga2l.engine.devices import choose_device, explain_choice, process_count
-from vkoga2l.engine.monitor import Monitor
+from vkoga2l.engine.monitor import STAGE_TITLES, Monitor
 from vkoga2l.engine.process_state import full_precision, plain_interrupts, quiet_lightning, torch_flags_kept
 from vkoga2l.engine.stage_logger import StageLogger
 from vkoga2l.engine.stage_module import WATCHED
@@ -95,7 +95,7 @@ class Runtime:
         epochs: int,
         patience: int,
         callbacks: Sequence[Callback],
-        tolerance: float = 0.0,
+        tolerance: float | None = 0.0,
     ) -> None:
         """Run one Lightning stage. It stops early without progress, or with a loss below `tolerance`."""
         # A stage with nothing to learn only runs its hooks, whatever the user's arguments.
@@ -109,9 +109,10 @@ class Runtime:
         takes_part = epochs or self.world.rank == 0
         limit = self.time_limit if epochs else None
         had_time = limit and not limit.reached
-        self.trained += [name] * bool(epochs)
+        if epochs:
+            self.trained.append(name)
         with quiet_lightning, plain_interrupts():
-            theirs = self.make_callbacks() if takes_part else []
+            theirs = [one for one in self.make_callbacks() if _serves(one, name)] if takes_part else []
             stopping = EarlyStopping(
                 WATCHED, patience=patience, stopping_threshold=tolerance, check_on_train_epoch_end=True
             )
@@ -122,6 +123,7 @@ class Runtime:
             defaults = {
                 "logger": StageLogger(name, self.monitor, folder, self.loggers) if theirs else False,
                 "log_every_n_steps": 1,
+                "limit_val_batches": 0,
                 "enable_checkpointing": any(isinstance(callback, Checkpoint) for callback in every),
                 "enable_progress_bar": any(isinstance(callback, ProgressBar) for callback in every),
                 "enable_model_summary": False,
@@ -132,6 +134,10 @@ class Runtime:
                 trainer.fit(module, datamodule=batches, ckpt_path=path if resume else None)
             except MisconfigurationException as error:
                 raise InputError(f"Lightning refuses the stage {name}: {first_line(error)}") from error
+            except RuntimeError as error:
+                if not str(error).startswith("Early stopping conditioned on"):
+                    raise
+                raise InputError(f"in the stage {name}: {first_line(error)}") from error
         if limit and had_time and limit.reached:
             self.monitor.notice(
                 f"trainer.max_time ran out in the stage {name}. The model has what was learned by then."
@@ -157,6 +163,12 @@ class Runtime:
         name = "forward_sync_buffers" if "forward_sync_buffers" in known else "broadcast_buffers"
         options: dict[str, Any] = {name: False}
         return DDPStrategy(parallel_devices=[self.device], **options)
+
+
+def _serves(callback: Callback, stage: str) -> bool:
+    """A callback that monitors a curve of one stage, such as rippa/loss, goes to that stage alone."""
+    owner = str(getattr(callback, "monitor", None)).partition("/")[0]
+    return owner not in STAGE_TITLES or owner == stage.partition("-")[0]
 
 
 class _Started(LightningEnvironment):

@@ -7,7 +7,7 @@ from typing import Any
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.loggers.logger import DummyLogger
 
-from vkoga2l.engine.monitor import Monitor
+from vkoga2l.engine.monitor import STAGE_TITLES, Monitor
 
 
 class StageLogger(Logger):
@@ -38,7 +38,9 @@ class StageLogger(Logger):
         return getattr(next(iter(self._loggers), DummyLogger()), "experiment", None)
 
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
-        self._monitor.scalars({f"{self._stage}/{tag}": float(v) for tag, v in metrics.items()}, step or 0)
+        # The monitor has the stages' own curves already, by epoch or by center.
+        theirs = {tag: value for tag, value in metrics.items() if tag.partition("/")[0] not in STAGE_TITLES}
+        self._monitor.scalars({f"{self._stage}/{tag}": float(v) for tag, v in theirs.items()}, step or 0)
 
     def log_hyperparams(self, *_: Any, **__: Any) -> None:
         """The run logs its settings once, for all stages."""

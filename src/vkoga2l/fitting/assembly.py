@@ -17,6 +17,7 @@ from vkoga2l.model.predictor import Predictor
 from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.model.storage.layout import flatten
 from vkoga2l.model.submodel import Submodel
+from vkoga2l.numerics.networks import linearization
 from vkoga2l.settings.fit import Settings
 
 _MIXED_ROWS = 256
@@ -112,8 +113,12 @@ def _without_idle_directions(submodel: Submodel, table: TableFacts) -> Submodel:
     """Takes from A the directions in which no input can vary, which would pass for ones that matter.
 
     They are the constant inputs, and for each category the sum of its one-hot inputs. Removing them
-    moves all rows alike.
+    moves all rows alike. A network has no such A, and gets its linearization instead.
     """
+    if submodel.network:
+        u = submodel.scaling(table.sample[:_MIXED_ROWS])
+        metric = linearization(submodel.network, submodel.leading.matrix, u)
+        return replace(submodel, linearization=metric * (submodel.scaling.factor != 0))
     if submodel.is_nonlinear:
         return submodel
     part = submodel.leading

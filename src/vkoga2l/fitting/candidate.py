@@ -47,8 +47,8 @@ class Candidate:
 
     @property
     def is_nonlinear(self) -> bool:
-        """Whether its first layer has hidden units."""
-        return self.posterior.hyperparameters.embedding.units is not None
+        """Whether it has hidden units that also vary its amplitude and its noise."""
+        return self.posterior.hyperparameters.noise_slopes is not None
 
     def errors(self, folds: Folds) -> Tensor:
         """(left-out rows, q): the residuals times their optimism."""

@@ -36,9 +36,9 @@ class Hyperparameters:
         structure = "rectangular" if rank < inputs else metric.structure.replace("auto", "full")
         matrix = metric.epsilon * torch.eye(rank, inputs, dtype=rows.x.dtype, device=rows.x.device)
         warp = None
-        if settings.warp.enabled:
+        if settings.warps:
             warp = Warp.identity(rows.gathered(_KNOT_SAMPLE_ROWS).x, settings.warp.knots)
-        kernel = _configured_kernel(settings.kernel, rank)
+        kernel = configured_kernel(settings.kernel, rank)
         return cls(Embedding(matrix, warp), kernel, settings.rippa.regularization, structure)
 
     @classmethod
@@ -83,8 +83,9 @@ class Hyperparameters:
         return replace(self, embedding=self.embedding.detached(device))
 
 
-def _configured_kernel(kernel: KernelSettings, dimension: int) -> Kernel:
-    if kernel.family == "auto":
+def configured_kernel(kernel: KernelSettings, dimension: int) -> Kernel:
+    """The built-in kernel. A user's has a default here, for the trial fits that cannot use it."""
+    if kernel.family in ("auto", "user"):
         return Kernel("matern", 2)
     if kernel.family == "wendland":
         return Kernel("wendland", kernel.order or 0, dimension)

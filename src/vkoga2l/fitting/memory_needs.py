@@ -13,7 +13,7 @@ def estimate(rows: int, inputs: int, settings: Settings, ranks: int, has_gradien
     """The bytes that each of `ranks` processes needs, by the setting that governs them."""
     share, centers = rows / ranks, min(settings.greedy.max_centers, rows)
     listed = min(settings.blocks.candidates, rows) if settings.blocks.enabled else share
-    batch = min(settings.rippa.batch_size, rows)
+    batch = min(max(settings.rippa.batch_sizes), rows)
     rank = min(settings.metric.rank or inputs, inputs)
     observations = min(centers * (1 + inputs), MOST_DENSE) * has_gradients
     numbers = {

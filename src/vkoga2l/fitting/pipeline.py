@@ -9,6 +9,7 @@ from vkoga2l.engine.runtime import Runtime
 from vkoga2l.errors import InputError
 from vkoga2l.fitting.assembly import assemble
 from vkoga2l.fitting.candidate import Candidate
+from vkoga2l.fitting.paper.contracts import check_score, check_supplied
 from vkoga2l.fitting.selection import Ensemble, select
 from vkoga2l.fitting.strategies import censored, multifidelity
 from vkoga2l.fitting.strategies.exact_gp import fit as exact_gp
@@ -49,6 +50,9 @@ def fit(data: TrainingData, settings: Settings, runtime: Runtime) -> Fit:
         runtime.monitor.notice(
             "Refinement needs least squares, so least_squares.enabled=false switches it off too."
         )
+    check_supplied(settings)
+    check_score(settings)
+    _report_left_out(data, settings, runtime)
     try:
         # The caller may have switched gradients off.
         with torch.inference_mode(False), torch.enable_grad():
@@ -71,9 +75,25 @@ def fit(data: TrainingData, settings: Settings, runtime: Runtime) -> Fit:
 
 def _ensemble(data: TrainingData, settings: Settings, runtime: Runtime) -> Ensemble:
     candidates: list[Candidate] = []
-    for strategy in STRATEGIES:
+    for strategy in (vkoga.fit, multifidelity.fit) if settings.chosen_parts else STRATEGIES:
         candidates += strategy(data, settings, runtime, candidates)
     return select(candidates, data, settings)
+
+
+def _report_left_out(data: TrainingData, settings: Settings, runtime: Runtime) -> None:
+    """Name the ways of fitting that cannot use the chosen parts."""
+    if not settings.chosen_parts:
+        return
+    chosen = f"the chosen {' and '.join(settings.chosen_parts)}"
+    if settings.metric.nonlinear is True:
+        raise InputError(f"metric.nonlinear=true cannot be combined with {chosen}; try layer=units")
+    if settings.method == "auto":
+        stages = ["the search for kernels by marginal likelihood", "the ensembles with hidden units"]
+        if data.bounds is not None:
+            stages.append("the censored model")
+        if data.table.gradients is not None:
+            stages.append("the fit to the gradients")
+        runtime.monitor.notice(f"Left out the stages that cannot use {chosen}: {', '.join(stages)}.")
 
 
 def _report_unused_base(ensembles: list[Ensemble], data: TrainingData, runtime: Runtime) -> None:

@@ -27,6 +27,7 @@ def plan_for(
     greedy, most = settings.greedy, settings.validation.max_rows
     few_groups = groups is not None and groups.max() < _FEW_GROUPS and total <= _MOST_SCORED_ROWS
     exact_gp = settings.are_few(total) or (settings.few_rows.enabled and few_groups)
+    exact_gp = exact_gp and not settings.chosen_parts
     # With a center for every other row, moving them has nothing left to gain.
     vkoga = not exact_gp or (settings.refines and 2 * greedy.max_centers < total and not few_groups)
     may_stop = greedy.target_error or greedy.residual_tolerance or greedy.power_tolerance
@@ -35,7 +36,8 @@ def plan_for(
     held = min(most, round(settings.validation.fraction * total))
     # None where the final model would lose them: when it interpolates, or wants them as centers.
     costless = vkoga and settings.least_squares.enabled and greedy.max_centers <= total - held
-    if not (costless or greedy.target_error) or held < _LEAST_VALIDATION_ROWS:
+    # A network can memorize its rows, so only others can judge it.
+    if not (costless or greedy.target_error or settings.has_network) or held < _LEAST_VALIDATION_ROWS:
         held = 0
     if not held or groups is None:
         held = held * share // total

@@ -24,9 +24,9 @@ from vkoga2l.fitting.training_data import PureError, TableFacts, TrainingData, T
 from vkoga2l.fitting.transform_choice import TransformChoice
 from vkoga2l.fitting.transforms import fit_transforms
 from vkoga2l.model.input_rules import InputRules
-from vkoga2l.model.moving import on_device
 from vkoga2l.model.predictor import Predictor
 from vkoga2l.model.saved_model import SavedModel
+from vkoga2l.numerics.moving import on_device
 from vkoga2l.numerics.pairwise import row_chunks
 from vkoga2l.numerics.rows import ALONE, Rows, World
 from vkoga2l.numerics.target_transform import UNBOUNDED, TargetTransform

@@ -19,6 +19,8 @@ _MOST_DESCRIBED = 4
 class Inspection:
     """What a model has learned. The first four fields describe A of its leading part.
 
+    For a first layer that is not linear, they describe the A that stretches the inputs alike on average.
+
     Attributes
     ----------
     singular_values : those of A, largest first.
@@ -39,7 +41,7 @@ class Inspection:
 
 def inspect(saved: SavedModel, target: int | None = None) -> Inspection:
     """The spectrum of the leading A and the ranking of the inputs, for one target or the whole model."""
-    spectrum = Spectrum.of(saved.predictor.leading(target).leading.matrix)
+    spectrum = Spectrum.of(saved.predictor.leading(target).metric)
     names, table = saved.schema.feature_names, saved.importance
     effects = table.mean(0) if target is None or len(table) == 1 else table[target]
     shares = zip((column.name for column in saved.schema.inputs), effects.tolist(), strict=True)
@@ -60,13 +62,13 @@ def importance(predictor: Predictor, x: Tensor, spans: list[slice]) -> Tensor:
     This estimates Sobol's total effects, (targets, columns). Each target's are scaled to sum to one.
     """
     changes = x.new_zeros(len(predictor.noise), len(spans))
-    seen = [(submodel, submodel.warped(x)) for submodel in predictor.submodels]
+    seen = [(submodel, submodel.scaling(x)) for submodel in predictor.submodels]
     base = predictor.standardized(x)
     for column, span in enumerate(spans):
         total = -base
-        for submodel, w in seen:
-            swapped = torch.cat([w[:, : span.start], w[:, span].roll(1, 0), w[:, span.stop :]], 1)
-            total.index_add_(1, submodel.targets, submodel.values_at(swapped))
+        for submodel, u in seen:
+            swapped = torch.cat([u[:, : span.start], u[:, span].roll(1, 0), u[:, span.stop :]], 1)
+            total.index_add_(1, submodel.targets, submodel.values_at(submodel.features(swapped)))
         changes[:, column] = total.square().mean(0)
     return changes / changes.sum(1, keepdim=True).clamp(min=1e-300)
 

@@ -4,6 +4,7 @@ Users store its state_dict and pickles, so attributes and buffers keep the names
 them: `branches` are the submodels, `knees` the asinh scales, and `tilts` the derivative coefficients.
 """
 
+import copy
 import warnings
 from typing import Any
 
@@ -14,8 +15,10 @@ from vkoga2l.compat.first_pickles import module_arguments
 from vkoga2l.model.parts import KernelPart, NonlinearPart, Quadratic, Trend, for_kind
 from vkoga2l.model.submodel import Submodel
 from vkoga2l.numerics.hidden_units import HiddenUnits
+from vkoga2l.numerics.networks import Activation, Network, UserNetwork
 from vkoga2l.numerics.scaling import Scaling
 from vkoga2l.numerics.target_transform import TargetTransform, inverse_link
+from vkoga2l.numerics.user_kernel import UserKernel
 from vkoga2l.numerics.warp import Warp
 
 # Rounding beyond this share of a target's spread gets a warning.
@@ -54,6 +57,10 @@ class _KernelModule(_Holder):
             tilts=part.derivative_coefficients,
         )
         self._kernel = part.kernel
+        if isinstance(part.kernel, UserKernel) and isinstance(part.kernel.function, nn.Module):
+            # As a child, it moves along to another device.
+            self.kernel = copy.deepcopy(part.kernel.function)
+            self._kernel = UserKernel(function=self.kernel)
 
     def forward(self, w: Tensor) -> Tensor:
         projection, centers, stretch, offsets, linear = self.held.values()
@@ -96,6 +103,19 @@ _MODULES: dict[type, type[nn.Module]] = {
 }
 
 
+class _DeepStep(_Holder):
+    def forward(self, t: Tensor) -> Tensor:
+        heights, weights = self.held.values()
+        return Activation(heights).by_definition(t) @ weights
+
+
+def _network_module(network: Network) -> nn.Module:
+    if isinstance(network, UserNetwork):
+        return copy.deepcopy(network.module)
+    steps = zip(network.activations, network.weights, strict=True)
+    return nn.Sequential(*(_DeepStep(heights=one.heights, weights=weights) for one, weights in steps))
+
+
 class _SubmodelModule(_Holder):
     def __init__(self, submodel: Submodel) -> None:
         scaling, warp = submodel.scaling, submodel.warp
@@ -108,6 +128,8 @@ class _SubmodelModule(_Holder):
             targets=submodel.targets,
         )
         self._scaling = scaling.kind
+        if submodel.network:
+            self.network = _network_module(submodel.network)
         self.parts = nn.ModuleList(for_kind(part, _MODULES, "to_torch")(part) for part in submodel.parts)
 
     def forward(self, x: Tensor, total: Tensor) -> Tensor:
@@ -115,6 +137,8 @@ class _SubmodelModule(_Holder):
         w = Scaling(self._scaling, shift, factor, asinh_scales)(x)
         if knots is not None:
             w = Warp(knots, slopes)(w)
+        if hasattr(self, "network"):
+            w = self.network(w)
         for part in self.parts:
             total = total.index_add(1, targets, part(w))
         return total

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from statistics import NormalDist
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,7 +12,9 @@ from vkoga2l.model.local_scale import LocalScale
 from vkoga2l.model.submodel import Submodel
 from vkoga2l.model.variance_term import VarianceTerm
 from vkoga2l.numerics.calibration import Z_SCORE, with_tails, without_tails
+from vkoga2l.numerics.networks import UserNetwork
 from vkoga2l.numerics.target_transform import TargetTransform
+from vkoga2l.numerics.user_kernel import UserKernel
 
 # Of its size without the bound, what a deviation keeps deep inside a plateau. Users divide by it.
 _LEAST_SHARE = 1e-6
@@ -34,6 +37,17 @@ class Predictor:
             return self.submodels[0]
         serving = (submodel for submodel in self.submodels if target in submodel.targets)
         return min(serving, key=lambda submodel: len(submodel.targets))
+
+    @property
+    def user_parts(self) -> dict[str, Any]:
+        """The user's code that it has as its `layer` and its `kernel`. Only torch can evaluate those."""
+        found: dict[str, Any] = {}
+        for submodel in self.submodels:
+            if isinstance(submodel.network, UserNetwork):
+                found["layer"] = submodel.network.module
+            if isinstance(submodel.leading.kernel, UserKernel):
+                found["kernel"] = submodel.leading.kernel.function
+        return found
 
     def flags(self, targets: Tensor | list[int]) -> Tensor:
         """(q,): the factors with which `weighted` keeps only these targets."""

@@ -47,10 +47,11 @@ class SavedModel:
             terms.update(dict.fromkeys(submodel.targets.tolist(), count))
         return max(terms.values())
 
-    # A pickle holds what the file would, so it names no class but this one.
+    # A pickle holds what the file would, so it names no class but this one and those of a user's parts.
     def __getstate__(self) -> dict[str, Any]:
         description, tensors = layout.flatten(vars(self))
-        return {"description": description, "tensors": {name: t.numpy() for name, t in tensors.items()}}
+        arrays = {name: tensor.numpy() for name, tensor in tensors.items()}
+        return {"description": description, "tensors": arrays, "user_parts": self.predictor.user_parts}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "description" in state:
@@ -58,4 +59,4 @@ class SavedModel:
             stored = state["description"], tensors
         else:
             stored = as_format_1(state)
-        vars(self).update(layout.unflatten(*upgraded(*stored)))
+        vars(self).update(layout.unflatten(*upgraded(*stored), **state.get("user_parts", {})))

@@ -8,13 +8,14 @@ from torch import Tensor
 
 from vkoga2l.model.parts import KernelPart, NonlinearPart, Part
 from vkoga2l.numerics.embedding import Embedding
+from vkoga2l.numerics.networks import Network
 from vkoga2l.numerics.scaling import Scaling
 from vkoga2l.numerics.warp import Warp
 
 
 @dataclass(frozen=True)
 class Submodel:
-    """Scales encoded inputs x to u, warps those to w, and adds up its parts at w, for t targets."""
+    """Scales encoded inputs x to u, maps those to features w, and adds up its parts at w, for t targets."""
 
     scaling: Scaling
     warp: Warp | None
@@ -22,6 +23,8 @@ class Submodel:
     parts: tuple[Part, ...]  # The first is a kernel expansion, with or without hidden units.
     structure: str  # Of the first part's A.
     regularization: float  # The noise level λ that goes with it.
+    network: Network | None = None
+    linearization: Tensor | None = None  # With a network: the A (d, d) that is most like the whole layer.
 
     @property
     def leading(self) -> KernelPart:
@@ -39,7 +42,12 @@ class Submodel:
     @property
     def embedding(self) -> Embedding:
         """From u to the coordinates of the leading part."""
-        return Embedding(self.leading.matrix, self.warp)
+        return Embedding(self.leading.matrix, self.warp, network=self.network)
+
+    @property
+    def metric(self) -> Tensor:
+        """(b, d): the A that describes the first layer, with a column for each input."""
+        return self.leading.matrix if self.linearization is None else self.linearization
 
     @property
     def has_derivatives(self) -> bool:
@@ -49,9 +57,13 @@ class Submodel:
         )
 
     def warped(self, x: Tensor) -> Tensor:
-        """w from x, both (rows, d)."""
-        u = self.scaling(x)
-        return u if self.warp is None else self.warp(u)
+        """w from x (rows, d)."""
+        return self.features(self.scaling(x))
+
+    def features(self, u: Tensor) -> Tensor:
+        """w from u."""
+        transform = self.network or self.warp
+        return transform(u) if transform else u
 
     def values_at(self, w: Tensor) -> Tensor:
         """(rows, t): the sum of the parts."""
@@ -63,8 +75,10 @@ class Submodel:
 
     def scaled_gradients(self, u: Tensor) -> Tensor:
         """(rows, t, d): the derivatives of that sum by u."""
-        w = self.warp(u) if self.warp else u
+        w = self.features(u)
         by_w = reduce(torch.add, (part.gradients(w) for part in self.parts))
+        if self.network:
+            return self.network.pull_back(u, by_w)
         return by_w * self.warp.derivative(u)[:, None] if self.warp else by_w
 
     def weighted(self, factors: Tensor) -> "Submodel | None":

@@ -3,6 +3,7 @@
 Exact steps run on a short list of candidates. One chunked product then brings all rows up to date.
 """
 
+import math
 from dataclasses import replace
 
 import torch
@@ -65,7 +66,7 @@ def select_in_blocks(
         if rule.needs_power:
             selection.max_power[at] = max_power
     selection.max_power = dict(sorted(selection.max_power.items()))
-    selection.finished(rule, budget, selection.max_residual[size], -1, free)
+    selection.finished(rule, budget, selection.max_residual[size], -math.inf, free)
     return selection
 
 
@@ -94,15 +95,20 @@ def _short_list(scores: Tensor, rows: Rows, count: int, turn: int) -> tuple[Tens
     Those that repeat or may not be picked are marked, as a list of unknown length would wait for a GPU.
     """
     best = max(count // 2, 1)
-    bids = scores.new_full((2, best), -1.0)
+    bids = scores.new_full((2, best), -math.inf)
     top = _highest(scores, best)
     bids[0, : len(top)], bids[1, : len(top)] = scores[top], top + rows.start
     values, ids = rows.world.stack(bids).transpose(0, 1).flatten(1)
-    leaders = ids[_highest(values, best)].long().clamp_(min=0)
+    leaders = ids[_highest(values, best)].clamp_(min=0).long()
 
     spread = (rows.spaced_ids(count - best) + turn) % rows.total
     ids = torch.cat([leaders, spread]).sort().values
-    barred = Rows(scores[:, None], scores[:, None], rows.start, rows.total, rows.world).fetch(ids).x[:, 0] < 0
+    barred = (
+        Rows(scores[:, None], scores[:, None], rows.start, rows.total, rows.world)
+        .fetch(ids)
+        .x[:, 0]
+        .isneginf()
+    )
     barred[1:] |= ids[1:] == ids[:-1]
     return ids, barred
 

@@ -1,4 +1,7 @@
-"""The first layer: z = A · warp(u) / √d, for scaled inputs u. Hidden units count as further inputs."""
+"""A trained first layer of any kind: z = A w / √d, where w are d features of the scaled inputs u.
+
+The features are u itself, its warps, or the outputs of a network. Hidden units count as further features.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,6 +10,8 @@ import torch
 from torch import Tensor
 
 from vkoga2l.numerics.hidden_units import HiddenUnits
+from vkoga2l.numerics.moving import on_device
+from vkoga2l.numerics.networks import Network
 from vkoga2l.numerics.pairwise import row_chunks
 from vkoga2l.numerics.warp import Warp
 
@@ -16,6 +21,7 @@ class Embedding:
     matrix: Tensor  # A, (b, d), or (b, d + m) with m units.
     warp: Warp | None = None
     units: HiddenUnits | None = None
+    network: Network | None = None  # In place of the warps.
 
     @cached_property
     def projection(self) -> Tensor:
@@ -23,7 +29,9 @@ class Embedding:
         return self.matrix.T / self.matrix.shape[1] ** 0.5
 
     def warped(self, u: Tensor) -> Tensor:
-        """The inputs u (rows, d) after the warps, if there are any."""
+        """The inputs u (rows, d) after the warps or the network, if there are any."""
+        if self.network:
+            return self.network(u)
         return u if self.warp is None else self.warp(u)
 
     def features(self, u: Tensor) -> Tensor:
@@ -46,4 +54,6 @@ class Embedding:
         """A copy on `device`, outside the autograd graph."""
         warp = self.warp and Warp(self.warp.knots.to(device), self.warp.slopes.detach().to(device))
         units = self.units and HiddenUnits(*(part.detach().to(device) for part in vars(self.units).values()))
-        return Embedding(self.matrix.detach().to(device, copy=True), warp, units)
+        return Embedding(
+            self.matrix.detach().to(device, copy=True), warp, units, on_device(self.network, device)
+        )

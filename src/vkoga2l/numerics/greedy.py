@@ -26,21 +26,28 @@ Progress = Callable[[int], None]
 
 @dataclass(frozen=True)
 class Rule:
-    """Pick the largest ‖r‖^β P^(1−β) among rows with P ≥ stabilization · max P."""
+    """Pick the largest ‖r‖^β P^(1−β) among rows with P ≥ stabilization · max P.
+
+    A user's `score` of ‖r‖ and P takes the place of that product.
+    """
 
     beta: float
     stabilization: float = 0.0
     residual_tolerance: float = -math.inf
     power_tolerance: float = 0.0
+    score: Callable[[Tensor, Tensor], Tensor] | None = None
 
     @property
     def needs_power(self) -> bool:
         """Whether a pick depends on the power function."""
-        return self.beta != 1 or self.stabilization > 0 or self.power_tolerance > 0
+        return self.score is not None or self.beta != 1 or self.stabilization > 0 or self.power_tolerance > 0
 
     def scores(self, squared_residual: Tensor, squared_power: Tensor, max_power: Tensor | float) -> Tensor:
-        """Numbers in the order of the rule's scores, and −1 for rows that may not be picked."""
-        if self.beta == 0:
+        """Numbers in the order of the rule's scores, and −∞ for rows that may not be picked."""
+        if self.score is not None:
+            score = self.score(squared_residual.sqrt(), squared_power.sqrt()).to(squared_power.dtype)
+            score = score.nan_to_num(nan=torch.finfo(score.dtype).min)
+        elif self.beta == 0:
             score = squared_power
         elif self.beta == 1:
             score = squared_residual
@@ -51,7 +58,7 @@ class Rule:
         admitted = squared_power > max(self.power_tolerance**2, _POWER_FLOOR)
         if self.stabilization:
             admitted &= squared_power.sqrt() >= self.stabilization * max_power * (1 - 1e-15)
-        return torch.where(admitted, score, -1.0)
+        return torch.where(admitted, score, -math.inf)
 
 
 @dataclass
@@ -106,7 +113,7 @@ class Selection:
             self.stop = "rows"
         elif len(self) and max_residual <= rule.residual_tolerance:
             self.stop = "residual"
-        elif best_score < 0:
+        elif best_score == -math.inf:
             self.stop = "power"
         else:
             return False
@@ -172,7 +179,7 @@ def _bids(newton: NewtonSteps, labels: Tensor, rule: Rule) -> tuple[Tensor, Tens
     max_power = rows.world.stack(top_power).max().sqrt() if rule.stabilization else 0.0
     scores = rule.scores(squared_residual, newton.power, max_power)
     if not len(scores):
-        scores, labels = scores.new_full((1,), -1.0), labels.new_zeros(1)
+        scores, labels = scores.new_full((1,), -math.inf), labels.new_zeros(1)
     index = scores.argmax(0, keepdim=True)
     bid = scores.index_select(0, index), largest(squared_residual), top_power, labels.index_select(0, index)
     return index, rows.world.stack(torch.cat(bid))

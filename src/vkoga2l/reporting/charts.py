@@ -90,7 +90,8 @@ def along_directions(findings: Findings) -> list[Chart]:
     submodel, directions = findings.model.predictor.leading(), findings.inspection.directions[:2]
     rows, target = findings.shown.at(some_of(len(findings.shown), 1000)), int(submodel.targets[0])
     name, y = findings.model.schema.targets[target], rows.y[:, target]
-    warped = submodel.warped(torch.from_numpy(rows.x)).numpy()
+    x = torch.from_numpy(rows.x)
+    warped = (submodel.scaling(x) if submodel.network else submodel.warped(x)).numpy()
     places = [warped @ np.array([*direction.values()]) for direction in directions]
     charts = [
         Chart(

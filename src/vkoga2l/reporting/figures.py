@@ -48,7 +48,7 @@ def drawn(specs: list[charts.Chart]) -> Figure:
 
 def matrix(findings: Findings) -> Figure:
     entries, names = (
-        findings.model.predictor.leading().leading.matrix.numpy(),
+        findings.model.predictor.leading().metric.numpy(),
         findings.model.schema.feature_names,
     )
     figure, (ax,) = panels(1, width=4.8, height=3.8)

@@ -7,6 +7,7 @@ import numpy as np
 
 from vkoga2l.model.inspection import Inspection, describe_kernel_terms, inspect
 from vkoga2l.model.saved_model import SavedModel
+from vkoga2l.numerics.networks import DeepNetwork
 from vkoga2l.reporting.accuracy import Accuracy
 from vkoga2l.reporting.rows import FailedRuns, GradientRows, HeldOutRows, some_of
 from vkoga2l.wording import counted
@@ -116,11 +117,15 @@ class Findings:
         parts = sum(len(submodel.parts) for submodel in model.predictor.submodels)
         rank, inputs = first.leading.matrix.shape
         subject = f"It is a sum of {parts} parts, and the leading one" if parts > 1 else "It"
-        is_nonlinear = any(one.is_nonlinear for one in model.predictor.submodels)
-        return (
+        layer = f"a {first.structure} {rank}×{inputs} matrix A"
+        if first.network:
+            layer = f"a {'deep' if isinstance(first.network, DeepNetwork) else 'user-defined'} first layer"
+        elif first.warp:
+            layer += ", on warped inputs"
+        sentence = (
             f"The model has {counted(model.centers, 'center')}{describe_kernel_terms(model)}, as "
-            f"{STOP_REASONS[self.stop]}. {subject} has a {first.leading.kernel} kernel and a "
-            f"{first.structure} {rank}×{inputs} matrix A{', on warped inputs' * bool(first.warp)}."
-            + " The first layer of some parts is nonlinear."
-            * is_nonlinear
+            f"{STOP_REASONS[self.stop]}. {subject} has a {first.leading.kernel} kernel and {layer}."
         )
+        if any(one.is_nonlinear for one in model.predictor.submodels):
+            sentence += " The first layer of some parts is nonlinear."
+        return sentence

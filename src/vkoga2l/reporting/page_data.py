@@ -44,7 +44,7 @@ def page_data(findings: Findings) -> dict[str, Any]:
     ]
     widths = width_charts(saved, axes, detailed[:_CHARTED_TARGETS], rows.y)
     plotted = np.argsort(-shares[detailed].max(0), kind="stable")[:_MOST_PLOTTED_INPUTS].tolist()
-    values, matrix = by_input(saved, rows.x).T, saved.predictor.leading().leading.matrix
+    values, matrix = by_input(saved, rows.x).T, saved.predictor.leading().metric
     details = [
         {
             "target": target,

@@ -56,7 +56,9 @@ def report_html(findings: Findings, most_bytes: int = MOST_BYTES) -> str:
     if classifiers := _embedded_classifiers(saved, most_bytes // 4):
         data["success"] = classifiers
     room = most_bytes - len(to_json(data)) - _TEXT_BYTES - _BYTES_A_TARGET * len(saved.schema.targets)
-    data["model"] = embedded_model(saved.predictor, targets_by_interest(findings), room)
+    data["model"] = None
+    if not saved.predictor.user_parts:
+        data["model"] = embedded_model(saved.predictor, targets_by_interest(findings), room)
     return page_template("report.html.j2").render(
         findings=findings,
         metrics=findings.metrics,

@@ -1,13 +1,13 @@
 """One run from the command line, as plain, checked values."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import Field
 
-from vkoga2l.data.dataset import Dataset, RowRules, TableSource, load_table
+from vkoga2l.data.dataset import Dataset, RowRules, TableSource, from_arrays, load_table, with_test_rows
 from vkoga2l.data.functions import FUNCTIONS
 from vkoga2l.data.schema import Schema
 from vkoga2l.data.shares import load_share, shareable
@@ -17,7 +17,7 @@ from vkoga2l.settings.fit import Settings
 from vkoga2l.settings.trainer import TrainerSettings
 from vkoga2l.settings.values import Fraction, Section, Several
 from vkoga2l.tables.parquet_runs import ParquetFiles
-from vkoga2l.wording import counted
+from vkoga2l.wording import counted, first_line
 
 if TYPE_CHECKING:
     from vkoga2l.model.saved_model import SavedModel
@@ -32,10 +32,29 @@ class FunctionSource(Section):
 
 
 @dataclass(frozen=True)
+class UserSource:
+    """A user's function that returns X and y."""
+
+    function: Callable[[], Any]
+    test_fraction: float
+
+    def dataset(self, seed: int, schema: Schema | None, rules: RowRules) -> Dataset:
+        try:
+            x, y = (
+                part.detach().cpu().numpy() if hasattr(part, "detach") else part for part in self.function()
+            )
+        except Exception as error:  # A user's code can fail in any way.
+            raise InputError(f"the function of data must return X and y: {first_line(error)}") from error
+        return with_test_rows(
+            from_arrays(x, y, schema, replace(rules, copies="keep")), self.test_fraction, seed
+        )
+
+
+@dataclass(frozen=True)
 class Job:
     settings: Settings
     trainer: TrainerSettings
-    source: FunctionSource | TableSource
+    source: FunctionSource | TableSource | UserSource
     init_from: Path | None
     base_model: Path | None
     folder: Path
@@ -98,6 +117,8 @@ class Job:
     def load(self, schema: Schema | None) -> Dataset:
         if isinstance(self.source, TableSource):
             return load_table(self.source, self.settings.seed, schema, RowRules.of(self.settings))
+        if isinstance(self.source, UserSource):
+            return self.source.dataset(self.settings.seed, schema, RowRules.of(self.settings))
         return FUNCTIONS[self.source.source].dataset(
             self.source.rows, self.source.test_fraction, self.settings.seed
         )

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -9,9 +10,7 @@ from torch import Tensor
 from vkoga2l.engine.monitor import Monitor
 from vkoga2l.fitting.pipeline import Fit
 from vkoga2l.fitting.posteriors.posterior import Posterior
-from vkoga2l.model.moving import on_device
-from vkoga2l.numerics.calibration import Z_SCORE
-from vkoga2l.numerics.pairwise import row_chunks
+from vkoga2l.fitting.prediction_errors import PredictionErrors
 from vkoga2l.numerics.rows import Rows
 
 _CURVE_ROWS = 50_000
@@ -24,43 +23,19 @@ class Evaluation:
     fit: Fit
     rows: Rows
 
+    @cached_property
+    def _errors(self) -> PredictionErrors:
+        rows, middle = self.rows, self.rows.gathered(64).y.nanmedian(0).values.nan_to_num(0.0)
+        errors = PredictionErrors(self.fit.model.predictor, rows.y.device, rows.world.size > 1, middle)
+        errors.update(rows.x, rows.y, _copies(rows))
+        return errors
+
     def metrics(self) -> dict[str, float]:
         """The test metrics by name. A missing test value does not count, and a target with none has none."""
-        y, world, copies = self.rows.y, self.rows.world, _copies(self.rows)
-        predictor, targets = on_device(self.fit.model.predictor, y.device), self.fit.model.schema.targets
-        sums, worst = y.new_zeros(4, len(targets)), y.new_zeros(())
-        for chunk in row_chunks(self.rows.x, max(self.rows.x.shape[1], len(targets))):
-            x, true, transform = self.rows.x[chunk], y[chunk], predictor.transform
-            middle, spread = predictor.standardized(x), predictor.standardized_variance(x).sqrt()
-            misses = (true - transform.from_standard(middle)).abs()
-            # In the transform's units, where errors are normal. A constant target has no spread at all.
-            least = torch.finfo(y.dtype).eps * true.abs() + 1e-300
-            standardized = transform.to_standard(true)
-            std = (spread * transform.slope(standardized)).maximum(least)
-            z = torch.where(
-                transform.power == 1, misses / std, (standardized - middle).abs() / spread * (misses > 0)
-            )
-            density = -z.square() / 2 - std.log() - math.log(2 * math.pi) / 2
-            covered = predictor.normal_scores(x, true) <= Z_SCORE
-            parts = torch.stack([torch.ones_like(z), misses.square(), covered.to(y.dtype), density])
-            sums += (parts.masked_fill_(true.isnan(), 0) * copies[chunk]).sum(1)
-            worst = worst.maximum(misses.nan_to_num(0.0).max())
-        counts, squared, covered, density = world.sum_(sums)
-        known, mse = counts > 0, squared / counts
-        variance = self._variance()
-        relative, scored = mse / variance, known & variance.isfinite()
-        if not scored.any():
-            scored = known
-        found = {
-            "test/mse": mse[known].mean(),
-            "test/max_error": world.stack(worst).max(),
-            "test/nmse": relative[scored].mean(),
-            "test/r2": 1 - relative[scored].mean(),
-            "test/coverage": covered.sum() / counts.sum(),
-            "test/log_likelihood": density.sum() / counts.sum(),
-        }
-        metrics = {name: float(value) for name, value in found.items()}
-        for target, its_mse, nmse in zip(targets, mse.tolist(), relative.tolist(), strict=True):
+        variance, mse = self._variance(), self._errors.by_target().mse
+        metrics = {f"test/{name}": value for name, value in self._errors.summary(variance).items()}
+        targets = self.fit.model.schema.targets
+        for target, its_mse, nmse in zip(targets, mse.tolist(), (mse / variance).tolist(), strict=True):
             if not math.isnan(its_mse):
                 metrics |= {f"test/rmse/{target}": its_mse**0.5, f"test/r2/{target}": 1 - nmse}
         return metrics
@@ -93,14 +68,9 @@ class Evaluation:
 
         It is infinite for a constant target that keeps its value in the test rows, to rounding.
         """
-        y, world, copies = self.rows.y, self.rows.world, _copies(self.rows)
-        transforms = self.fit.leader.data.table.transforms
-        middle = self.rows.gathered(64).y.nanmedian(0).values.nan_to_num(0.0)
-        offsets = y - middle
-        counts = world.sum_((~y.isnan() * copies).sum(0))
-        mean = world.sum_((offsets * copies).nansum(0)) / counts
-        variance = world.sum_(((offsets - mean).square() * copies).nansum(0)) / counts
-        shift = middle + mean - transforms.targets.on(y.device).from_standard(torch.zeros_like(mean))
+        y, transforms = self.rows.y, self.fit.leader.data.table.transforms
+        *_, mean, variance = self._errors.by_target()
+        shift = mean - transforms.targets.on(y.device).from_standard(torch.zeros_like(mean))
         is_constant = (variance + shift.square()).sqrt() <= self.fit.errors.rounding.to(y.device)
         training = transforms.target_std.to(y.device).square()
         variance = torch.where(variance > 0, variance, torch.where(training > 0, training, 1))

@@ -5,10 +5,11 @@ from collections.abc import Mapping
 from numbers import Real
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, StrictBool, field_validator, model_validator
+from pydantic import Field, PrivateAttr, StrictBool, field_validator, model_validator
 
 from vkoga2l.compat.run_configs import with_later_keys
-from vkoga2l.settings.choices import HIGHEST_ORDER, ScalingKind, Structure
+from vkoga2l.settings.choices import HIGHEST_ORDER, MOST_BUMPS, ScalingKind, Structure
+from vkoga2l.settings.user_parts import UserParts
 from vkoga2l.settings.values import Amount, Count, Fraction, Positive, Section, Several, Whole
 
 
@@ -62,7 +63,7 @@ class TargetSettings(Section):
 
 
 class KernelSettings(Section):
-    family: Literal["auto", "matern", "gaussian", "inverse_multiquadric", "wendland"]
+    family: Literal["auto", "matern", "gaussian", "inverse_multiquadric", "wendland", "user"]
     nu: Positive | None = None
     order: Annotated[Whole, Field(le=HIGHEST_ORDER["wendland"])] | None = None
     by_trial: bool = False  # Only for resuming the runs that chose their kernel so.
@@ -77,6 +78,24 @@ class KernelSettings(Section):
         if (self.family != "matern" and self.nu) or (self.family != "wendland" and self.order is not None):
             raise ValueError("kernel.nu goes with kernel=matern, and kernel.order with kernel=wendland")
         return self
+
+
+class LayerSettings(Section):
+    kind: Literal["auto", "linear", "warped", "units", "deep", "user"]
+
+
+class LossSettings(Section):
+    kind: Literal["rippa", "likelihood", "kernel_flow", "user"]
+
+
+class OptimizerSettings(Section):
+    kind: Literal["adam", "sgd", "user"]
+
+
+class DeepSettings(Section):
+    width: Annotated[Count, Field(le=1024)]
+    depth: Annotated[Count, Field(le=16)]
+    bumps: Annotated[Several, Field(le=MOST_BUMPS)]
 
 
 class MetricSettings(Section):
@@ -107,7 +126,7 @@ class Schedule(Section):
 
 
 class RippaSettings(Schedule):
-    batch_size: Several
+    batch_size: Several | Annotated[tuple[Several, ...], Field(min_length=1)]
     stack: Count
     folds: Several | None
     regularization: Amount
@@ -118,10 +137,15 @@ class RippaSettings(Schedule):
     steps_per_epoch: Count | None
     tolerance: Amount
 
+    @property
+    def batch_sizes(self) -> tuple[int, ...]:
+        """By epoch. The last one serves all later epochs."""
+        return self.batch_size if isinstance(self.batch_size, tuple) else (self.batch_size,)
+
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.folds is not None and self.folds > self.batch_size:
-            raise ValueError(f"rippa.folds must be from 2 to rippa.batch_size, which is {self.batch_size}")
+        if self.folds is not None and self.folds > (size := min(self.batch_sizes)):
+            raise ValueError(f"rippa.folds must be from 2 to rippa.batch_size, which is {size}")
         if self.learn_regularization and self.regularization == 0:
             raise ValueError("rippa.regularization must be above 0 unless rippa.learn_regularization=false")
         return self
@@ -160,6 +184,7 @@ class GreedySettings(Section):
     regularization: Amount | None
     residual_tolerance: Amount
     power_tolerance: Fraction
+    score: Literal["user"] | None
 
     def penalty(self, learned: float) -> float:
         """μ: the configured one, or else the learned λ."""
@@ -207,7 +232,11 @@ class Settings(Section):
     rows: RowSettings
     transform: TransformSettings
     targets: TargetSettings
+    layer: LayerSettings
     kernel: KernelSettings
+    loss: LossSettings
+    optimizer: OptimizerSettings
+    deep: DeepSettings
     metric: MetricSettings
     nonlinear: NonlinearSettings
     warp: WarpSettings
@@ -220,6 +249,46 @@ class Settings(Section):
     least_squares: LeastSquaresSettings
     validation: ValidationSettings
     error_bars: ErrorBarSettings
+    _parts: UserParts = PrivateAttr(UserParts())
+
+    @property
+    def parts(self) -> UserParts:
+        return self._parts
+
+    def with_parts(self, **parts: Any) -> "Settings":
+        """With these parts replaced by a user's. None leaves a part as it is."""
+        given = {role: part for role, part in parts.items() if part is not None}
+        sections = {
+            "layer": {"layer": LayerSettings(kind="user")},
+            "kernel": {"kernel": KernelSettings(family="user")},
+            "loss": {"loss": LossSettings(kind="user")},
+            "optimizer": {"optimizer": OptimizerSettings(kind="user")},
+            "score": {"greedy": self.greedy.model_copy(update={"score": "user"})},
+        }
+        changed = self.model_copy(update={key: new for role in given for key, new in sections[role].items()})
+        changed._parts = self._parts._replace(**given)
+        return changed
+
+    @property
+    def warps(self) -> bool:
+        """Whether a linear first layer gets warps."""
+        return self.layer.kind == "warped" or (self.warp.enabled and not self.has_network)
+
+    @property
+    def has_network(self) -> bool:
+        """Whether the chosen first layer is so flexible that it can memorize its training rows."""
+        return self.layer.kind in ("units", "deep", "user")
+
+    @property
+    def chosen_parts(self) -> list[str]:
+        """The parts that were chosen, and that only the paper's way of fitting can use."""
+        is_chosen = {
+            "layer": self.has_network,
+            "kernel": self.kernel.family == "user",
+            "loss": self.loss.kind != "rippa",
+            "optimizer": self.optimizer.kind != "adam",
+        }
+        return [role for role in is_chosen if is_chosen[role]]
 
     @property
     def refines(self) -> bool:
@@ -241,7 +310,9 @@ class Settings(Section):
             key: vars(value) if isinstance(value, Section) else value
             for key, value in state["__dict__"].items()
         }
-        super().__setstate__(self.model_validate(with_later_keys(values)).__getstate__())
+        parts = (state.get("__pydantic_private__") or {}).get("_parts", UserParts())
+        restored = self.model_validate(with_later_keys(values)).with_parts(**parts._asdict())
+        super().__setstate__(restored.__getstate__())
 
     @classmethod
     def fit_keys(cls, config: dict[str, Any]) -> dict[str, Any]:

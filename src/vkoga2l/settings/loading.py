@@ -10,9 +10,11 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from pydantic import BaseModel, ValidationError
 
+from vkoga2l.compat.run_configs import with_later_keys
 from vkoga2l.errors import InputError
 from vkoga2l.settings.fit import Settings
 from vkoga2l.settings.trainer import TrainerSettings
+from vkoga2l.settings.user_parts import PART_KEYS
 from vkoga2l.wording import first_line
 
 # A wheel carries conf/ inside the package; a checkout has it at the top.
@@ -21,6 +23,7 @@ CONF = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).resolve().parents[3] 
 
 # pydantic names these members of a union as if they were keys.
 _KINDS = ("bool", "int", "float", "str")
+_GROUPS = ("layer", "kernel", "loss", "optimizer")
 
 Options = Mapping[str, Any] | Settings | None
 Model = TypeVar("Model", bound=BaseModel)
@@ -59,9 +62,12 @@ def checked(kind: type[Model], values: Any, prefix: str = "") -> Model:
 
 def compose_for_arrays(method: str, options: Mapping[str, Any]) -> dict[str, Any]:
     """What `train.py method=... data=table` composes, without touching Hydra's global state."""
-    kernel = options.get("kernel", _choice("method", method).defaults[0]["/kernel"])
-    effort = _choice("effort", options.get("effort", "normal"))
-    groups = {"kernel": _choice("kernel", kernel), "trainer": _choice("trainer", "default")}
+    chosen = _default_choices(method)
+    groups = {group: _choice(group, options.get(group, chosen[group])) for group in _GROUPS}
+    effort, groups["trainer"] = (
+        _choice("effort", options.get("effort", "normal")),
+        _choice("trainer", "default"),
+    )
     config = OmegaConf.merge(
         _load("config"), groups, effort, _choice("method", method), {"data": {"protocol": "dataset"}}
     )
@@ -73,24 +79,46 @@ def compose_for_arrays(method: str, options: Mapping[str, Any]) -> dict[str, Any
         if key in _keys(values) or str(key).startswith("trainer."):
             section, name = key.split(".", 1)
             values[section][name] = value
-        elif key not in ("kernel", "effort"):
+        elif key not in (*_GROUPS, "effort"):
             raise InputError(no_such_setting(str(key), values))
     return values
+
+
+def _default_choices(method: str) -> dict[str, str]:
+    """The choice of each group that config.yaml or the `method` makes."""
+    entries = [*_load("config").defaults, *_choice("method", method).defaults]
+    return {key.lstrip("/"): entry[key] for entry in entries if not isinstance(entry, str) for key in entry}
 
 
 def settings_for_arrays(
     method: str, options: Mapping[str, Any], seed: int | None = None
 ) -> tuple[Settings, TrainerSettings]:
-    """The checked settings of a `method`, changed by a user's `options`."""
-    values = compose_for_arrays(method, options) | ({} if seed is None else {"seed": seed})
-    return checked(Settings, Settings.fit_keys(values)), checked(
-        TrainerSettings, values["trainer"], "trainer"
-    )
+    """The checked settings of a `method`, changed by a user's `options`, which may hold their own parts."""
+    parts = {role: options[key] for role, key in PART_KEYS.items() if callable(options.get(key))}
+    values = compose_for_arrays(method, without_parts(options)) | ({} if seed is None else {"seed": seed})
+    settings = checked(Settings, Settings.fit_keys(values)).with_parts(**parts)
+    return settings, checked(TrainerSettings, values["trainer"], "trainer")
+
+
+def without_parts(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The `options` that are plain values."""
+    return {
+        key: value for key, value in options.items() if not (key in PART_KEYS.values() and callable(value))
+    }
+
+
+def plain_options(options: Options) -> dict[str, Any]:
+    """What a checkpoint keeps of them, from which `paper_settings` gives the same settings."""
+    return options.model_dump(mode="json") if isinstance(options, Settings) else without_parts(options or {})
 
 
 def paper_settings(options: Options) -> Settings:
-    """method=paper with a user's `options`. The pipeline's checked settings pass as they are."""
-    return options if isinstance(options, Settings) else settings_for_arrays("paper", options or {})[0]
+    """method=paper with a user's `options`. A run's checkpoint has a whole configuration instead."""
+    if isinstance(options, Settings):
+        return options
+    if options and "method" in options and "rippa" in options:
+        return checked(Settings, with_later_keys(dict(options)))
+    return settings_for_arrays("paper", options or {})[0]
 
 
 def table_keys() -> list[str]:

@@ -11,12 +11,12 @@ from torch import Tensor
 
 from vkoga2l.fitting.folds import Folds
 from vkoga2l.fitting.hyperparameters import Hyperparameters
-from vkoga2l.model.moving import on_device
 from vkoga2l.model.parts import KernelPart, NonlinearPart, Part, Quadratic, Trend
 from vkoga2l.model.submodel import Submodel
 from vkoga2l.model.variance_term import VarianceTerm
 from vkoga2l.numerics.covariance import KernelSum, as_sum
 from vkoga2l.numerics.least_squares import NewtonBasis
+from vkoga2l.numerics.moving import on_device
 from vkoga2l.numerics.rows import Rows
 from vkoga2l.numerics.scaling import Scaling
 
@@ -67,6 +67,9 @@ class Posterior(ABC):
             for scale, a, c in zip(terms.scales, matrices, centers, strict=True)
         ]
         if not isinstance(kernel, KernelSum):
+            if (units := embedding.units) and isinstance(expansion := parts[0], KernelPart):
+                zeros = self.coefficients.new_zeros(len(units.biases), self.coefficients.shape[1])
+                return (NonlinearPart(units, expansion, zeros[:, 0], zeros),)
             return tuple(parts)
         slopes = terms.split(embedding.projection)[-1] @ (trend_centers.T @ self.coefficients)
         if units := embedding.units:
@@ -103,7 +106,7 @@ class Posterior(ABC):
             # It goes with the leading part, for which all that the others explain is noise.
             regularization = min(1.0, regularization / learned.kernel.scales[0].amplitude)
         parts = learned.embedding.warp, targets, self.parts(), learned.structure, regularization
-        return on_device(Submodel(scaling, *parts), "cpu")
+        return on_device(Submodel(scaling, *parts, learned.embedding.network), "cpu")
 
     def variance_term(self, scaling: Scaling, targets: Tensor, signal: Tensor) -> VarianceTerm:
         """The variance as a saved model holds it, on the CPU, with a `signal` variance for each target."""

@@ -16,7 +16,7 @@ from vkoga2l.fitting.folds import Folds
 from vkoga2l.fitting.hyperparameters import Hyperparameters
 from vkoga2l.fitting.posteriors.posterior import Posterior, Residuals, nested_errors
 from vkoga2l.fitting.training_data import TrainingData
-from vkoga2l.model.parts import KernelPart, Part
+from vkoga2l.model.parts import KernelPart, NonlinearPart, Part
 from vkoga2l.numerics.cross_validation import folds_by_size
 from vkoga2l.numerics.greedy import Progress
 from vkoga2l.numerics.least_squares import (
@@ -94,6 +94,10 @@ class SparsePosterior(Posterior):
         leading, *others = super().parts()
         if isinstance(leading, KernelPart):
             leading = replace(leading, inverse_scales=self.inverse_scales)
+        elif isinstance(leading, NonlinearPart):
+            leading = replace(
+                leading, expansion=replace(leading.expansion, inverse_scales=self.inverse_scales)
+            )
         return leading, *others
 
     def cross_validate(self, rows: Rows, folds: Folds) -> Residuals:

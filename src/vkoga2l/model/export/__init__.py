@@ -10,6 +10,11 @@ from vkoga2l.model.saved_model import SavedModel
 
 def export(saved: SavedModel, path: str | os.PathLike[str]) -> None:
     """Write C or ONNX, as the suffix of `path` says."""
+    if roles := saved.predictor.user_parts:
+        raise InputError(
+            f"the model has a user-defined {' and '.join(roles)}, which C and ONNX cannot express; "
+            "use to_torch()"
+        )
     suffix = Path(path).suffix.lower()
     if suffix == ".c":
         from vkoga2l.model.export.c_source import c_source

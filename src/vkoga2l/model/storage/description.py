@@ -20,6 +20,13 @@ class KernelEntry(_Entry):
     family: str
     order: int
     dimension: int = Field(le=10**6)
+    name: str = ""  # Of a user's. It is only shown, never imported.
+
+
+class NetworkEntry(_Entry):
+    kind: Literal["deep", "user"]
+    depth: _Count = 1
+    name: str = ""
 
 
 class KernelPartEntry(_Entry):
@@ -50,6 +57,7 @@ class SubmodelEntry(_Entry):
     structure: Structure
     regularization: _Amount
     parts: list[PartEntry] = Field(min_length=1)
+    network: NetworkEntry | None = None
 
 
 class ScaleEntry(_Entry):
@@ -70,6 +78,7 @@ class VarianceTermEntry(_Entry):
     scaling: ScalingKind
     kernel: KernelEntry | SumEntry
     shift: _Amount
+    network: NetworkEntry | None = None
 
 
 class LocalScaleEntry(_Entry):

@@ -12,7 +12,7 @@ from safetensors.torch import save
 from torch import Tensor
 
 from vkoga2l.compat.model_formats import upgraded
-from vkoga2l.errors import InputError
+from vkoga2l.errors import InputError, UserPartError
 from vkoga2l.files import write_atomically
 from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.model.storage.description import FORMAT_VERSION
@@ -34,8 +34,11 @@ def model_file(path: str | os.PathLike[str]) -> Path:
     return Path(path) / "model.safetensors" if Path(path).is_dir() else Path(path)
 
 
-def read_model(path: str | os.PathLike[str]) -> SavedModel:
-    """The model in a file or a run's folder. A foreign, newer or damaged file is an InputError."""
+def read_model(path: str | os.PathLike[str], **user_parts: Any) -> SavedModel:
+    """The model in a file or a run's folder. A foreign, newer or damaged file is an InputError.
+
+    `user_parts` are the code of its `layer` and its `kernel`, if those are a user's.
+    """
     path = model_file(path)
     try:
         with path.open("rb"), safe_open(path, "pt") as file:
@@ -60,7 +63,9 @@ def read_model(path: str | os.PathLike[str]) -> SavedModel:
     except (SafetensorError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"{path} is not a vkoga2l model, or it is truncated or damaged") from error
     try:
-        return SavedModel(**unflatten(*upgraded(stored, tensors)))
+        return SavedModel(**unflatten(*upgraded(stored, tensors), **user_parts))
+    except UserPartError:
+        raise
     except ValidationError as error:
         keys = [key for key in error.errors()[0]["loc"] if isinstance(key, str)]
         raise InputError(f"{path} is damaged: bad {keys[-1]!r}") from error

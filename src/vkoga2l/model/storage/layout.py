@@ -61,12 +61,13 @@ def flatten(fields: dict[str, Any]) -> Flat:
     return description, tensors
 
 
-def unflatten(stored: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, Any]:
+def unflatten(stored: dict[str, Any], tensors: dict[str, Tensor], **user_parts: Any) -> dict[str, Any]:
     """The fields of a SavedModel, from a file's content. Raises ValueError for anything amiss."""
     description = Description.model_validate(stored)
     schema = Schema.from_dict(description.columns)
     count, width = len(schema.targets), schema.width
-    reader = TensorReader(dict(tensors), {"d": width, "e": width + 1, "q": count, "c": len(schema.inputs)})
+    sizes = {"d": width, "e": width + 1, "q": count, "c": len(schema.inputs)}
+    reader = TensorReader(dict(tensors), sizes, "", user_parts)
     inactive = tuple((entry.level, entry.input, entry.value) for entry in description.inactive)
     correlated = tuple((entry.first, entry.second, entry.correlation) for entry in description.correlated)
     fields: dict[str, Any] = {name: getattr(description, name) for name in _FACTS} | {

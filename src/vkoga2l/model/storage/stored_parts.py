@@ -1,7 +1,6 @@
 """Each kind of part, to and from its entry and its tensors in a model file."""
 
 from collections.abc import Callable
-from dataclasses import asdict
 from typing import Any, assert_never
 
 from torch import Tensor
@@ -15,12 +14,9 @@ from vkoga2l.model.storage.description import (
     QuadraticEntry,
     TrendEntry,
 )
+from vkoga2l.model.storage.stored_layers import Stored, flatten_kernel, read_kernel
 from vkoga2l.model.storage.tensors import TensorReader
 from vkoga2l.numerics.hidden_units import HiddenUnits
-from vkoga2l.numerics.kernels import Kernel
-
-# An entry, and tensors by their stored names. One that is None is not stored.
-Stored = tuple[dict[str, Any], dict[str, Tensor | None]]
 
 
 def flatten_part(part: Part) -> Stored:
@@ -42,7 +38,8 @@ def flatten_units(units: HiddenUnits | None) -> dict[str, Tensor | None]:
 def _flatten_kernel_part(part: KernelPart) -> Stored:
     tensors = {"A": part.matrix, "centers": part.centers, "coefficients": part.coefficients}
     optional = {"widths": part.inverse_scales, "tilts": part.derivative_coefficients}
-    return {"kind": "kernel", "kernel": asdict(part.kernel)}, tensors | optional
+    entry, of_kernel = flatten_kernel(part.kernel)
+    return {"kind": "kernel", "kernel": entry}, tensors | optional | of_kernel
 
 
 def _flatten_nonlinear_part(part: NonlinearPart) -> Stored:
@@ -67,7 +64,7 @@ def read_part(entry: PartEntry, reader: TensorReader) -> Part:
         case NonlinearEntry():
             if (units := read_units(reader)) is None:
                 raise ValueError("a nonlinear part has no units")
-            expansion = _expansion(entry.kernel, reader, "bf")
+            expansion = _expansion(entry.kernel, reader, "bf", reader.maybe("widths", "nb"))
             return NonlinearPart(
                 units, expansion, reader.take("log_amplitudes", "m"), reader.take("slopes", "mt")
             )
@@ -83,4 +80,4 @@ def read_units(reader: TensorReader) -> HiddenUnits | None:
 
 def _expansion(kernel: KernelEntry, reader: TensorReader, axes: str, *optional: Tensor | None) -> KernelPart:
     expansion = reader.points("centers"), reader.take("coefficients", "nt")
-    return KernelPart(reader.take("A", axes), Kernel(**kernel.model_dump()), *expansion, *optional)
+    return KernelPart(reader.take("A", axes), read_kernel(kernel, reader), *expansion, *optional)

@@ -20,6 +20,13 @@ from vkoga2l.model.storage.description import (
     SumEntry,
     VarianceTermEntry,
 )
+from vkoga2l.model.storage.stored_layers import (
+    Stored,
+    flatten_kernel,
+    flatten_network,
+    read_kernel,
+    read_network,
+)
 from vkoga2l.model.storage.stored_parts import flatten_part, flatten_units, read_part, read_units
 from vkoga2l.model.storage.tensors import TensorReader
 from vkoga2l.model.submodel import Submodel
@@ -27,6 +34,7 @@ from vkoga2l.model.variance_term import VarianceTerm
 from vkoga2l.numerics.covariance import Covariance, KernelSum, Scale
 from vkoga2l.numerics.embedding import Embedding
 from vkoga2l.numerics.kernels import Kernel
+from vkoga2l.numerics.networks import Network
 from vkoga2l.numerics.scaling import Scaling
 from vkoga2l.numerics.target_transform import TargetTransform
 from vkoga2l.numerics.warp import Warp
@@ -56,17 +64,34 @@ def flatten_predictor(predictor: Predictor, **more: Tensor | None) -> Flat:
         if warp:
             keep(prefix, warp_knots=warp.knots, warp_slopes=warp.slopes)
 
+    def kept(prefix: str, stored: Stored) -> dict[str, Any]:
+        keep(prefix, **stored[1])
+        return stored[0]
+
+    def inputs_entry(prefix: str, scaling: Scaling, network: Network | None) -> dict[str, Any]:
+        if network is None:
+            return {"scaling": scaling.kind}
+        return {
+            "scaling": scaling.kind,
+            "network": kept(prefix, flatten_network(network, len(scaling.shift))),
+        }
+
     transform = predictor.transform
     keep("", target_shift=transform.shift, target_scale=transform.scale, target_power=transform.power)
     keep("", target_asymptotes=transform.asymptotes, target_bounds=transform.bounds, tails=predictor.tails)
     keep("", noise=predictor.noise, **more)
+    branches, errors = [], []
     for number, submodel in enumerate(predictor.submodels):
         keep_inputs(prefix := f"branch{number}.", submodel.scaling, submodel.warp)
-        keep(prefix, targets=submodel.targets)
-        for index, part in enumerate(submodel.parts):
-            keep(f"{prefix}part{index}.", **flatten_part(part)[1])
+        keep(prefix, targets=submodel.targets, linearization=submodel.linearization)
+        parts = [kept(f"{prefix}part{n}.", flatten_part(part)) for n, part in enumerate(submodel.parts)]
+        entry = {"structure": submodel.structure, "regularization": submodel.regularization, "parts": parts}
+        branches.append(entry | inputs_entry(prefix, submodel.scaling, submodel.network))
     for number, term in enumerate(predictor.variance_terms):
         keep_inputs(prefix := f"error{number}.", term.scaling, term.embedding.warp)
+        kernel = kept(prefix, _flatten_covariance(term.kernel))
+        entry = {"role": term.role, "kernel": kernel, "shift": term.regularization}
+        errors.append(entry | inputs_entry(prefix, term.scaling, term.embedding.network))
         keep(prefix, targets=term.targets, A=term.embedding.matrix, centers=term.centers)
         keep(
             prefix, signal=term.signal, center_noise=term.center_noise, **flatten_units(term.embedding.units)
@@ -79,36 +104,15 @@ def flatten_predictor(predictor: Predictor, **more: Tensor | None) -> Flat:
         keep_inputs(prefix := f"local_scale{number}.", scale.scaling, None)
         keep(prefix, targets=scale.targets, features=scale.features, knots=scale.knots, values=scale.values)
         keep(prefix, limits=scale.limits)
-    description = {
-        "branches": [_describe_submodel(submodel) for submodel in predictor.submodels],
-        "errors": [
-            {
-                "role": term.role,
-                "scaling": term.scaling.kind,
-                "kernel": _describe(term.kernel),
-                "shift": term.regularization,
-            }
-            for term in predictor.variance_terms
-        ],
-        "local_scales": [{"scaling": scale.scaling.kind} for scale in predictor.local_scales],
-    }
-    return description, tensors
+    scales = [{"scaling": scale.scaling.kind} for scale in predictor.local_scales]
+    return {"branches": branches, "errors": errors, "local_scales": scales}, tensors
 
 
-def _describe_submodel(submodel: Submodel) -> dict[str, Any]:
-    return {
-        "scaling": submodel.scaling.kind,
-        "structure": submodel.structure,
-        "regularization": submodel.regularization,
-        "parts": [flatten_part(part)[0] for part in submodel.parts],
-    }
-
-
-def _describe(kernel: Covariance) -> dict[str, Any]:
+def _flatten_covariance(kernel: Covariance) -> Stored:
     if isinstance(kernel, Kernel):
-        return asdict(kernel)
+        return flatten_kernel(kernel)
     scales = [scale._asdict() | {"kernel": asdict(scale.kernel)} for scale in kernel.scales]
-    return vars(kernel) | {"scales": scales}
+    return vars(kernel) | {"scales": scales}, {}
 
 
 def read_predictor(description: PredictorEntry, reader: TensorReader) -> Predictor:
@@ -166,9 +170,11 @@ def _inputs(kind: str, reader: TensorReader) -> tuple[Scaling, Warp | None]:
 def _submodel(entry: SubmodelEntry, reader: TensorReader) -> Submodel:
     if not isinstance(entry.parts[0], KernelPartEntry | NonlinearEntry):
         raise ValueError("a submodel does not begin with a kernel part")
-    targets = reader.targets()
+    targets, inputs = reader.targets(), _inputs(entry.scaling, reader)
+    linearization = reader.take("linearization", "ad") if entry.network else None
+    network = read_network(entry.network, reader)
     parts = tuple(read_part(part, reader.inner(f"part{n}")) for n, part in enumerate(entry.parts))
-    return Submodel(*_inputs(entry.scaling, reader), targets, parts, entry.structure, entry.regularization)
+    return Submodel(*inputs, targets, parts, entry.structure, entry.regularization, network, linearization)
 
 
 def _variance_term(entry: VarianceTermEntry, reader: TensorReader) -> VarianceTerm:
@@ -179,8 +185,9 @@ def _variance_term(entry: VarianceTermEntry, reader: TensorReader) -> VarianceTe
     if (packed := reader.maybe("posterior", "p", torch.float32)) is not None:
         root = centers.new_zeros(size, size)
         root[upper(size)] = packed.double()
-    units, kernel = read_units(reader), _covariance(entry.kernel, centers.shape[1])
-    embedding = Embedding(reader.take("A", "bf"), warp, units)
+    network = read_network(entry.network, reader)
+    units, kernel = read_units(reader), _covariance(entry.kernel, centers.shape[1], reader)
+    embedding = Embedding(reader.take("A", "bf"), warp, units, network)
     reader.sizes["1"], log_noise = 1, None
     if (slopes := reader.maybe("noise_slopes", "f1")) is not None:
         log_noise = Trend(reader.take("noise_intercept", "1"), slopes)
@@ -191,13 +198,13 @@ def _variance_term(entry: VarianceTermEntry, reader: TensorReader) -> VarianceTe
     )
 
 
-def _covariance(entry: KernelEntry | SumEntry, width: int) -> Covariance:
+def _covariance(entry: KernelEntry | SumEntry, width: int, reader: TensorReader) -> Covariance:
     if isinstance(entry, KernelEntry):
-        return Kernel(**entry.model_dump())
+        return read_kernel(entry, reader)
     if sum(scale.width for scale in entry.scales) + entry.quadratic + entry.modulated > width:
         raise ValueError("a sum of kernels has too few coordinates")
     scales = (
-        Scale(Kernel(**scale.kernel.model_dump()), scale.width, scale.amplitude) for scale in entry.scales
+        Scale(read_kernel(scale.kernel, reader), scale.width, scale.amplitude) for scale in entry.scales
     )
     return KernelSum(tuple(scales), entry.constant, entry.quadratic, entry.modulated)
 

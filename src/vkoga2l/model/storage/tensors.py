@@ -1,6 +1,8 @@
 """Taking tensors out of a file, each checked against the sizes seen so far."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,10 +15,11 @@ class TensorReader:
     tensors: dict[str, Tensor]
     sizes: dict[str, int]
     prefix: str = ""
+    user_parts: Mapping[str, Any] = field(default_factory=dict)  # The caller's code, by its role.
 
     def inner(self, name: str) -> "TensorReader":
         """A reader of the tensors under `name`, which starts from the sizes known here."""
-        return TensorReader(self.tensors, dict(self.sizes), f"{self.prefix}{name}.")
+        return TensorReader(self.tensors, dict(self.sizes), f"{self.prefix}{name}.", self.user_parts)
 
     def take(self, name: str, axes: str, dtype: torch.dtype = torch.float64, signed: bool = True) -> Tensor:
         """A finite tensor with these `axes`, and without negative entries unless it is `signed`."""
@@ -39,6 +42,11 @@ class TensorReader:
     ) -> Tensor | None:
         """As `take`, for a tensor that may be absent."""
         return self.take(name, axes, dtype, signed) if self.prefix + name in self.tensors else None
+
+    def take_all(self, prefix: str) -> dict[str, Tensor]:
+        """The tensors under `prefix`, of any shape and type, by the rest of their names."""
+        names = [name for name in self.tensors if name.startswith(self.prefix + prefix)]
+        return {name.removeprefix(self.prefix + prefix): self.tensors.pop(name) for name in names}
 
     def points(self, name: str) -> Tensor:
         """(n, b): points whose squared distances do not overflow."""

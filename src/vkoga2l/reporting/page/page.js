@@ -9,7 +9,7 @@ function unpacked(_, value) {
 }
 
 const data = JSON.parse(byId("data").textContent, unpacked);
-const explorer = new Explorer(data);
+const explorer = data.model && new Explorer(data);
 const details = new Map(data.details.map(detail => [detail.target, detail]));
 const FIRST_TARGETS = 20;
 
@@ -44,7 +44,7 @@ function choose(target) {
   byId("errors").replaceChildren(...errorCharts(detail).map(chart));
   for (const id of ["gradients", "widths"])
     byId(id)?.replaceChildren(...(detail[id].length ? detail[id].map(chart) : ["The page has no such plots for this target."]));
-  explorer.show(target, detail.shares);
+  explorer?.show(target, detail.shares);
 }
 
 function targetTable(table) {

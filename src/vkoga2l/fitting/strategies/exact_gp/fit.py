@@ -16,8 +16,8 @@ from vkoga2l.fitting.selection import score
 from vkoga2l.fitting.sizing import sized
 from vkoga2l.fitting.strategies.exact_gp.map_estimate import MapEstimate
 from vkoga2l.fitting.strategies.exact_gp.search import MOST_ROWS, MOST_TARGETS, search
+from vkoga2l.fitting.strategies.vkoga.centers import solve
 from vkoga2l.fitting.strategies.vkoga.curves import log_hyperparameters
-from vkoga2l.fitting.strategies.vkoga.fit import solve
 from vkoga2l.fitting.strategies.vkoga.greedy import select_centers
 from vkoga2l.fitting.target_sets import MOST_ALONE, spaced_columns
 from vkoga2l.fitting.training_data import TrainingData
@@ -56,7 +56,9 @@ def _candidates(
     """The best kernels of one search with all rows as centers, or else the best one with greedy centers."""
     start = None
     if saved := data.table.init_from or data.table.last:
-        start = Hyperparameters.of(saved.predictor.leading(int(data.targets[0]))).on(runtime.device)
+        earlier = saved.predictor.leading(int(data.targets[0]))
+        if not (earlier.network or saved.predictor.user_parts):
+            start = Hyperparameters.of(earlier).on(runtime.device)
     estimates = agreed_estimates(search(data.gathered(data.total), settings, start, quadratic), runtime)
     for estimate in estimates:
         _log(estimate, runtime)

@@ -10,6 +10,7 @@ from vkoga2l.engine.batches import Batch, Batches, Draws
 from vkoga2l.engine.monitor import Monitor
 from vkoga2l.engine.optimizer import decaying_adam
 from vkoga2l.engine.stage_module import WATCHED, StageModule
+from vkoga2l.fitting.layers.first_layer import ReadableTensor
 from vkoga2l.fitting.strategies.nonlinear.layer import NonlinearLayers
 from vkoga2l.numerics.closed_form import with_gradients
 from vkoga2l.numerics.modulated_likelihood import RowTerms, negative_log_likelihood
@@ -43,6 +44,12 @@ class NonlinearModule(StageModule):
         self._losses: list[Tensor] = []
         draws = Draws(rows, (rows.total,), self.settings.steps_per_epoch, settings.seed)
         self.batches = Batches(draws, lambda order: (order,))
+
+    @property
+    def A(self) -> Tensor:
+        """The first member's diagonal matrix on the inputs."""
+        scales = self.layers.log_scales[0].exp()
+        return (len(scales) ** 0.5 * scales.diag()).as_subclass(ReadableTensor)
 
     def without_folds(self) -> NonlinearLayers:
         """The layers as they were before they saw their folds."""
@@ -83,7 +90,7 @@ class NonlinearModule(StageModule):
         self.reviewed["losses"] = losses.tolist()
         # The geometric mean of the deviations with which the rows are predicted one after another.
         deviation = float(losses.mean().exp())
-        self.log(WATCHED, deviation, logger=False)
+        self.log_dict({WATCHED: deviation, "nonlinear/loss": deviation, self.tag: deviation}, logger=False)
         self.monitor.scalars({self.tag: deviation}, self.current_epoch + 1)
 
     def configure_optimizers(self) -> Any:

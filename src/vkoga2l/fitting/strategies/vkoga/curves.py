@@ -1,9 +1,13 @@
 """What is logged about A while it is learned."""
 
+from typing import Any
+
 import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
 from vkoga2l.engine.monitor import Monitor
+from vkoga2l.fitting.layers.linear import LinearLayer
 from vkoga2l.numerics.warp import Warp
 
 _MOST_SINGULAR_VALUES_LOGGED = 32
@@ -20,3 +24,29 @@ def log_hyperparameters(monitor: Monitor, matrix: Tensor, warp: Warp | None, noi
     monitor.scalars(scalars, step)
     if matrix.numel() <= _MOST_ENTRIES_LOGGED:
         monitor.matrices.append(matrix.tolist())
+
+
+class RippaCurves(Callback):
+    """Passes a RippaModule's loss, A and λ on to the monitor, before the first epoch and after each."""
+
+    def __init__(self, monitor: Monitor) -> None:
+        self._monitor = monitor
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if not trainer.ckpt_path:
+            # Epoch 0, unless a search has logged its kernels already.
+            self._log(pl_module, max(self._monitor.history["rippa/regularization"], default=-1) + 1)
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        self._monitor.scalars({"rippa/loss": float(pl_module.epoch_loss())}, trainer.current_epoch + 1)
+        self._monitor.retried("rippa", getattr(pl_module.loss, "retried_with", 0.0))
+        self._log(pl_module, trainer.current_epoch + 1)
+
+    @torch.no_grad()
+    def _log(self, module: Any, step: int) -> None:
+        noise = float(module.regularization)
+        if isinstance(module.layer, LinearLayer):
+            embedding = module.layer.embedding()
+            log_hyperparameters(self._monitor, embedding.matrix, embedding.warp, noise, step)
+        else:
+            self._monitor.scalars({"rippa/regularization": noise}, step)

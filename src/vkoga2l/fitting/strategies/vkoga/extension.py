@@ -18,7 +18,11 @@ def extendable(data: TrainingData, settings: Settings) -> Submodel | None:
     if (saved := data.table.init_from) is None:
         return None
     submodel = saved.predictor.leading(int(data.targets[0]))
-    if len(submodel.parts) > 1 or not torch.isin(data.targets, submodel.targets).all():
+    if (
+        len(submodel.parts) > 1
+        or submodel.is_nonlinear
+        or not torch.isin(data.targets, submodel.targets).all()
+    ):
         return None
     if (count := len(submodel.leading.centers)) <= settings.greedy.max_centers:
         kept = submodel.weighted(saved.predictor.flags(data.targets))

@@ -1,4 +1,4 @@
-"""The greedy pass on a table's rows, and the interpolant on its centers. numerics/greedy.py has the steps."""
+"""The greedy pass as a stage of a fit, and the interpolant on its centers."""
 
 from dataclasses import replace
 
@@ -8,22 +8,18 @@ from torch import Tensor
 from vkoga2l.engine.monitor import Monitor
 from vkoga2l.fitting.candidate import Candidate
 from vkoga2l.fitting.hyperparameters import Hyperparameters
+from vkoga2l.fitting.paper.greedy import curves_of, greedy_pass
 from vkoga2l.fitting.posteriors.exact import ExactPosterior
 from vkoga2l.fitting.posteriors.gradient_enhanced import GradientEnhancedPosterior
 from vkoga2l.fitting.posteriors.posterior import Posterior
 from vkoga2l.fitting.training_data import TrainingData
-from vkoga2l.numerics.block_greedy import select_in_blocks
-from vkoga2l.numerics.greedy import BETA_OF_RULE, Rule, Selection, select_exactly
-from vkoga2l.numerics.kernels import COINCIDENT, Kernel
+from vkoga2l.numerics.greedy import Selection
+from vkoga2l.numerics.kernels import COINCIDENT
 from vkoga2l.numerics.pairwise import Translates
 from vkoga2l.numerics.rows import Rows, concatenated
 from vkoga2l.settings.fit import Settings
 
-# Centers that are going to move need not be picked from more rows than this, or than this many for each.
-_ROWS_BEFORE_REFINING, _ROWS_PER_CENTER = 50_000, 16
 
-
-@torch.no_grad()
 def select_centers(
     learned: Hyperparameters,
     rows: Rows,
@@ -31,26 +27,11 @@ def select_centers(
     monitor: Monitor,
     given: tuple[Tensor, Tensor] | None = None,
 ) -> Selection:
-    """Run VKOGA on scaled `rows`. It goes on from `given` embedded centers (n, b) and their values (n, q)."""
-    greedy, blocks, budget = settings.greedy, settings.blocks, settings.greedy.max_centers
-    if settings.refines and settings.refine.widths and isinstance(learned.kernel, Kernel):
-        rows = rows.sample(max(_ROWS_BEFORE_REFINING, _ROWS_PER_CENTER * budget))
-    beta = BETA_OF_RULE[greedy.rule] if greedy.beta is None else greedy.beta
-    rule = Rule(beta, greedy.stabilization, greedy.residual_tolerance, greedy.power_tolerance)
-    with monitor.stage("greedy", min(budget, rows.total)) as progress:
-        rows = learned.embed(rows)
-        centers, values = given or (rows.x[:0], rows.y[:0])
-        start = Selection.through(learned.kernel, greedy.penalty(learned.regularization), centers, values)
-        if blocks.enabled:
-            selection = select_in_blocks(start, rows, rule, budget, blocks.size, blocks.candidates, progress)
-        else:
-            selection = select_exactly(start, rows, rule, budget, progress)
-    for tag, curve in (
-        ("greedy/max_residual", selection.max_residual),
-        ("greedy/power", selection.max_power),
-    ):
-        for size, value in curve.items():
-            monitor.scalars({tag: value}, size)
+    """The `greedy_pass` as a stage of the monitor, with its curves."""
+    with monitor.stage("greedy", min(settings.greedy.max_centers, rows.total)) as progress:
+        selection = greedy_pass(learned, rows, settings, progress, given)
+    for size, values in curves_of(selection).items():
+        monitor.scalars(values, size)
     return selection
 
 

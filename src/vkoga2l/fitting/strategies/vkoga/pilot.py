@@ -5,7 +5,6 @@ little but the linear trend. A small network sees all rows cheaply, and the dire
 gradient lies are a start from which the loss can go on.
 """
 
-from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -28,17 +27,14 @@ _WEIGHT_DECAY = 1.0
 _GRADIENT_ROWS = 4096
 
 
-def with_pilot_directions(
-    start: Hyperparameters, rows: Rows, settings: Settings, monitor: Monitor
-) -> Hyperparameters:
-    """`start` with A along the network's gradients, if A is free and there are enough inputs."""
+def pilot_directions(rows: Rows, settings: Settings, monitor: Monitor) -> Tensor | None:
+    """An A along the network's gradients, if A is free and there are enough inputs."""
     pilot = settings.pilot
-    if (
-        not pilot.enabled
-        or rows.x.shape[1] < pilot.min_inputs
-        or start.structure not in ("full", "rectangular")
-    ):
-        return start
+    if not pilot.enabled or rows.x.shape[1] < pilot.min_inputs or settings.layer.kind == "user":
+        return None
+    start = Hyperparameters.initial(rows, settings)
+    if start.structure not in ("full", "rectangular"):
+        return None
     weights = _train(rows, pilot.steps, settings.seed, monitor)
     x = rows.gathered(_GRADIENT_ROWS).x.float().requires_grad_()
     outputs = _network(weights, x).sum(0)
@@ -46,10 +42,9 @@ def with_pilot_directions(
     identity = start.embedding.matrix
     leading = Spectrum.of(gradients.to(identity.dtype)).leading(len(identity))
     if leading.shape != identity.shape or not leading.norm() > 0:
-        return start
+        return None
     # As large as εI would be, so that distances start near ε.
-    matrix = leading * (float(identity[0, 0]) * identity.shape[1] ** 0.5 / leading.norm())
-    return replace(start, embedding=replace(start.embedding, matrix=matrix))
+    return leading * (float(identity[0, 0]) * identity.shape[1] ** 0.5 / leading.norm())
 
 
 def _network(weights: list[Tensor], x: Tensor) -> Tensor:

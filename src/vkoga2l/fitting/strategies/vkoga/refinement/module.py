@@ -9,8 +9,9 @@ from torch import Tensor, nn
 from vkoga2l.engine.monitor import Monitor
 from vkoga2l.engine.optimizer import decaying_adam
 from vkoga2l.engine.stage_module import WATCHED, StageModule
+from vkoga2l.fitting.layers.first_layer import ReadableTensor
+from vkoga2l.fitting.layers.linear import LinearLayer
 from vkoga2l.fitting.posteriors.sparse import InducingPoints
-from vkoga2l.fitting.strategies.vkoga.first_layer import FirstLayer
 from vkoga2l.settings.fit import RefineSettings
 
 # float32 serves while its rounding, magnified by the coefficients, stays this far below the errors.
@@ -31,7 +32,7 @@ class RefinementModule(StageModule):
         self.start, self.settings, self.monitor = points.hyperparameters, settings, monitor
         embedding, centers = self.start.embedding, points.centers
         inputs = embedding.matrix.shape[1]
-        self.layer = FirstLayer(embedding, self.start.structure, True, min(inputs**-0.5, 4 / inputs))
+        self.layer = LinearLayer(embedding, self.start.structure, True, min(inputs**-0.5, 4 / inputs))
 
         # Centers are pinned to points of input space, so that they move along when A changes.
         self.register_buffer("anchors", centers @ torch.linalg.pinv(embedding.projection, rtol=1e-6))
@@ -39,8 +40,12 @@ class RefinementModule(StageModule):
         self.register_buffer("unit", embedding.matrix.norm(dim=1).max() / inputs**0.5)
         self.moves = nn.Parameter(torch.zeros_like(centers))
 
+    @property
+    def A(self) -> Tensor:
+        return self.layer.A.as_subclass(ReadableTensor)
+
     def forward(self) -> InducingPoints:
-        embedding = self.layer()
+        embedding = self.layer.embedding()
         centers = self.anchors @ embedding.projection + self.remainder + self.unit * self.moves
         return InducingPoints(replace(self.start, embedding=embedding), centers)
 
@@ -51,7 +56,7 @@ class RefinementModule(StageModule):
         with torch.no_grad():
             error = self.validation_error()
         self.review(error, self.current_epoch + 1)
-        self.log(WATCHED, error, logger=False)
+        self.log_dict({WATCHED: error, "refine/validation_mse": error}, logger=False)
 
     def review(self, error: float, epoch: int) -> None:
         """Log an epoch's validation error, and keep its parameters if it is the best."""

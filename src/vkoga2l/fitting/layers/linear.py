@@ -1,23 +1,25 @@
-"""The first layer as trainable parameters, all of which start at zero."""
+"""The linear first layer z = A w / √d, with its structures and its warps."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
 
+from vkoga2l.fitting.layers.first_layer import FirstLayer, ReadableParameter
 from vkoga2l.numerics.embedding import Embedding
 from vkoga2l.numerics.warp import Warp
 
 _LARGEST_LOG_SLOPE = 12.0
 
 
-class FirstLayer(nn.Module):
-    """A = (start + step · change) · diag(exp(gain + scales)), within a structure.
+class LinearLayer(FirstLayer):
+    """In the paper's way, the parameter `matrix` is A itself.
 
-    Without `learn_scales` only `change` is free, which is the paper's way. With it, an optimizer
-    changes a length scale by a like factor in each step, however far it has to go, and `step` is
-    `rate_factor` times the size of a row. `bends` are the coefficients of the cosine `waves` that make up
-    each warp's log slope. Checkpoints store all these names.
+    With a structure or with `learn_scales`, A = (start + step · change) · diag(exp(gain + scales)). An
+    optimizer then changes a length scale by a like factor in each step, however far it has to go, and `step`
+    is `rate_factor` times the size of a row. `bends` are the coefficients of the cosine `waves` that make up
+    each warp's log slope. Checkpoints store all these names. A network or hidden units of `start` stay fixed.
     """
 
     start: Tensor
@@ -28,11 +30,13 @@ class FirstLayer(nn.Module):
 
     def __init__(self, start: Embedding, structure: str, learn_scales: bool, rate_factor: float) -> None:
         super().__init__()
-        matrix, self.structure = start.matrix, structure
-        self.register_buffer("start", matrix.clone())
-        self.register_buffer(
-            "step", rate_factor * _row_units(matrix, structure) if learn_scales else matrix.new_ones(())
-        )
+        matrix, self.structure, self._features = start.matrix, structure, start
+        is_plain = structure in ("full", "rectangular") and not learn_scales
+        self.matrix = ReadableParameter(matrix.clone()) if is_plain else None
+        if not is_plain:
+            step = rate_factor * _row_units(matrix, structure) if learn_scales else matrix.new_ones(())
+            self.register_buffer("start", matrix.clone())
+            self.register_buffer("step", step)
 
         def zeros(wanted: bool, *shape: int) -> nn.Parameter | None:
             return nn.Parameter(matrix.new_zeros(shape)) if wanted else None
@@ -41,7 +45,7 @@ class FirstLayer(nn.Module):
         if structure in ("diagonal", "scalar"):
             self.change = zeros(not learn_scales, inputs if structure == "diagonal" else 1)
         else:
-            self.change = zeros(structure != "fixed", *matrix.shape)
+            self.change = zeros(structure != "fixed" and not is_plain, *matrix.shape)
         self.gain = zeros(learn_scales and structure != "fixed", 1)
         self.scales = zeros(learn_scales and structure in ("full", "rectangular", "diagonal"), inputs)
 
@@ -52,7 +56,10 @@ class FirstLayer(nn.Module):
             self.register_buffer("waves", _cosine_waves(start.warp.knots))
             self.bends = zeros(True, inputs, len(self.waves))
 
-    def forward(self) -> Embedding:
+    @property
+    def A(self) -> Tensor:
+        if self.matrix is not None:
+            return self.matrix
         matrix = self.start
         if self.change is not None:
             if self.structure == "symmetric":
@@ -64,8 +71,21 @@ class FirstLayer(nn.Module):
             matrix = torch.addcmul(matrix, self.step, change)
         if self.gain is not None:
             matrix = matrix * (self.gain if self.scales is None else self.gain + self.scales).exp()
+        return matrix
+
+    @torch.no_grad()
+    def start_at(self, matrix: Tensor) -> None:
+        """Make A equal to `matrix`."""
+        (self.start if self.matrix is None else self.matrix).copy_(matrix)
+        for values in (self.change, self.gain, self.scales):
+            if values is not None:
+                values.zero_()
+
+    def embedding(self) -> Embedding:
+        # As a plain tensor, since a readable one would slow every operation of a step.
+        matrix = self.A if self.matrix is None else self.matrix.as_subclass(Tensor)
         if self.knots is None or self.bends is None:
-            return Embedding(matrix)
+            return replace(self._features, matrix=matrix)
         log_factors = (self.bends @ self.waves).clamp(-_LARGEST_LOG_SLOPE, _LARGEST_LOG_SLOPE)
         return Embedding(matrix, Warp(self.knots, self.slopes).reshaped(log_factors))
 

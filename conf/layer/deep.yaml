@@ -1,0 +1,2 @@
+# Matrices and learned activations in turn. The keys deep.* give its size.
+kind: deep

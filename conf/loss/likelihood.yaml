@@ -1,0 +1,2 @@
+# The marginal likelihood of a batch.
+kind: likelihood

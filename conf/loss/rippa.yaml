@@ -1,0 +1,2 @@
+# The paper's: the cross-validation error of a batch.
+kind: rippa

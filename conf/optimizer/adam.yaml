@@ -1,0 +1,2 @@
+# As in the paper's experiments.
+kind: adam

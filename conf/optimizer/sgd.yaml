@@ -1,0 +1,2 @@
+# Plain stochastic gradient descent, as in the paper's algorithm.
+kind: sgd
