@@ -6,6 +6,8 @@ import pandas as pd
 import pytest
 from helpers import run
 
+from vkoga2l.commands.using import whether_learning_pays
+from vkoga2l.model.inspection import Inspection
 from vkoga2l.model.predictor import Predictor
 
 
@@ -83,6 +85,27 @@ def test_inspect_names_the_columns(files, wing_model, cli):
     found, text = wing_model.inspect(), cli("inspect", files[0]).out
     assert f"{found.singular_values[0]:.4g}" in text and f"{found.effective_dimension:.2f}" in text
     assert [line.split()[-1] for line in text.splitlines()[-4:]] == list(found.ranking)
+    assert whether_learning_pays(found) in text
+
+
+@pytest.mark.parametrize(
+    ("values", "inputs", "said"),
+    [
+        ([2.7, 0.02, 0.01, 0.01, 0.01], 5, "is likely to pay: the cumulative power is up to 78 "),
+        ([3, 1], 2, "is likely to pay: the cumulative power is up to 25 "),
+        ([1.1, 1, 0.9], 3, "is unlikely to pay: the cumulative power is up to 3 "),
+        # Constant inputs are no gain, but the directions that a rectangular A leaves out are.
+        ([1.1, 0.9, 1e-17, 0], 4, "is unlikely to pay: the cumulative power is up to 5 "),
+        ([1, 1], 4, "is likely to pay: the cumulative power is up to 50 "),
+        ([0.5, 0.5, 0], 3, "does not show whether"),
+        ([2], 1, "one direction at most"),
+        ([0], 3, "one direction at most"),
+    ],
+)
+def test_the_cumulative_power_says_whether_learning_pays(values, inputs, said):
+    directions = [dict(enumerate(row)) for row in np.eye(len(values), inputs)]
+    power = np.cumsum(values) / (sum(values) or 1)
+    assert said in whether_learning_pays(Inspection(np.array(values, float), directions, power, 0.0, {}))
 
 
 def test_sobol_of_one_target_computes_only_that(files, cli, monkeypatch):

@@ -27,6 +27,9 @@ from vkoga2l.tables.writing import write_csv
 from vkoga2l.wording import counted, decimals_for
 
 _MOST_DIRECTIONS_SHOWN = 20
+# Of the cumulative power above the diagonal. docs/experiments.md has the measurements.
+_LEAST_RISE_THAT_PAYS = 0.15
+_ROUNDING = 1e-12
 
 
 def predict(arguments: Namespace) -> None:
@@ -94,11 +97,31 @@ def inspect(arguments: Namespace) -> None:
     spectrum = list(zip(found.singular_values, found.cumulative_power, found.directions, strict=True))
     for number, (value, power, direction) in enumerate(spectrum[:_MOST_DIRECTIONS_SHOWN], 1):
         print(f"{number:3}  {value:14.4g}  {power:16.1%}  {inspection.describe_direction(direction, 6)}")
+    print(f"\n{whether_learning_pays(found)}")
     if found.regions:
         print("\nWhere the response bends, and where it is noisy", *found.regions, sep="\n  ")
     print("\nInput ranking, by share of the effect")
     for number, (name, share) in enumerate(found.ranking.items(), 1):
         print(f"{number:3}  {share:7.2%}  {name}")
+
+
+def whether_learning_pays(found: inspection.Inspection) -> str:
+    """Say whether the cumulative power is far above the diagonal, where the paper finds that A pays."""
+    values = found.singular_values
+    # A zero is a direction in which no input can vary, and that is no gain over A = εI.
+    kept = values[values > _ROUNDING * values[0]]
+    dimensions = len(found.directions[0]) - (len(values) - len(kept))
+    if dimensions < 2 or not len(kept):
+        return "Learning A is unlikely to pay: the model varies along one direction at most."
+    if len(kept) == dimensions and np.ptp(kept) <= _ROUNDING * kept[0]:
+        return "A stretches all directions alike, so it does not show whether learning A would pay."
+    rise = max(0.0, *(found.cumulative_power[: len(kept)] - np.arange(1, len(kept) + 1) / dimensions))
+    verdict = "likely" if rise >= _LEAST_RISE_THAT_PAYS else "unlikely"
+    return (
+        f"Learning A is {verdict} to pay: the cumulative power is up to {100 * rise:.0f} percentage points "
+        f"above that of A = εI.\nIt tends to pay from {100 * _LEAST_RISE_THAT_PAYS:.0f} points on, "
+        "and most with few centers. An A that was trained only briefly rises less."
+    )
 
 
 def _show_sobol(saved: SavedModel, target: int | None, arguments: Namespace) -> None:
