@@ -7,7 +7,7 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      data: fried
+      data: friedman
       variant: learned
       rippa.folds: 64,32,16,8,4
       seed: range(5)

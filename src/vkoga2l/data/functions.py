@@ -22,6 +22,11 @@ def f7(x: np.ndarray) -> np.ndarray:
     return np.exp(-((x - 0.5) ** 2).sum(1)) + np.exp(-9 * ((x[:, :2] - 0.3) ** 2).sum(1))
 
 
+def friedman(x: np.ndarray) -> np.ndarray:
+    """The function of Friedman (1991), which ignores all inputs after the fifth."""
+    return 10 * np.sin(np.pi * x[:, 0] * x[:, 1]) + 20 * (x[:, 2] - 0.5) ** 2 + 10 * x[:, 3] + 5 * x[:, 4]
+
+
 def borehole(x: np.ndarray) -> np.ndarray:
     """Water flow through a borehole between two aquifers, in m³ a year."""
     rw, r, tu, hu, tl, hl, length, kw = x.T
@@ -36,11 +41,15 @@ class Function:
     formula: Callable[[np.ndarray], np.ndarray]
     ranges: dict[str, tuple[float, float]]
     target: str = "y"
+    noise: float = 0.0  # Its standard deviation.
 
     def draw(self, rows: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         low, high = np.array(list(self.ranges.values())).T
         x = generator.uniform(low, high, (rows, len(low)))
-        return x, self.formula(x)[:, None]
+        y = self.formula(x)
+        if self.noise:
+            y = generator.normal(y, self.noise)
+        return x, y[:, None]
 
     def dataset(self, rows: int, test_fraction: float, seed: int) -> Dataset:
         x, y = self.draw(rows, np.random.default_rng(seed))
@@ -68,5 +77,6 @@ FUNCTIONS = {
     "f5": Function(f5, _unit_cube(5)),
     "f6": Function(f6, _unit_cube(6)),
     "f7": Function(f7, _unit_cube(7)),
+    "friedman": Function(friedman, _unit_cube(10), noise=1.0),
     "borehole": Function(borehole, _BOREHOLE_RANGES, "flow"),
 }

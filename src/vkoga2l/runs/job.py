@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 
 class FunctionSource(Section):
-    source: Literal["f5", "f6", "f7", "borehole"]
+    source: Literal["f5", "f6", "f7", "friedman", "borehole"]
     protocol: Literal["function", "dataset"]
     rows: Annotated[Several, Field(le=10**8)]
     test_fraction: Fraction
@@ -45,6 +45,7 @@ class Job:
     make_callbacks: Callable[[], list[Any]]
     make_loggers: Callable[[Path], list[Any]]
     _read: list[tuple[Dataset, "SavedModel | None"]] = field(default_factory=list)
+    swept: dict[str, float | str] = field(default_factory=dict)  # Its values of the keys that a sweep varies.
 
     def read_ahead(self, has_ranks: bool = False) -> str:
         """Read the inputs now, so that a mistake is found before the slow imports. Counts the rows."""
