@@ -20,7 +20,8 @@ def is_job_file(path: Path) -> bool:
         job = json.loads(path.read_bytes())
     except (OSError, ValueError):
         return False
-    return isinstance(job, dict) and job.keys() == {"choices", "error"}
+    # Earlier releases did not record the swept keys.
+    return isinstance(job, dict) and job.keys() - {"swept"} == {"choices", "error"}
 
 
 def job_files(sweep: Path) -> list[Path]:

@@ -37,6 +37,24 @@ def test_a_single_run_experiment_is_no_sweep_under_torchrun(cli, jobs, tmp_path,
 
 
 @pytest.mark.parametrize(
+    ("override", "is_taken"),
+    [
+        *[(f"++{part}._target_=a.B", True) for part in ("layer", "kernel", "loss", "optimizer", "data")],
+        ("+greedy.score._target_=a.b", True),
+        *[
+            (other, False)
+            for other in ("data=f5", "kernel.nu=1", "~data", "++data_root=a", "++greedy.rule=p")
+        ],
+    ],
+)
+def test_resume_takes_parts_after_a_plus(override, is_taken, cli, monkeypatch):
+    passed = []
+    monkeypatch.setattr(train, "_run_hydra", lambda arguments, task: passed.extend(arguments))
+    result = cli("train", "resume=run", override)
+    assert (override in passed, "takes no other argument" in result.err) == (is_taken, not is_taken)
+
+
+@pytest.mark.parametrize(
     ("line", "offered"),
     [
         ("python train.py greedy.max", "greedy.max_centers="),

@@ -1,19 +1,28 @@
 """Checking and making the output folder before Hydra writes in it, or fails with a traceback."""
 
+import os
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import islice, product
 from pathlib import Path
 from typing import Any, ClassVar
 
-from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.override_parser.types import Override
+from hydra.errors import HydraException
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, ListConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
 
 from vkoga2l.commands.failures import reporting_failures
-from vkoga2l.commands.overrides import TABLE_KEYS
+from vkoga2l.commands.overrides import TABLE_KEYS, sweep_overrides
 from vkoga2l.engine.places import given_place
 from vkoga2l.errors import InputError
 from vkoga2l.files import job_files
 from vkoga2l.runs.overwriting import check_sweep_folder, files_of
+from vkoga2l.tables.paths import matching_files
+
+_DATA_KEYS = {"data", "data_root", "experiment", *TABLE_KEYS}
 
 
 @dataclass(frozen=True)
@@ -58,14 +67,50 @@ def _check_sweep(opened: Opened, config: DictConfig) -> None:
 
     experiment = opened.experiment if opened.experiment in EXPERIMENTS else None
     is_search = "optuna" in config.hydra.sweeper._target_
-    check_sweep_folder(opened.folder, files_of(_tables(config)), experiment, is_search)
+    tables = _tables(config)
+    check_sweep_folder(opened.folder, files_of(tables), experiment, is_search)
+    if missing := [table for table in tables if not _exists(table)]:
+        advice = "Correct the path."
+        if any(tables[table] for table in missing):
+            advice = (
+                "Set data_root, or DATA with make, to the folder that holds it. The paper's data sets come "
+                "from OpenML, UCI or the bmdal-reg package; see docs/experiments.md#getting-the-data."
+            )
+        raise InputError(f"no job was started, because data is missing: {', '.join(missing)}. {advice}")
 
 
-def _tables(config: DictConfig) -> list[str]:
-    """Those that the configuration names, and those that the command line sweeps over."""
-    values = [OmegaConf.select(config, key, throw_on_resolution_failure=False) for key in TABLE_KEYS]
-    for override in OverridesParser.create().parse_overrides(list(config.hydra.overrides.task)):
-        if override.key_or_group in TABLE_KEYS and override.is_choice_sweep():
-            values += override.sweep_iterator()
-    lists = (value if isinstance(value, list | ListConfig) else [value] for value in values)
-    return [str(getattr(path, "text", path)) for paths in lists for path in paths if path]
+def _tables(config: DictConfig) -> dict[str, bool]:
+    """The tables that a sweep's jobs read, and whether each is looked for in data_root."""
+    loader = GlobalHydra.instance().config_loader()
+    tables: dict[str, bool] = {}
+    # Hydra reports a faulty override itself, and would swallow an error from here.
+    with suppress(HydraException, OmegaConfBaseException):
+        sweep = sweep_overrides(config.hydra.sweeper, config.hydra.overrides.task, loader)
+        choices = [_choices(override, key in _DATA_KEYS) for key, override in sweep.items()]
+        for overrides in product(*filter(None, choices)):
+            job = loader.load_sweep_config(config, list(overrides))
+            if job.data.get("source") == "table" and not job.data.get("path"):
+                raise InputError("data=table needs a file: set data.path, as in data.path=runs.csv")
+            in_root = "${data_root}" in str(job.data)
+            for key in sorted(TABLE_KEYS):
+                value = OmegaConf.select(job, key, throw_on_resolution_failure=False)
+                paths = value if isinstance(value, ListConfig) else [value]
+                tables |= {str(path): in_root for path in paths if path}
+    return tables
+
+
+def _choices(override: Override, is_data: bool) -> list[str]:
+    """An override for each choice of data. Composing is slow, so any other key gives only its first."""
+    if not override.is_sweep_override():
+        return [str(override.input_line)]
+    if not override.is_discrete_sweep():
+        return []
+    values = islice(override.sweep_string_iterator(), None if is_data else 1)
+    return [f"{override.get_key_element()}={value}" for value in values]
+
+
+def _exists(table: str) -> bool:
+    try:
+        return all(map(os.path.exists, matching_files(Path(os.path.expanduser(table)))))
+    except InputError:
+        return False

@@ -1,10 +1,20 @@
 """Hydra's overrides: quoting ordinary names and paths, naming jobs, and explaining mistakes."""
 
 import re
+from collections.abc import Iterable
 
+from hydra.core.config_loader import ConfigLoader
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.core.override_parser.types import (
+    ChoiceSweep,
+    IntervalSweep,
+    Override,
+    Quote,
+    QuotedString,
+    RangeSweep,
+)
 from hydra.errors import HydraException, MissingConfigException
+from omegaconf import DictConfig
 
 from vkoga2l.errors import InputError
 from vkoga2l.settings.loading import compose_for_arrays, no_such_setting
@@ -87,6 +97,43 @@ def fixed_keys(overrides: list[str]) -> frozenset[str]:
         if not parsed.is_sweep_override():
             keys.add(parsed.key_or_group)
     return frozenset(keys)
+
+
+def sweep_overrides(
+    sweeper: DictConfig, overrides: Iterable[str], loader: ConfigLoader | None = None
+) -> dict[str, Override]:
+    """A sweep's overrides by key: those of its preset, replaced by those of the command line."""
+    preset = [f"{key}={values}" for key, values in (sweeper.get("params") or {}).items()]
+    parsed = OverridesParser.create(loader).parse_overrides([*preset, *overrides])
+    return {_key(override): override for override in parsed}
+
+
+def swept_values(sweep: dict[str, Override], job_overrides: Iterable[str]) -> dict[str, float | str]:
+    """A job's values of the keys that its sweep varies. Each is text, unless all its choices are numbers."""
+    values: dict[str, float | str] = {}
+    for override in OverridesParser.create().parse_overrides(list(job_overrides)):
+        key, value = _key(override), override.value()
+        # A search can also vary keys that no override names.
+        if key in sweep and not sweep[key].is_sweep_override():
+            continue
+        if isinstance(value, str) or (
+            isinstance(value, int | float) and _has_only_numbers(sweep.get(key, override))
+        ):
+            values[key] = value
+        else:
+            values[key] = override.get_value_element_as_str()
+    return values
+
+
+def _has_only_numbers(override: Override) -> bool:
+    value = override.value()
+    if isinstance(value, ChoiceSweep):
+        return all(type(choice) in (int, float) for choice in value.list)
+    return type(value) in (int, float) or isinstance(value, RangeSweep | IntervalSweep)
+
+
+def _key(override: Override) -> str:
+    return override.get_key_element().lstrip("+~")
 
 
 def explain_override_error(error: Exception) -> str:

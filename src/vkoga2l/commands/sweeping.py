@@ -13,10 +13,12 @@ from vkoga2l.reporting.sweep import SweepJob, read_jobs, write_summary
 from vkoga2l.runs.overwriting import check_job_file
 
 
-def run_sweep_job(execute: Callable[[], None], folder: Path, choices: dict[str, str]) -> float:
+def run_sweep_job(
+    execute: Callable[[], None], folder: Path, choices: dict[str, str], swept: dict[str, float | str]
+) -> float:
     """Returns what a search minimizes: the validation error, never the test error."""
     check_job_file(folder)
-    job = SweepJob(folder, choices, "it did not finish")
+    job = SweepJob(folder, choices, "it did not finish", swept)
     job.record()
     print(f"\n{folder.name}", flush=True)
     try:

@@ -7,6 +7,7 @@ import sys
 import threading
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -24,7 +25,15 @@ from vkoga2l.commands.failures import reporting_failures
 from vkoga2l.commands.folders import OpenFolder
 from vkoga2l.commands.imports import importing
 from vkoga2l.commands.jobs import new_job, stored_job
-from vkoga2l.commands.overrides import explain_override_error, fixed_keys, job_name, quoted, with_plus
+from vkoga2l.commands.overrides import (
+    explain_override_error,
+    fixed_keys,
+    job_name,
+    quoted,
+    sweep_overrides,
+    swept_values,
+    with_plus,
+)
 from vkoga2l.engine.places import given_place
 from vkoga2l.errors import InputError
 from vkoga2l.runs.job import Job
@@ -32,7 +41,9 @@ from vkoga2l.runs.overwriting import check_run_folder, stage_checkpoints
 from vkoga2l.settings.loading import CONF, plain
 
 _MULTIRUN = {"-m", "--multirun"}
-_WITH_RESUME = re.compile(r"[+~]*(logger|callbacks)\b|--config-dir=")
+_WITH_RESUME = re.compile(
+    r"[+~]*(logger|callbacks)\b|\++(layer|kernel|loss|optimizer|greedy\.score|data)\b|--config-dir="
+)
 
 
 def train(arguments: list[str]) -> None:
@@ -40,13 +51,14 @@ def train(arguments: list[str]) -> None:
         argument.startswith(("experiment=", "sweep=", "hydra.mode=MULTIRUN")) for argument in arguments
     )
     arguments = [with_plus(quoted(argument, sweeping)) for argument in arguments]
-    fixed = fixed_keys([a for a in arguments if "=" in a and not a.startswith(("-", "resume="))])
-    OmegaConf.register_new_resolver("job_name", partial(job_name, fixed), replace=True)
+    overrides = [a for a in arguments if "=" in a and not a.startswith(("-", "resume="))]
+    OmegaConf.register_new_resolver("job_name", partial(job_name, fixed_keys(overrides)), replace=True)
     if resumed := [argument for argument in arguments if argument.startswith("resume=")]:
         arguments.remove(resumed[0])
         if not all(map(_WITH_RESUME.match, arguments)):
             raise InputError(
-                "resume=FOLDER takes no other argument but logger and callbacks: "
+                "resume=FOLDER takes no other argument but logger, callbacks, and parts of your own after a "
+                "plus (+layer, +kernel, +loss, +optimizer, +greedy.score and +data): "
                 "the settings come from its config.yaml"
             )
         folder = Path(resumed[0].removeprefix("resume=")).expanduser()
@@ -56,7 +68,7 @@ def train(arguments: list[str]) -> None:
     if place and place.rank:
         # Hydra creates the run's folder, and only rank 0 is to write.
         arguments.append("hydra.run.dir=.")
-    _run_hydra(arguments, _task)
+    _run_hydra(arguments, partial(_task, overrides))
 
 
 def _run_hydra(arguments: list[str], task: Callable[[DictConfig], float | None]) -> None:
@@ -86,22 +98,24 @@ def _run_hydra(arguments: list[str], task: Callable[[DictConfig], float | None])
         raise InputError(f"{failures} of the sweep's jobs failed; summary.csv says why")
 
 
-def _task(config: DictConfig) -> float | None:
+def _task(overrides: list[str], config: DictConfig) -> float | None:
+    """Run one job. `overrides` are those of the command line, which hold all of a sweep's choices."""
     about = HydraConfig.get()
     folder = Path(about.runtime.output_dir)
 
-    def execute() -> None:
-        _execute(new_job(plain(config), folder, Path(about.runtime.cwd)))
+    def execute(swept: dict[str, float | str]) -> None:
+        _execute(replace(new_job(plain(config), folder, Path(about.runtime.cwd)), swept=swept))
 
     if about.mode == RunMode.MULTIRUN:
         with importing():
             from vkoga2l.commands.sweeping import run_sweep_job
 
-        choices = {group: str(about.runtime.choices[group]) for group in ("data", "variant")}
-        return run_sweep_job(execute, folder, choices)
+        choices = {group: str(choice) for group, choice in about.runtime.choices.items() if "/" not in group}
+        swept = swept_values(sweep_overrides(about.sweeper, overrides), about.overrides.task)
+        return run_sweep_job(partial(execute, swept), folder, choices, swept)
     # Here too, or Hydra would put a line of its own before ours.
     with reporting_failures():
-        execute()
+        execute({})
     return None
 
 

@@ -1,4 +1,4 @@
-"""The figures and tables of the paper's three experiments, from the jobs of their sweeps."""
+"""The figures and tables of the preset experiments, from the jobs of their sweeps."""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -142,6 +142,33 @@ def _stability(by_data: dict[str, Variants]) -> Outcome:
     )
 
 
+def _parts(by_data: dict[str, Variants]) -> Outcome:
+    reruns = defaultdict(list)
+    for data, variants in by_data.items():
+        for job in (job for jobs in variants.values() for job in jobs):
+            # A part that the command line fixes is not swept.
+            parts = job.choices | job.swept
+            reruns[data, str(parts.get("layer", "")), str(parts.get("loss", ""))].append(job)
+    layers = list(dict.fromkeys(layer for _, layer, _ in reruns))
+    losses = list(dict.fromkeys(loss for _, _, loss in reruns))
+    figure, axes = panels(len(by_data), width=3.6)
+    rows = []
+    for data, ax in zip(by_data, axes, strict=True):
+        errors = [[_mean(reruns[data, layer, loss], "test/mse") for loss in losses] for layer in layers]
+        rows += [[data, layer, *_cells(row)] for layer, row in zip(layers, errors, strict=True)]
+        for number, (loss, column) in enumerate(zip(losses, np.transpose(errors), strict=True)):
+            # Side by side, so that equal errors do not hide each other.
+            shift = 0.4 * ((number + 0.5) / len(losses) - 0.5)
+            ax.plot(np.arange(len(layers)) + shift, column, "o", label=loss)
+        ax.set_xticks(range(len(layers)), layers)
+        ax.set(
+            title=data, xlabel="first layer", xlim=(-0.5, len(layers) - 0.5), ylabel="test MSE", yscale="log"
+        )
+    figure.legend(handles=list(axes[0].lines), loc="outside upper center", ncols=len(losses))
+    header = ["function", "layer", *(f"MSE, {loss}" for loss in losses)]
+    return {"errors": figure}, markdown_table(header, rows)
+
+
 def _angles(first: Spectrum, second: Spectrum) -> list[float]:
     sizes = range(1, len(first.directions) + 1)
     return [largest_principal_angle(first.directions[:size], second.directions[:size]) for size in sizes]
@@ -188,4 +215,5 @@ EXPERIMENTS: dict[str, Callable[[dict[str, Variants]], Outcome]] = {
     "functions": _functions,
     "datasets": _datasets,
     "stability": _stability,
+    "parts": _parts,
 }

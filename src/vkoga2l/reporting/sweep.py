@@ -1,7 +1,7 @@
 """Reading the jobs of a sweep, and its summary table and plot."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from vkoga2l.files import JOB_FILE, job_files, write_atomically
 from vkoga2l.reporting.style import drawing, label, panels, png
 from vkoga2l.tables.writing import write_csv
 
-_COLUMNS = ("centers", "val/nmse", "test/nmse", "test/mse", "seconds/fit")
+SUMMARY_METRICS = ("val/nmse", "test/nmse", "test/mse", "centers", "seconds/fit")
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,7 @@ class SweepJob:
     folder: Path
     choices: dict[str, str]  # Of config groups, such as data and variant.
     error: str | None
+    swept: dict[str, float | str] = field(default_factory=dict)  # Its values of the keys that vary.
 
     def read(self, name: str) -> Any:
         return json.loads((self.folder / name).read_bytes())
@@ -40,8 +41,9 @@ class SweepJob:
         return {int(step): value for step, value in self.read("history.json")["scalars"].get(tag, {}).items()}
 
     def record(self) -> None:
-        """Write the job's choices and error to its folder."""
-        write_atomically(self.folder / JOB_FILE, json.dumps({"choices": self.choices, "error": self.error}))
+        """Write the job's choices, error and swept keys to its folder."""
+        content = {"choices": self.choices, "error": self.error, "swept": self.swept}
+        write_atomically(self.folder / JOB_FILE, json.dumps(content))
 
 
 def read_jobs(sweep: Path) -> list[SweepJob]:
@@ -58,13 +60,18 @@ def write_summary(jobs: list[SweepJob], sweep: Path) -> str:
         [f"failed: {job.error}" if job.error else "ok" for job in jobs],
     )
     numbers = {
-        column: np.array([found.get(column, np.nan) for found in metrics], float) for column in _COLUMNS
+        column: np.array([found.get(column, np.nan) for found in metrics], float)
+        for column in SUMMARY_METRICS
     }
-    write_csv([{"job": names, "status": status, **numbers}], sweep / "summary.csv")
+    keys = dict.fromkeys(key for job in jobs for key in job.swept)
+    swept = {key: [str(job.swept.get(key, "")) for job in jobs] for key in keys}
+    columns: dict[str, Any] = {**swept, **numbers, "job": names, "status": status}
+    write_csv([columns], sweep / "summary.csv")
     with drawing():
         write_atomically(sweep / "summary.png", png(_summary_figure(names, numbers)))
-    cells = [["" if np.isnan(value) else f"{value:.4g}" for value in column] for column in numbers.values()]
-    return markdown_table(["job", *_COLUMNS, "status"], list(zip(names, *cells, status, strict=True)))
+    for name, values in numbers.items():
+        columns[name] = ["" if np.isnan(value) else f"{value:.4g}" for value in values]
+    return markdown_table(list(columns), list(zip(*columns.values(), strict=True)))
 
 
 def _summary_figure(names: list[str], numbers: dict[str, np.ndarray]) -> Figure:

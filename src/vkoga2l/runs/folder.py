@@ -18,7 +18,7 @@ from vkoga2l.reporting.findings import Findings
 from vkoga2l.reporting.report import MOST_BYTES, report_html
 from vkoga2l.reporting.style import drawing
 from vkoga2l.runs.dashboard import Dashboard
-from vkoga2l.runs.hyperparameters import hyperparameters
+from vkoga2l.runs.hyperparameters import hyperparameters, swept_columns
 from vkoga2l.runs.job import Job
 from vkoga2l.runs.overwriting import check_csv_log, check_run_folder, scratch_files, stage_checkpoints
 
@@ -42,7 +42,7 @@ def opened_folder(job: Job, runtime: Runtime, rows: int) -> Iterator[None]:
         job.folder / "checkpoints", _OTHER_BYTES + 2 * min(job.settings.greedy.max_centers, rows) ** 2
     )
     runtime.monitor = dashboard = Dashboard(loggers, job.trainer.progress)
-    with dashboard.loggers.opened(job.folder, job.resume, hyperparameters(job)):
+    with dashboard.loggers.opened(job.folder, job.resume, hyperparameters(job), swept_columns(job)):
         for path in scratch_files(job.folder) + ([] if job.resume else stage_checkpoints(job.folder)):
             path.unlink()
         write_atomically(

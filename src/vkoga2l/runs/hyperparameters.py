@@ -8,18 +8,19 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 from pydantic import BaseModel
 
 from vkoga2l.engine.monitor import STAGE_TITLES
+from vkoga2l.reporting.sweep import SUMMARY_METRICS
 from vkoga2l.runs.job import Job
 from vkoga2l.settings.loading import table_keys
 
+# The HParams tab opens on the first five.
 METRIC_COLUMNS = [
-    "centers",
+    *SUMMARY_METRICS,
     "kernel_terms",
-    "val/nmse",
     "val/nmse_new",
-    *(f"test/{name}" for name in ("nmse", "mse", "r2", "max_error", "coverage", "log_likelihood")),
+    *(f"test/{name}" for name in ("r2", "max_error", "coverage", "log_likelihood")),
     "rows/train",
     "rows/test",
-    *(f"seconds/{stage}" for stage in ("fit", *STAGE_TITLES)),
+    *(f"seconds/{stage}" for stage in STAGE_TITLES),
 ]
 # Stands for null among numbers. No setting is negative, and the HParams tab cannot take NaN.
 _UNSET = -1.0
@@ -34,6 +35,16 @@ def hyperparameters(job: Job) -> dict[str, Cell]:
     for key in [*table_keys(), "rows"]:
         columns[f"data/{key}"] = (_number if key in _DATA_NUMBERS else _text)(data.get(key))
     return columns | {"init_from": _text(job.init_from), "base_model": _text(job.base_model)}
+
+
+def swept_columns(job: Job) -> dict[str, Cell]:
+    """A column for each key that the job's sweep varies, also for one that is no setting, such as a group."""
+    settings = hyperparameters(job)
+    columns = {key.replace(".", "/"): value for key, value in job.swept.items()}
+    return {
+        name: settings.get(name, value if isinstance(value, str) else _number(value))
+        for name, value in columns.items()
+    }
 
 
 def _columns(section: BaseModel, prefix: str = "") -> Iterator[tuple[str, Cell]]:

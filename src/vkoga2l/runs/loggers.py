@@ -26,13 +26,15 @@ class Loggers:
         self._folders: set[str] = set()
 
     @contextmanager
-    def opened(self, folder: Path, resume: bool, settings: dict[str, Any]) -> Iterator[None]:
+    def opened(
+        self, folder: Path, resume: bool, settings: dict[str, Any], swept: dict[str, Any] | None = None
+    ) -> Iterator[None]:
         old_events = [] if resume else self._event_files(folder)
         status = "failed"
         with quiet_lightning:
             try:
                 for logger in self._working:
-                    _start(logger, resume, settings)
+                    _start(logger, resume, settings, swept or {})
                 for path in old_events:
                     path.unlink()
                 yield
@@ -103,14 +105,27 @@ def _add_image(logger: Any, tag: str, image: Any) -> None:
         logger.experiment.add_image(tag, image, dataformats="HWC")
 
 
-def _start(logger: Logger, resume: bool, settings: dict[str, Any]) -> None:
+def _log_hparams(logger: TensorBoardLogger, settings: dict[str, Any], swept: dict[str, Any]) -> None:
+    """Write the columns of the HParams tab, so that it opens on the swept ones."""
+    from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
+    from torch.utils.tensorboard.summary import hparams
+
+    # log_hyperparams would make columns of this run's metrics, and any one run's serve for all.
+    experiment, start, end = hparams(settings | swept, dict.fromkeys(METRIC_COLUMNS))
+    plugin = experiment.value[0].metadata.plugin_data
+    content = HParamsPluginData.FromString(plugin.content)
+    # TensorBoard ignores our order. It sorts by this flag and then by name, and shows the first five.
+    for column in content.experiment.hparam_infos:
+        column.differs = column.name in swept
+    plugin.content = content.SerializeToString()
+    for summary in (experiment, start, end):
+        logger.experiment.file_writer.add_summary(summary)
+
+
+def _start(logger: Logger, resume: bool, settings: dict[str, Any], swept: dict[str, Any]) -> None:
     try:
         if isinstance(logger, TensorBoardLogger):
-            from torch.utils.tensorboard.summary import hparams
-
-            # log_hyperparams would make columns of this run's metrics, and any one run's serve for all.
-            for summary in hparams(settings, dict.fromkeys(METRIC_COLUMNS)):
-                logger.experiment.file_writer.add_summary(summary)
+            _log_hparams(logger, settings, swept)
             return
         if isinstance(logger, CSVLogger) and resume and (old := Path(logger.log_dir, "metrics.csv")).exists():
             # The logger would delete it, and the epochs that are done are not logged again.

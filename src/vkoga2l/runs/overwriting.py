@@ -21,6 +21,8 @@ _STAGE_CHECKPOINT = re.compile(r"(targets-\d+/)?(rippa|(refine|nonlinear)-\d+)\.
 _SCRATCH = ".????????????.partial"
 # A setting that every run gives to its loggers.
 _LOGGED_SETTING = rb"greedy[./]max_centers"
+# That of earlier releases, or the present one.
+_SUMMARY_HEADER = rb"\A(job,status,centers,|.*,centers,seconds/fit,job,status\r?\n)"
 _MOST_BYTES_SEARCHED = 2**24
 
 
@@ -73,7 +75,7 @@ def check_csv_log(folder: Path, inputs: list[Path]) -> None:
 
 def check_sweep_folder(folder: Path, inputs: list[Path], experiment: str | None, is_search: bool) -> None:
     """Raise an InputError unless a sweep may write its summary, and those of its experiment or search."""
-    is_sweep = _holds(folder / "summary.csv", rb"\Ajob,status,centers,")
+    is_sweep = _holds(folder / "summary.csv", _SUMMARY_HEADER)
     replaced = {folder / "summary.csv": is_sweep, folder / "summary.png": is_sweep}
     replaced[folder / "multirun.yaml"] = _holds(folder / "multirun.yaml", rb"vkoga2l")
     if is_search:
