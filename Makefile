@@ -9,7 +9,7 @@ SOLVERS ?= solvers
 # More Hydra overrides, as in: make functions ARGS=sweep=joblib
 ARGS ?=
 
-.PHONY: train test test-slow test-slurm lint functions datasets stability bench bench-accuracy bench-scale bench-studies bench-ablation bench-loop bench-solvers bench-propagation bench-gpu
+.PHONY: train test test-slow test-slurm lint functions datasets stability parts bench bench-accuracy bench-scale bench-studies bench-ablation bench-loop bench-solvers bench-propagation bench-gpu
 
 train: .venv/with-base
 	$(BIN)/python train.py $(ARGS)
@@ -29,7 +29,7 @@ lint: .venv/with-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-functions datasets stability: .venv/with-base
+functions datasets stability parts: .venv/with-base
 	$(BIN)/python train.py experiment=$@ 'data_root=$(DATA)' $(ARGS)
 
 bench: .venv/with-bench
