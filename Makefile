@@ -63,6 +63,7 @@ bench-solvers: .venv/with-bench
 	$(BIN)/python benchmarks/solvers.py '$(SOLVERS)' $(ARGS)
 
 bench-propagation: .venv/with-base
+	$(BIN)/python benchmarks/propagation_memory.py
 	$(BIN)/python benchmarks/propagation.py '$(SOLVERS)' $(ARGS)
 
 bench-gpu: .venv/with-base

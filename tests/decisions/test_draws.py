@@ -55,6 +55,27 @@ def test_at_each_row_they_have_the_mean_and_the_error_bars_of_the_model(made, ro
     assert z.mean(0).abs().max() < 0.08 and (z.std(0) - 1).abs().max() < 0.08
 
 
+def test_draws_do_not_depend_on_how_rows_and_draws_are_split(monkeypatch):
+    predictor, x = TwoLayerRegressor().fit(*wave(30, noise=0.05))._fitted().predictor, uniform(50, 3)
+    whole = drawn(predictor, x, 20, rows=30)
+    monkeypatch.setattr("vkoga2l.decisions.draws._CHUNK_ROWS", 7)
+    monkeypatch.setattr("vkoga2l.decisions.draws._CHUNK_ENTRIES", 150)
+    torch.testing.assert_close(drawn(predictor, x, 20, rows=30), whole, rtol=0, atol=1e-5)
+
+
+def test_figures_do_not_depend_on_how_targets_are_split(monkeypatch):
+    x = uniform(30, 2).numpy()
+    model = TwoLayerRegressor().fit(x, x @ [[1, 2, 0], [1, 1, 3]] + [0, 10, 20])
+    whole = model.sobol()
+    monkeypatch.setattr("vkoga2l.decisions.draws._MOST_TARGETS", 2)
+    split = model.sobol()
+    for name in ("first", "total", "first_interval", "total_interval"):
+        torch.testing.assert_close(getattr(split, name), getattr(whole, name), rtol=0, atol=1e-6)
+    found = model.propagate(dict.fromkeys(("x1", "x2"), "normal(0,0.1)"))
+    assert list(found.mean.values()) == pytest.approx([0, 10, 20], abs=0.01)
+    assert list(found.std.values()) == pytest.approx([0.02**0.5, 0.05**0.5, 0.3], rel=0.02)
+
+
 def test_noise_averages_out_over_nearby_rows_and_the_error_of_the_model_does_not():
     predictor = normal_predictor(TwoLayerRegressor().fit(*wave(60, 2, noise=0.2)))
     x = 0.3 + 1e-3 * uniform(2000, 2)

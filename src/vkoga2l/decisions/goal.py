@@ -183,12 +183,13 @@ class Goal:
 
     def columns(self, x: Tensor, s: Tensor) -> Tensor:
         """(…, rows, columns): as `values`, if the standardized targets are s (…, rows, targets)."""
-        values = self._raw(x, s) * self.factors - self.offsets
+        values = self._raw(x, s).mul_(self.factors).sub_(self.offsets)
         return values.nan_to_num(_CERTAIN, _CERTAIN, _CERTAIN) if any(self.formulas) else values
 
     def _raw(self, x: Tensor, s: Tensor) -> Tensor:
         """(…, rows, columns), before they are scaled. The standardized targets s are (…, rows, targets)."""
-        raw = s[..., self.targets]
+        # Draws keep each target's rows together, and copying them whole is far quicker.
+        raw = s.mT.index_select(-2, self.targets).mT
         if any(self.formulas):
             y = self.predictor.transform.from_standard(s).numpy()
             named = {column: x[:, place].numpy() for column, place in self.input_places.items()}

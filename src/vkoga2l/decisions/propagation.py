@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+import torch
 from scipy import stats
 from torch import Tensor
 
@@ -10,7 +11,7 @@ from vkoga2l.data.aims import Aims
 from vkoga2l.data.designs import check_whole
 from vkoga2l.data.ranges import as_columns
 from vkoga2l.decisions.distributions import BLOCKS, JointDistribution
-from vkoga2l.decisions.draws import FunctionDraws
+from vkoga2l.decisions.draws import FunctionDraws, target_blocks
 from vkoga2l.decisions.proposals import MOST_PROPOSALS, proposed_runs
 from vkoga2l.decisions.space import Space
 from vkoga2l.decisions.yields import Sample, Yield
@@ -135,15 +136,21 @@ def _chances(limits: Yield, distribution: JointDistribution, seed: int) -> tuple
 
 def _statistics(saved: SavedModel, sample: Sample, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """The mean, deviation and quantiles (figures, q) of the targets, and their intervals (2, figures, q)."""
-    predictor, x = saved.predictor, sample.x
-    found: list[np.ndarray] = []
-    count = int(np.clip(_CELLS // (len(x) * len(predictor.noise)), *_DRAWS))
-    for chunk in FunctionDraws(predictor, saved.rows, count, seed).at(x):
-        y = predictor.transform.from_standard(chunk)
-        if not found:
-            errors = _figures(y[0].unflatten(0, (BLOCKS, -1))).std(0, ddof=1) / BLOCKS**0.5
-        found.append(_figures(y))
-    ends = _interval(draws := np.concatenate(found), errors)
+    targets = range(len(saved.schema.targets))
+    count = int(np.clip(_CELLS // (len(sample.x) * len(targets)), *_DRAWS))
+    draws, errors = (
+        np.empty((count, 2 + len(LEVELS), len(targets))),
+        np.empty((2 + len(LEVELS), len(targets))),
+    )
+    for part, numbers in target_blocks(saved.predictor, targets):
+        done = 0
+        for chunk in FunctionDraws(part, saved.rows, count, seed, numbers).at(sample.x):
+            y = part.transform.from_standard(chunk)
+            if not done:
+                errors[:, numbers] = _figures(y[0].unflatten(0, (BLOCKS, -1))).std(0, ddof=1) / BLOCKS**0.5
+            draws[done : done + len(y), :, numbers] = _figures(y)
+            done += len(y)
+    ends = _interval(draws, errors)
     ends[:, 1] = ends[:, 1].clip(0)
     return np.median(draws[1:], 0), ends
 
@@ -160,7 +167,7 @@ def _outside(saved: SavedModel, x: Tensor) -> tuple[float, list[str]]:
     beyond = (x < saved.low) | (x > saved.high)
     is_outside, terms = beyond.any(1), [term for term in saved.predictor.variance_terms if term.role == "fit"]
     for term in terms[:8]:
-        is_outside |= term.is_far(x, _FAR)
+        is_outside |= torch.cat([term.is_far(block, _FAR) for block in x.chunk(BLOCKS)])
     spans = zip(saved.schema.inputs, saved.schema.spans, strict=True)
     names = [column.name for column, span in spans if beyond[:, span].any(1).double().mean() > _NOTABLE / 10]
     return float(is_outside.double().mean()), names

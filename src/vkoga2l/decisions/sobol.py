@@ -9,8 +9,8 @@ from torch import Tensor
 
 from vkoga2l.data.designs import check_whole
 from vkoga2l.data.input_limits import spread_places
-from vkoga2l.data.ranges import Bounds
-from vkoga2l.decisions.draws import FunctionDraws
+from vkoga2l.data.ranges import Bounds, values_at
+from vkoga2l.decisions.draws import FunctionDraws, target_blocks
 from vkoga2l.decisions.space import Space
 from vkoga2l.model.input_rules import relation_text
 from vkoga2l.model.predictor import Predictor
@@ -18,7 +18,9 @@ from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.wording import listed, shown
 
 # Independent scrambles give the sampling error, which the formula for random points would overstate.
-_REPEATS, _POINTS = 8, 2048
+_REPEATS = 8
+# A point takes a row for each input, so the points fall to their least as the inputs pass a hundred.
+_POINTS, _CELLS = (128, 2048), 2**25
 _T_SCORE = 2.36
 # The draws take fewer points, and fewer still where there are many inputs and targets.
 _DRAWS, _DRAWN_POINTS, _DRAWN_CELLS = 200, (64, 1024), 2**17
@@ -65,21 +67,24 @@ def sobol(saved: SavedModel, bounds: Bounds, seed: int, target: int | None = Non
     predictor = (
         saved.predictor if target is None else saved.predictor.only(torch.tensor(numbers, device="cpu"))
     )
-    estimates = torch.stack([_estimate(predictor, space, [seed, number]) for number in range(_REPEATS)])
-    spread, mean = torch.std_mean(estimates, 0)
-    errors = spread / _REPEATS**0.5
-
-    changes, unexplained = _model_error(
-        FunctionDraws(predictor, saved.rows, _DRAWS, seed, numbers), space, seed
-    )
-    below, above = np.quantile(changes.numpy(), [0.025, 0.975], axis=0)
-    low = (mean.numpy() - np.hypot(below.clip(max=0), _T_SCORE * errors.numpy())).clip(0, 1)
-    high = (mean.numpy() + np.hypot(above.clip(min=0), _T_SCORE * errors.numpy())).clip(0, 1)
+    inputs = len(space.ranges)
+    points = int(np.clip(2 ** ((_CELLS // (inputs + 2) ** 2).bit_length() - 1), *_POINTS))
+    designs = [_Design.of(space, points, [seed, number]) for number in range(_REPEATS)]
+    points = int(np.clip(_DRAWN_CELLS // ((inputs + 2) * len(saved.schema.targets)), *_DRAWN_POINTS))
+    drawn, blocks = _Design.of(space, points, [seed, _REPEATS]), []
+    for part, its_numbers in target_blocks(predictor, numbers):
+        spread, mean = torch.std_mean(torch.stack([_estimate(part, design) for design in designs]), 0)
+        changes = _model_error(FunctionDraws(part, saved.rows, _DRAWS, seed, its_numbers), drawn)
+        blocks.append(np.stack([mean.numpy(), spread.numpy(), *np.quantile(changes, [0.025, 0.975], axis=0)]))
+    indices, spreads, below, above = np.concatenate(blocks, 2)
+    errors, unexplained = spreads / _REPEATS**0.5, _unexplained(predictor, drawn.part(0))
+    low = (indices - np.hypot(below.clip(max=0), _T_SCORE * errors)).clip(0, 1)
+    high = (indices + np.hypot(above.clip(min=0), _T_SCORE * errors)).clip(0, 1)
     return SobolIndices(
-        mean[0].clamp(0, 1).numpy(),
-        mean[1].clamp(0, 1).numpy(),
-        errors[0].numpy(),
-        errors[1].numpy(),
+        indices[0].clip(0, 1),
+        indices[1].clip(0, 1),
+        errors[0],
+        errors[1],
         (low[0], high[0]),
         (low[1], high[1]),
         {bound.name: str(bound) for bound in space.ranges},
@@ -87,10 +92,33 @@ def sobol(saved: SavedModel, bounds: Bounds, seed: int, target: int | None = Non
     )
 
 
-def _designs(space: Space, points: int, seed: Sequence[int]) -> list[np.ndarray]:
-    """The places a and b, and then a with one input at a time from b."""
-    a, b = np.hsplit(spread_places(2 * (inputs := len(space.ranges)), points, seed), 2)
-    return [a, b, *(np.where(np.arange(inputs) == number, b, a) for number in range(inputs))]
+@dataclass(frozen=True)
+class _Design:
+    """Saltelli's design. Its parts are the points a and b, and then a with one input at a time from b.
+
+    Its encoded rows are made on demand, since all of them take memory in the square of the inputs.
+    """
+
+    space: Space
+    a: np.ndarray  # Values (points, inputs).
+    b: np.ndarray
+
+    @classmethod
+    def of(cls, space: Space, points: int, seed: Sequence[int]) -> "_Design":
+        a, b = np.hsplit(spread_places(2 * len(space.ranges), points, seed), 2)
+        return cls(space, values_at(space.ranges, a), values_at(space.ranges, b))
+
+    def __len__(self) -> int:
+        return len(self.a) * (len(self.space.ranges) + 2)
+
+    def __getitem__(self, rows: Tensor) -> Tensor:
+        parts, points = np.divmod(rows.numpy(), len(self.a))
+        is_from_b = (parts[:, None] == 1) | (parts[:, None] == 2 + np.arange(len(self.space.ranges)))
+        return self.space.encoded(np.where(is_from_b, self.b[points], self.a[points]))
+
+    def part(self, number: int) -> Tensor:
+        """The encoded rows of one part."""
+        return self[number * len(self.a) + torch.arange(len(self.a), device="cpu")]
 
 
 def _indices(at_a: Tensor, at_b: Tensor, mixed: Iterable[Tensor]) -> Tensor:
@@ -103,24 +131,28 @@ def _indices(at_a: Tensor, at_b: Tensor, mixed: Iterable[Tensor]) -> Tensor:
     return torch.where(varies, torch.stack(parts, -1) / variance, 0)
 
 
-def _estimate(predictor: Predictor, space: Space, seed: Sequence[int]) -> Tensor:
+def _estimate(predictor: Predictor, design: _Design) -> Tensor:
     """(2, targets, inputs): the indices of the predictions, from one scramble."""
-    values = (predictor.mean(space.at(places)) for places in _designs(space, _POINTS, seed))
+    values = (predictor.mean(design.part(number)) for number in range(len(design.space.ranges) + 2))
     return _indices(next(values), next(values), values)
 
 
-def _model_error(draws: FunctionDraws, space: Space, seed: int) -> tuple[Tensor, Tensor]:
-    """Each draw's indices minus those of the predictions, and the unexplained share of the variance (q,)."""
-    cells = (len(space.ranges) + 2) * len(space.schema.targets)
-    designs = _designs(space, int(np.clip(_DRAWN_CELLS // cells, *_DRAWN_POINTS)), [seed, _REPEATS])
-    predictor, x, found = draws.predictor, space.at(np.vstack(designs)), []
-    for chunk in draws.at(x, is_noisy=False):
-        at_a, at_b, *mixed = predictor.transform.from_standard(chunk).split(len(designs[0]), 1)
-        found.append(_indices(at_a, at_b, mixed).nan_to_num(0.0))
-    indices, x = torch.cat(found), x[: len(designs[0])]
+def _model_error(draws: FunctionDraws, design: _Design) -> np.ndarray:
+    """(draws, 2, targets, inputs): each draw's indices minus those of the predictions."""
+    indices = np.empty((draws.count, 2, len(draws.predictor.noise), len(design.space.ranges)))
+    done = 0
+    for chunk in draws.at(design, is_noisy=False):
+        at_a, at_b, *mixed = draws.predictor.transform.from_standard(chunk).split(len(design.a), 1)
+        indices[done : done + len(chunk)] = _indices(at_a, at_b, mixed).nan_to_num(0.0).numpy()
+        done += len(chunk)
+    return indices[1:] - indices[0]
+
+
+def _unexplained(predictor: Predictor, x: Tensor) -> Tensor:
+    """(q,): the share of each target's variance at encoded rows that the model leaves unexplained."""
     # The median, as a few wide bars at the edges would otherwise decide.
     errors = predictor.standardized_variance(x).median(0).values
-    return indices[1:] - indices[0], (errors / (errors + predictor.standardized(x).var(0))).nan_to_num(0.0)
+    return (errors / (errors + predictor.standardized(x).var(0))).nan_to_num(0.0)
 
 
 def _about_inputs(saved: SavedModel, space: Space) -> list[str]:

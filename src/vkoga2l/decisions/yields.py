@@ -86,26 +86,26 @@ class Yield:
 
     def chances(self, draws: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
         """The chances (draws, 1 + limits) of meeting all limits and each one, and their sampling errors."""
-        sample, found = self.sample, []
+        sample, places = self.sample, {text: place for place, text in enumerate(self.texts, 1)}
         weights = torch.from_numpy(sample.weights * (sample.blocks == np.arange(BLOCKS)[:, None])).float()
         aims, conditions = self.conditions.other_aims, self.conditions.each
-        texts = [limit.text for limit in (*aims.target_limits, *aims.input_limits)]
-        # Row 0 stands for all limits together.
-        members = torch.tensor(
-            [[text in (None, one) for one in texts] for text in (None, *self.texts)], device="cpu"
-        ).float()
-        needing = [
-            [0, *{1 + self.texts.index(limit.text) for limit in condition.limits}] for condition in conditions
-        ]
+        # A text may hold several limits. Place 0 is for all limits together.
+        homes = [places[limit.text] for limit in (*aims.target_limits, *aims.input_limits)]
+        needing = [[0, *{places[limit.text] for limit in condition.limits}] for condition in conditions]
         successes = [self._successes(number, draws, seed) for number in range(len(conditions))]
-        for on_targets in self._meets_target_limits(draws, seed):
-            met = torch.cat([on_targets, self.keeps_input_limits], 1)
-            chances = (members @ (~met).T.float() == 0).float()
+        misses = np.empty((draws, 1 + len(places), BLOCKS))
+        for found, on_targets in zip(misses, self._meets_target_limits(draws, seed), strict=True):
+            is_missed = np.zeros((len(found), len(sample.x)), dtype=bool)
+            for home, met in zip(
+                homes, [*on_targets.numpy().T, *self.keeps_input_limits.numpy().T], strict=True
+            ):
+                is_missed[home] |= ~met
+            is_missed[0] = is_missed.any(0)
+            missed = torch.from_numpy(is_missed).float()
             for rows, success in zip(needing, successes, strict=True):
-                chances[rows] *= next(success)
+                missed[rows] = 1 - (1 - missed[rows]) * next(success)
             # Summing the misses keeps a rare one exact, although the weights only nearly sum to one.
-            found.append(((1 - chances) @ weights.T).numpy().astype(float))
-        misses = np.stack(found)
+            found[:] = (missed @ weights.T).numpy()
         errors = BLOCKS**0.5 * misses.mean(0).std(1, ddof=1)
         return (1 - misses.sum(2)).clip(0, 1), errors
 
