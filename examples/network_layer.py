@@ -25,7 +25,7 @@ if __name__ == "__main__":
     validation = DataLoader(TensorDataset(X[2000:2200], y[2000:2200]), batch_size=64)
 
     module, greedy = RippaModule(layer=Net(4)), GreedyCallback({"greedy.max_centers": 100})
-    trainer = Trainer(max_epochs=10, accelerator="cpu", callbacks=[greedy])
+    trainer = Trainer(max_epochs=20, accelerator="cpu", callbacks=[greedy])
     trainer.fit(module, train, validation)
 
     # The file holds the network's weights, and you supply its code.

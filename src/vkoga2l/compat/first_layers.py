@@ -35,7 +35,7 @@ def upgraded_checkpoint(state: dict[str, Any], settings: Settings) -> tuple[dict
 def from_earlier_pickle(module: Any, pickled: dict[str, Any]) -> None:
     """Make `module`, which is still empty, the RippaModule that an earlier release pickled."""
     # Through its classes, since this file is imported by them. A subclass may take other arguments.
-    base = next(kind for kind in type(module).__mro__ if kind.__name__ == "RippaModule")
+    base: Any = next(kind for kind in type(module).__mro__ if kind.__name__ == "RippaModule")
     base.__init__(module, pickled["fit_settings"])
     if layer := pickled["_modules"].get("layer"):
         state = {f"layer.{name}": value for name, value in (layer._parameters | layer._buffers).items()}

@@ -8,6 +8,7 @@ import torch
 from vkoga2l.data.aims import Aims
 from vkoga2l.data.designs import check_whole, design
 from vkoga2l.data.ranges import Bounds, as_columns
+from vkoga2l.decisions.conditions import Conditions
 from vkoga2l.decisions.goal import Goal
 from vkoga2l.decisions.improvement import KrigingBeliever, likely_to_succeed
 from vkoga2l.decisions.p_greedy import p_greedy_picks
@@ -15,6 +16,7 @@ from vkoga2l.decisions.search import POOL
 from vkoga2l.decisions.space import Space
 from vkoga2l.errors import InputError
 from vkoga2l.model.saved_model import SavedModel
+from vkoga2l.model.success import chance_of
 from vkoga2l.numerics.greedy import Progress
 
 _MOST_WITHOUT_CANDIDATES = 10_000
@@ -37,6 +39,7 @@ class Suggestions:
         check_whole("n", self.count, 1)
         check_whole("the seed", self.seed, 0)
         self._space = Space.for_search(self.saved, self.bounds, self.aims.input_limits)
+        self._success = Conditions.of(self.saved, self.aims).results
 
     def among(self, candidates: np.ndarray) -> np.ndarray:
         """The indices of the chosen candidates, best first."""
@@ -45,7 +48,7 @@ class Suggestions:
             return allowed[believer.among(candidates[allowed])]
         pool = self._space.at(self._space.limits.pool(POOL, self.seed))
         allowed = allowed[
-            likely_to_succeed(self.saved.success, torch.from_numpy(candidates[allowed]), pool).numpy()
+            likely_to_succeed(self._success, torch.from_numpy(candidates[allowed]), pool).numpy()
         ]
         return allowed[p_greedy_picks(self.saved.predictor, candidates[allowed], self.known, self.count)]
 
@@ -78,7 +81,7 @@ class Suggestions:
             f"{name}_predicted": column for name, column in zip(names, predictor.mean(rows).T, strict=True)
         }
         columns |= {f"{name}_std": column for name, column in zip(names, predictor.std(rows).T, strict=True)}
-        success = self.saved.success_chance(rows)
+        success = chance_of(self._success, rows)
         chance = self._goal().chance(rows) if self.aims.objectives and len(x) else success
         return {
             name: column.numpy()

@@ -258,7 +258,7 @@ class Settings(Section):
     def with_parts(self, **parts: Any) -> "Settings":
         """With these parts replaced by a user's. None leaves a part as it is."""
         given = {role: part for role, part in parts.items() if part is not None}
-        sections = {
+        sections: dict[str, dict[str, Section]] = {
             "layer": {"layer": LayerSettings(kind="user")},
             "kernel": {"kernel": KernelSettings(family="user")},
             "loss": {"loss": LossSettings(kind="user")},

@@ -100,4 +100,5 @@ class GreedyCallback(Callback):
             pl_module.log_dict({f"{prefix}/{name}": value for name, value in self._errors.summary().items()})
             self._errors = None
 
-    on_test_batch_start, on_test_epoch_end = on_validation_batch_start, on_validation_epoch_end
+    on_test_batch_start = on_validation_batch_start  # type: ignore[assignment]
+    on_test_epoch_end = on_validation_epoch_end

@@ -50,7 +50,7 @@ class ScaledBatches(Batches):
 
     def setup(self, stage: str) -> None:
         if self.trainer and len(self._by_epoch) > 1:
-            self.trainer.reload_dataloaders_every_n_epochs = 1
+            self.trainer.reload_dataloaders_every_n_epochs = 1  # type: ignore[attr-defined]
 
     def train_dataloader(self) -> DataLoader[Batch]:
         self.draws, self.take = self._of_epoch(self.trainer.current_epoch if self.trainer else 0)

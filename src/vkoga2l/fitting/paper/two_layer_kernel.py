@@ -52,9 +52,9 @@ class TwoLayerKernel(StageModule):
         self.loss = parts.loss or losses.get(settings.loss.kind) or RippaLoss(settings.rippa.folds)
         if isinstance(self.loss, nn.Module):
             self.loss.double()
-        self.train_loss, self.val_loss, self.test_loss = (
-            MeanMetric(nan_strategy="disable").set_dtype(torch.float64) for _ in range(3)
-        )
+        # A training loss that is NaN must show, so it is not skipped.
+        self.train_loss = MeanMetric(nan_strategy="disable").set_dtype(torch.float64)
+        self.val_loss, self.test_loss = (MeanMetric().set_dtype(torch.float64) for _ in range(2))
         self.rows: PreparedRows | None = None
         self._transforms: tuple[Scaling, TargetTransform] | None = None
         self._shape: tuple[int, int] | None = None  # (b, d), once the parameters are made.
