@@ -1,5 +1,6 @@
 import pickle
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -150,6 +151,27 @@ def test_a_module_is_loaded_from_a_runs_checkpoint(cli, tmp_path):
     np.testing.assert_allclose(
         RippaModule.load_from_checkpoint(old).A, state["layer.start"] + state["layer.change"]
     )
+    assert RippaModule.load_from_checkpoint(
+        FIXTURES / "format-2/run/checkpoints/rippa.ckpt"
+    ).layer.bends.any()
+
+
+def test_a_subclass_whose_network_the_model_would_leave_out_is_refused():
+    module = RippaModule()
+    module.net = torch.nn.Linear(3, 3)
+    with pytest.raises(InputError, match=r"net\.weight.*layer="):
+        fitted(module, callbacks=[GreedyCallback()])
+
+
+def test_an_option_that_another_class_reads_gives_a_warning_unless_that_class_has_it_too():
+    def ignored(options, *data, callbacks=()):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            fitted(RippaModule(options), *data, epochs=1, callbacks=callbacks)
+        return " ".join(str(one.message) for one in caught if " ignores " in str(one.message))
+
+    options = {"rippa.batch_size": 32, "rippa.patience": 7, "greedy.max_centers": 9}
+    found = ignored(options, callbacks=[GreedyCallback({"greedy.max_centers": 8, "rippa.folds": 4})])
+    assert "batch_size, which is read by TensorDataModule" in found and "EarlyStopping, as patience" in found
     assert (
         "max_centers, which is read by GreedyCallback" in found
         and "GreedyCallback ignores rippa.folds" in found
