@@ -5,7 +5,6 @@ defaults:
   - effort: normal
   - method: auto
   - loss: rippa
-  - optimizer: adam
   - trainer: default
   - logger: tensorboard
   - callbacks: none
@@ -48,9 +47,16 @@ metric:
   nonlinear: auto
 
 deep:
-  width: 32
+  width: 64
   depth: 2
   bumps: 12
+  outputs: 16
+  min_rows: 1000
+  epochs: 8
+  steps_per_epoch: 170
+  batch_size: 128
+  learning_rate: 0.03
+  patience: 3
 
 nonlinear:
   units: 4

@@ -25,6 +25,8 @@ QUICK = {
     "rippa.epochs": 2,
     "rippa.steps_per_epoch": 10,
     "rippa.batch_size": 64,
+    "deep.epochs": 2,
+    "deep.steps_per_epoch": 10,
     "refine.epochs": 2,
     "refine.steps_per_epoch": 8,
     "refine.rows": 512,

@@ -3,5 +3,6 @@
 defaults:
   - /layer: auto
   - /kernel: auto
+  - /optimizer: auto
 
 method: auto

@@ -3,6 +3,7 @@
 defaults:
   - /layer: linear
   - /kernel: matern
+  - /optimizer: adam
 
 method: paper
 

@@ -9,8 +9,10 @@ from vkoga2l.settings.loading import paper_settings
 
 
 def bent_layer():
-    layer = DeepLayer(uniform(2, 3), paper_settings({"deep.width": 4, "deep.bumps": 5}).deep, 0).double()
-    for seed, heights in enumerate(layer.heights):
+    layer = DeepLayer(
+        uniform(2, 3), paper_settings({"deep.width": 4, "deep.outputs": 2, "deep.bumps": 5}).deep, 0
+    ).double()
+    for seed, heights in enumerate(layer.network.heights):
         heights.data = uniform(*heights.shape, seed=seed)
     return layer
 
@@ -29,7 +31,7 @@ def test_an_activation_is_its_sum_of_bumps_everywhere(bumps):
 
 def test_a_deep_layer_starts_as_the_linear_one():
     matrix, u = uniform(2, 3), uniform(9, 3, seed=1)
-    embedding = DeepLayer(matrix, paper_settings({}).deep, 0).embedding()
+    embedding = DeepLayer(matrix, paper_settings({"deep.outputs": 2}).deep, 0).embedding()
     torch.testing.assert_close(embedding(u), u @ matrix.T / 3**0.5, rtol=1e-6, atol=1e-6)
     metric = linearization(embedding.network, embedding.matrix, u)
     torch.testing.assert_close(metric.T @ metric, matrix.T @ matrix, rtol=1e-6, atol=1e-6)

@@ -11,6 +11,7 @@ STAGE_TITLES = {
     "few_rows": "Comparing kernels",
     "pilot": "Finding a start for A",
     "rippa": "Learning A",
+    "deep": "Learning the deep layer",
     "greedy": "Choosing centers",
     "refine": "Refining",
     "least_squares": "Least squares",

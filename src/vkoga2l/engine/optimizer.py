@@ -9,11 +9,13 @@ import torch
 from lightning.pytorch import LightningModule
 
 from vkoga2l.engine.batches import Batches
+from vkoga2l.engine.soap import Soap
 from vkoga2l.errors import UserPartError
 from vkoga2l.settings.fit import Settings
 from vkoga2l.wording import first_line
 
 _WARM_UP_SHARE = 0.05
+_WEIGHT_DECAY = 0.1
 # Short memories suit a few hundred steps.
 _SHORT_MEMORIES = (0.8, 0.95)
 
@@ -27,6 +29,13 @@ def optimizer_for(module: LightningModule, settings: Settings) -> Any:
     optimizer: torch.optim.Optimizer
     if settings.optimizer.kind == "user":
         optimizer = _users_optimizer(settings.parts.optimizer, parameters, rippa.learning_rate)
+    elif settings.optimizer.kind == "soap":
+        groups: list[dict[str, Any]] = [{"params": [values for values in parameters if values.ndim]}]
+        # λ, the one scalar, has orders of magnitude to cover.
+        groups.append(
+            {"params": [values for values in parameters if not values.ndim], "lr": 2 * rippa.learning_rate}
+        )
+        optimizer = Soap(groups, rippa.learning_rate, weight_decay=_WEIGHT_DECAY)
     elif settings.optimizer.kind == "sgd":
         optimizer = torch.optim.SGD(parameters, rippa.learning_rate)
     else:

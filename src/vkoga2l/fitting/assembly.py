@@ -1,5 +1,6 @@
 """From the ensembles of all targets to one saved model on the CPU, and the errors to report with it."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -118,18 +119,27 @@ def _without_idle_directions(submodel: Submodel, table: TableFacts) -> Submodel:
     if submodel.network:
         u = submodel.scaling(table.sample[:_MIXED_ROWS])
         metric = linearization(submodel.network, submodel.leading.matrix, u)
-        return replace(submodel, linearization=metric * (submodel.scaling.factor != 0))
+        return replace(submodel, linearization=_cleared(metric, submodel.scaling, submodel, table))
     if submodel.is_nonlinear:
         return submodel
     part = submodel.leading
-    matrix = part.matrix * (submodel.scaling.factor != 0)
+    matrix = _cleared(part.matrix, submodel.warped, submodel, table)
+    cleared, anywhere = replace(part, matrix=matrix.contiguous()), submodel.warped(table.sample[:1])
+    offset = anywhere @ part.projection - anywhere @ cleared.projection
+    return replace(submodel, parts=(replace(cleared, centers=part.centers - offset), *submodel.parts[1:]))
+
+
+def _cleared(
+    matrix: Tensor, features: Callable[[Tensor], Tensor], submodel: Submodel, table: TableFacts
+) -> Tensor:
+    """A `matrix` on the `features` of encoded inputs, without its idle directions."""
+    matrix = matrix * (submodel.scaling.factor != 0)
     if submodel.structure in ("full", "rectangular"):
-        ends = torch.stack([torch.zeros_like(table.low), torch.ones_like(table.low)])
-        jumps = submodel.warped(ends).diff(dim=0)[0]
+        jumps = features(torch.stack([torch.zeros_like(table.low), torch.ones_like(table.low)])).diff(dim=0)[
+            0
+        ]
         for span in table.schema.spans:
             if span.stop - span.start > 1 and (jumps[span] > 0).all():
                 idle = torch.nn.functional.normalize(1 / jumps[span], dim=0)
                 matrix[:, span] -= torch.outer(matrix[:, span] @ idle, idle)
-    cleared, anywhere = replace(part, matrix=matrix.contiguous()), submodel.warped(table.sample[:1])
-    offset = anywhere @ part.projection - anywhere @ cleared.projection
-    return replace(submodel, parts=(replace(cleared, centers=part.centers - offset), *submodel.parts[1:]))
+    return matrix

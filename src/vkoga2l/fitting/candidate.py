@@ -50,6 +50,10 @@ class Candidate:
         """Whether it has hidden units that also vary its amplitude and its noise."""
         return self.posterior.hyperparameters.noise_slopes is not None
 
+    @property
+    def has_network(self) -> bool:
+        return self.posterior.hyperparameters.embedding.network is not None
+
     def errors(self, folds: Folds) -> Tensor:
         """(left-out rows, q): the residuals times their optimism."""
         return self.residuals[folds].errors * self.optimism.get(folds, 1.0)

@@ -29,6 +29,8 @@ class Heuristic(Enum):
     OPTIMISM = "Enlarge held-out errors for hyperparameters that have seen the rows."
 
     SETTLED = "Skip the Rippa loss where the marginal likelihood has left almost no error."
+    DEEP = "Let the deep first layer compete with the linear one."
+    DEEP_DROP = "Stop training the deep layer once it is unlikely to win."
     PROJECTION = "Refine a nearly exact model by variable projection."
     REOPENING = "Lengthen the shortest rows of A before refinement."
     SLOW_REFINEMENT = "Lower the learning rate of refinement when there are few rows for each center."

@@ -76,7 +76,8 @@ def fit(data: TrainingData, settings: Settings, runtime: Runtime) -> Fit:
 def _ensemble(data: TrainingData, settings: Settings, runtime: Runtime) -> Ensemble:
     candidates: list[Candidate] = []
     for strategy in (vkoga.fit, multifidelity.fit) if settings.chosen_parts else STRATEGIES:
-        candidates += strategy(data, settings, runtime, candidates)
+        # Later strategies start from an earlier candidate's A, which a network does not have.
+        candidates += strategy(data, settings, runtime, [one for one in candidates if not one.has_network])
     return select(candidates, data, settings)
 
 

@@ -23,18 +23,24 @@ class Cholesky(NamedTuple):
 
 def cholesky(matrix: Tensor, regularization: float | Tensor = 0.0) -> Cholesky:
     """Factorize matrix + regularization · I, adding tenfold more until that succeeds."""
-    shifted = matrix.clone()
-    diagonal = shifted.diagonal(dim1=-2, dim2=-1).add_(regularization)
-    added = 0.0
+    shifted, added = matrix, 0.0
+    if isinstance(regularization, Tensor) or regularization:
+        shifted = _shifted(matrix, regularization)
     for attempt in range(18):
         with _threads_for(shifted):
             lower, failed = torch.linalg.cholesky_ex(shifted)
         if not failed.any():
             return Cholesky(lower, added)
-        step = float(diagonal.abs().max()) * torch.finfo(matrix.dtype).eps * 10 ** (attempt + 1)
-        diagonal.add_(step)
-        added += step
+        largest = float(shifted.diagonal(dim1=-2, dim2=-1).abs().max())
+        step = largest * torch.finfo(matrix.dtype).eps * 10 ** (attempt + 1)
+        shifted, added = _shifted(shifted, step), added + step
     raise FactorizationError("a kernel matrix holds numbers that are not finite")
+
+
+def _shifted(matrix: Tensor, shift: float | Tensor) -> Tensor:
+    shifted = matrix.clone()
+    shifted.diagonal(dim1=-2, dim2=-1).add_(shift)
+    return shifted
 
 
 def inverse_from(lower: Tensor) -> Tensor:
@@ -89,7 +95,9 @@ def _panels(size: int) -> Iterator[tuple[int, int]]:
 
 @contextmanager
 def _threads_for(matrix: Tensor) -> Iterator[None]:
-    threads = torch.get_num_threads()
+    if (threads := torch.get_num_threads()) == 1:
+        yield
+        return
     torch.set_num_threads(1 if matrix.shape[-1] <= _ONE_THREAD_ROWS else threads)
     try:
         yield

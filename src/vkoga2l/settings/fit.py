@@ -89,13 +89,20 @@ class LossSettings(Section):
 
 
 class OptimizerSettings(Section):
-    kind: Literal["adam", "sgd", "user"]
+    kind: Literal["auto", "adam", "sgd", "soap", "user"]
 
 
 class DeepSettings(Section):
     width: Annotated[Count, Field(le=1024)]
     depth: Annotated[Count, Field(le=16)]
     bumps: Annotated[Several, Field(le=MOST_BUMPS)]
+    outputs: Annotated[Count, Field(le=1024)]
+    min_rows: Count | None
+    epochs: Count
+    steps_per_epoch: Count
+    batch_size: Several
+    learning_rate: Positive
+    patience: Count
 
 
 class MetricSettings(Section):
@@ -269,6 +276,22 @@ class Settings(Section):
         changed._parts = self._parts._replace(**given)
         return changed
 
+    def for_deep_layer(self) -> "Settings":
+        """With the deep layer, and with its own schedule and optimizer in place of those of A."""
+        schedule = self.deep.model_dump(include=set(RippaSettings.model_fields)) | {
+            "stack": 1,
+            "tolerance": 0.0,
+        }
+        changes: dict[str, Section] = {
+            "layer": LayerSettings(kind="deep"),
+            "rippa": self.rippa.model_copy(update=schedule),
+        }
+        # The layer makes a row of refinement cost twice as much.
+        changes["refine"] = self.refine.model_copy(update={"rows": (self.refine.rows + 1) // 2})
+        if self.optimizer.kind == "auto":
+            changes["optimizer"] = OptimizerSettings(kind="soap")
+        return self.model_copy(update=changes)
+
     @property
     def warps(self) -> bool:
         """Whether a linear first layer gets warps."""
@@ -286,7 +309,7 @@ class Settings(Section):
             "layer": self.has_network,
             "kernel": self.kernel.family == "user",
             "loss": self.loss.kind != "rippa",
-            "optimizer": self.optimizer.kind != "adam",
+            "optimizer": self.optimizer.kind not in ("auto", "adam"),
         }
         return [role for role in is_chosen if is_chosen[role]]
 

@@ -1,6 +1,7 @@
 """The deep first layer: z = A σ(… W₂ σ(W₁ σ(u))) / √b, where each σ is a learned function of one number."""
 
 import math
+from collections.abc import Iterable
 from itertools import pairwise
 from typing import Any
 
@@ -13,37 +14,62 @@ from vkoga2l.numerics.embedding import Embedding
 from vkoga2l.numerics.networks import REACH, SHARPNESS, TAIL, Activation, DeepNetwork, bump_places
 from vkoga2l.settings.fit import DeepSettings
 
+# The deviation of a random unit at the start, for inputs of deviation one.
+_FIRST_WEIGHTS = 0.3
+
+
+class TrainableNetwork(nn.Module):
+    """A DeepNetwork as parameters in float32. Each of the `weights` is (outputs, inputs)."""
+
+    def __init__(self, heights: Iterable[Tensor], weights: Iterable[Tensor]) -> None:
+        super().__init__()
+        self.heights, self.weights = (
+            nn.ParameterList([one.float().contiguous() for one in tensors]) for tensors in (heights, weights)
+        )
+
+    @classmethod
+    def of(cls, network: DeepNetwork) -> "TrainableNetwork":
+        return cls((one.heights for one in network.activations), (one.T for one in network.weights))
+
+    def forward(self, u: Tensor) -> Tensor:
+        parameters = list(self.parameters())
+        return _Network.apply(u.to(parameters[0].dtype), *parameters).to(u.dtype)
+
+    def trained(self) -> DeepNetwork:
+        """A copy in float64, cut off from autograd."""
+        activations = tuple(Activation(heights.detach().double()) for heights in self.heights)
+        return DeepNetwork(activations, tuple(one.detach().double().T.contiguous() for one in self.weights))
+
 
 class DeepLayer(FirstLayer):
-    """It starts as the linear layer `matrix`, and trains in float32."""
+    """Its first outputs start as the linear layer `matrix`."""
 
     def __init__(self, matrix: Tensor, settings: DeepSettings, seed: int) -> None:
         super().__init__()
         generator, (rank, inputs) = np.random.default_rng([seed, 6]), matrix.shape
-        widths = [inputs, *[max(settings.width, rank)] * settings.depth, rank]
-        self.weights, self.heights = nn.ParameterList(), nn.ParameterList()
-        for number, (before, after) in enumerate(pairwise(widths)):
-            weights = matrix.new_tensor(generator.normal(0, before**-0.5, (after, before)))
-            # The first units carry the linear layer through, and the others start at random.
-            weights[:rank] = (
-                matrix * (rank / inputs) ** 0.5 if number == 0 else torch.eye(rank, before).to(matrix)
+        self.outputs = max(settings.outputs, rank)
+        widths, weights = [inputs, *[max(settings.width, self.outputs)] * settings.depth, self.outputs], []
+        for before, after in pairwise(widths):
+            weights.append(
+                matrix.new_tensor(generator.normal(0, _FIRST_WEIGHTS / before**0.5, (after, before)))
             )
-            self.weights.append(weights.float())
-            self.heights.append(matrix.new_zeros(before, settings.bumps).float())
+            # The first units carry the linear layer through, and the others start at random.
+            weights[-1][:rank] = torch.eye(rank, before, dtype=matrix.dtype, device=matrix.device)
+        weights[0][:rank] = matrix * (rank / inputs) ** 0.5
+        self.network = TrainableNetwork(
+            (matrix.new_zeros(width, settings.bumps) for width in widths[:-1]), weights
+        )
 
     @property
     def A(self) -> Tensor:
-        return self.weights[-1]
+        return self.network.weights[-1]
 
     def forward(self, u: Tensor) -> Tensor:
-        return _Network.apply(u, *self.heights, *self.weights) / len(self.A) ** 0.5
+        return self.network(u) / self.outputs**0.5
 
     def embedding(self) -> Embedding:
-        activations = tuple(Activation(heights.detach().double()) for heights in self.heights)
-        network = DeepNetwork(
-            activations, tuple(one.detach().double().T.contiguous() for one in self.weights)
-        )
-        return Embedding(torch.eye(network.width, dtype=torch.float64, device=self.A.device), network=network)
+        identity = torch.eye(self.outputs, dtype=torch.float64, device=self.A.device)
+        return Embedding(identity, network=self.network.trained())
 
 
 class _Network(torch.autograd.Function):

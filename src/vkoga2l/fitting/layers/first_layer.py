@@ -28,9 +28,14 @@ class FirstLayer(nn.Module):
 
 
 def embedded(layer: nn.Module, u: Tensor) -> Tensor:
-    """z in float64, from scaled inputs (…, d). The `layer` gets them as rows, in the type of its weights."""
-    weights = next(layer.parameters(), u)
-    return layer(u.flatten(0, -2).to(weights.dtype)).to(u.dtype).unflatten(0, u.shape[:-1])
+    """z in float64, from scaled inputs (…, d). A user's `layer` gets them in the type of its weights."""
+    rows = u.flatten(0, -2)
+    z = (
+        layer(rows)
+        if isinstance(layer, FirstLayer)
+        else layer(rows.to(next(layer.parameters(), u).dtype)).to(u.dtype)
+    )
+    return z.unflatten(0, u.shape[:-1])
 
 
 @torch.no_grad()

@@ -1,7 +1,6 @@
 """The linear first layer z = A w / √d, with its structures and its warps."""
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
@@ -85,7 +84,7 @@ class LinearLayer(FirstLayer):
         # As a plain tensor, since a readable one would slow every operation of a step.
         matrix = self.A if self.matrix is None else self.matrix.as_subclass(Tensor)
         if self.knots is None or self.bends is None:
-            return replace(self._features, matrix=matrix)
+            return Embedding(matrix, None, self._features.units, self._features.network)
         log_factors = (self.bends @ self.waves).clamp(-_LARGEST_LOG_SLOPE, _LARGEST_LOG_SLOPE)
         return Embedding(matrix, Warp(self.knots, self.slopes).reshaped(log_factors))
 

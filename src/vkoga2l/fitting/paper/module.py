@@ -90,12 +90,16 @@ class RippaModule(TwoLayerKernel):
         loss = self.epoch_loss()
         self.train_loss.reset()
         self.log("rippa/loss", loss, prog_bar=True)
-        self.log(WATCHED, loss, logger=False)
+        self.log(WATCHED, self.watched_loss(loss), logger=False)
+
+    def watched_loss(self, epoch_loss: Tensor) -> Tensor | float:
+        """What early stopping watches. With rippa.keep=best, this also remembers the best A so far."""
         if self.settings.rippa.keep == "best":
             # An epoch's loss averages over many values of A, so the present one is judged on fixed rows.
             with torch.no_grad():
                 loss = self.trainer.strategy.reduce(self.batch_loss(self.fixed_batches()))
             self.remember_if_best(float(loss), self.current_epoch + 1)
+        return epoch_loss
 
     def configure_optimizers(self) -> Any:
         return optimizer_for(self, self.settings)

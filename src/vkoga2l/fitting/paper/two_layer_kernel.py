@@ -57,7 +57,7 @@ class TwoLayerKernel(StageModule):
         self.val_loss, self.test_loss = (MeanMetric().set_dtype(torch.float64) for _ in range(2))
         self.rows: PreparedRows | None = None
         self._transforms: tuple[Scaling, TargetTransform] | None = None
-        self._shape: tuple[int, int] | None = None  # (b, d), once the parameters are made.
+        self._shape: tuple[int, int] | None = None  # Of the start, once the parameters are made.
         self._start = None if start is None else _as_matrix(start, settings)
         # Warps and hidden units are placed among the rows, so they have to wait for those.
         if self._start is not None and not (settings.warps or settings.layer.kind == "units"):
@@ -180,6 +180,9 @@ class TwoLayerKernel(StageModule):
             # The state that is loaded next replaces all that these rows and this start decide.
             self._start = torch.eye(*entry["shape"], dtype=torch.float64)
             self._build(torch.linspace(-1, 1, 4).double()[:, None].repeat(1, entry["shape"][1]))
+        if self._trainer is None and "vkoga2l" in checkpoint:
+            # A run's model has the weights of its best epoch, if it kept any.
+            checkpoint["state_dict"].update(checkpoint["state_dict"]["_extra_state"]["best"])
         if self._transforms is None and entry["transforms"]:
             scaling, targets = entry["transforms"]
             self._transforms = Scaling(**scaling), TargetTransform(**targets)
@@ -197,15 +200,17 @@ class TwoLayerKernel(StageModule):
             start = replace(
                 start, embedding=replace(start.embedding, matrix=self._start.to(u)), structure=structure
             )
-        self.layer, rank = first_layer(self.settings, start, u), len(start.embedding.matrix)
+        self.layer = first_layer(self.settings, start, u)
         if self.settings.parts.layer:
             rank = check_layer(self.layer.to(u.device), u)
+        else:
+            rank = len(self.A)
         self.kernel = configured_kernel(self.settings.kernel, rank)
         if self.settings.parts.kernel:
             self.kernel = check_kernel(self.settings.parts.kernel)
         self.register_buffer("initial_regularization", u.new_tensor(start.regularization))
         self.log_ratio = nn.Parameter(u.new_zeros(())) if self.settings.rippa.learn_regularization else None
-        self._shape = rank, u.shape[1]
+        self._shape = len(start.embedding.matrix), u.shape[1]
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle leaves the rows out."""

@@ -11,7 +11,11 @@ from vkoga2l.fitting.strategies.vkoga.greedy import interpolant
 from vkoga2l.fitting.strategies.vkoga.refinement.stage import refine
 from vkoga2l.fitting.training_data import TrainingData
 from vkoga2l.numerics.greedy import Selection
+from vkoga2l.numerics.networks import DeepNetwork
 from vkoga2l.settings.fit import Settings
+
+# With fewer rows than this for each center, a deep layer has fitted them, and refinement gains nothing.
+_ROWS_PER_CENTER_OF_A_DEEP_LAYER = 12
 
 
 def on_centers(
@@ -33,7 +37,12 @@ def on_centers(
 
     def refined(size: int) -> Candidate:
         # With a center for every other row, moving them has nothing left to gain.
-        moved = refine(points(size), data, settings, runtime) if 2 * size < data.total else points(size)
+        rows_needed = (
+            _ROWS_PER_CENTER_OF_A_DEEP_LAYER if isinstance(learned.embedding.network, DeepNetwork) else 2
+        )
+        moved = (
+            refine(points(size), data, settings, runtime) if rows_needed * size < data.total else points(size)
+        )
         return solve(moved, selection, data, settings, runtime)
 
     build = refined if settings.refines and data.validation.total else unrefined

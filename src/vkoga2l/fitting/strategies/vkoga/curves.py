@@ -27,20 +27,29 @@ def log_hyperparameters(monitor: Monitor, matrix: Tensor, warp: Warp | None, noi
 
 
 class RippaCurves(Callback):
-    """Passes a RippaModule's loss, A and λ on to the monitor, before the first epoch and after each."""
+    """Passes a RippaModule's curves on to the monitor, under the name of its `stage`."""
 
-    def __init__(self, monitor: Monitor) -> None:
-        self._monitor = monitor
+    def __init__(self, monitor: Monitor, stage: str) -> None:
+        self._monitor, self._stage = monitor, stage
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not trainer.ckpt_path:
             # Epoch 0, unless a search has logged its kernels already.
-            self._log(pl_module, max(self._monitor.history["rippa/regularization"], default=-1) + 1)
+            self._log(pl_module, max(self._monitor.history[f"{self._stage}/regularization"], default=-1) + 1)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
-        self._monitor.scalars({"rippa/loss": float(pl_module.epoch_loss())}, trainer.current_epoch + 1)
-        self._monitor.retried("rippa", getattr(pl_module.loss, "retried_with", 0.0))
+        self._monitor.scalars(
+            {f"{self._stage}/loss": float(pl_module.epoch_loss())}, trainer.current_epoch + 1
+        )
+        self._monitor.retried(self._stage, getattr(pl_module.loss, "retried_with", 0.0))
         self._log(pl_module, trainer.current_epoch + 1)
+
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
+        # A review comes after this callback's end of the epoch.
+        if errors := pl_module.reviewed.get("errors"):
+            self._monitor.scalars({f"{self._stage}/validation_mse": errors[-1]}, len(errors))
+
+    on_train_end = on_train_epoch_start
 
     @torch.no_grad()
     def _log(self, module: Any, step: int) -> None:
@@ -49,4 +58,4 @@ class RippaCurves(Callback):
             embedding = module.layer.embedding()
             log_hyperparameters(self._monitor, embedding.matrix, embedding.warp, noise, step)
         else:
-            self._monitor.scalars({"rippa/regularization": noise}, step)
+            self._monitor.scalars({f"{self._stage}/regularization": noise}, step)

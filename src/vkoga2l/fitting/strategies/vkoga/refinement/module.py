@@ -7,19 +7,24 @@ import torch
 from torch import Tensor, nn
 
 from vkoga2l.engine.monitor import Monitor
-from vkoga2l.engine.optimizer import decaying_adam
+from vkoga2l.engine.optimizer import decaying_adam, with_decay
+from vkoga2l.engine.soap import Soap
 from vkoga2l.engine.stage_module import WATCHED, StageModule
+from vkoga2l.fitting.layers.deep import TrainableNetwork
 from vkoga2l.fitting.layers.first_layer import ReadableTensor
 from vkoga2l.fitting.layers.linear import LinearLayer
 from vkoga2l.fitting.posteriors.sparse import InducingPoints
+from vkoga2l.numerics.networks import DeepNetwork
 from vkoga2l.settings.fit import RefineSettings
 
 # float32 serves while its rounding, magnified by the coefficients, stays this far below the errors.
 _ROUNDING_SHARE = 0.05
+# A deep layer moves at this multiple of refine.learning_rate. All else then moves at this share of its rate.
+_NETWORK_RATE, _SHARE_BESIDE_A_NETWORK = 0.16, 0.3
 
 
 class RefinementModule(StageModule):
-    """The centers, A and the warps as parameters. A subclass adds the step and the validation error."""
+    """The centers, A and the warps or the deep layer as parameters. A subclass adds the step and the validation error."""
 
     anchors: Tensor
     remainder: Tensor
@@ -39,6 +44,8 @@ class RefinementModule(StageModule):
         self.register_buffer("remainder", centers - self.anchors @ embedding.projection)
         self.register_buffer("unit", embedding.matrix.norm(dim=1).max() / inputs**0.5)
         self.moves = nn.Parameter(torch.zeros_like(centers))
+        network = embedding.network
+        self.deep = TrainableNetwork.of(network) if isinstance(network, DeepNetwork) else None
 
     @property
     def A(self) -> Tensor:
@@ -46,6 +53,10 @@ class RefinementModule(StageModule):
 
     def forward(self) -> InducingPoints:
         embedding = self.layer.embedding()
+        if self.deep:
+            # A step needs the form that has gradients.
+            network: Any = self.deep if torch.is_grad_enabled() else self.deep.trained()
+            embedding = replace(embedding, network=network)
         centers = self.anchors @ embedding.projection + self.remainder + self.unit * self.moves
         return InducingPoints(replace(self.start, embedding=embedding), centers)
 
@@ -74,12 +85,16 @@ class RefinementModule(StageModule):
         return torch.float32 if self.reviewed["float32"] else torch.float64
 
     def configure_optimizers(self) -> Any:
-        rate = self.settings.learning_rate
-        groups = [
-            {"params": [values], "lr": rate * self.rate_factors[name]}
-            for name, values in self.named_parameters()
+        rate, steps = self.settings.learning_rate, int(self.trainer.estimated_stepping_batches)
+        named = [(name, values) for name, values in self.named_parameters() if not name.startswith("deep.")]
+        groups: list[dict[str, Any]] = [
+            {"params": [one], "lr": rate * self.rate_factors[name]} for name, one in named
         ]
-        return decaying_adam(groups, rate, int(self.trainer.estimated_stepping_batches))
+        if self.deep is None:
+            return decaying_adam(groups, rate, steps)
+        groups = [group | {"lr": _SHARE_BESIDE_A_NETWORK * group["lr"], "rotates": False} for group in groups]
+        groups.append({"params": list(self.deep.parameters()), "lr": _NETWORK_RATE * rate})
+        return with_decay(Soap(groups, rate, (0.85, 0.95)), steps)
 
 
 def aligned(points: InducingPoints, shortest: float = 0.0) -> InducingPoints:

@@ -50,6 +50,8 @@ def refine(start: InducingPoints, data: TrainingData, settings: Settings, runtim
 def _trained(module: ProjectionModule | LocalScalesModule, runtime: Runtime) -> InducingPoints | None:
     """The result of the best epoch, or None if none did better than what the module began with."""
     name, schedule = f"refine-{len(module.moves)}", module.settings
+    if module.start.embedding.network:
+        name += "-network"
     callbacks = [StepProgress(runtime.monitor, "refine")]
     # A run that diverges keeps the best epoch before that.
     with suppress(FactorizationError):

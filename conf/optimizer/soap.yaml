@@ -1,0 +1,2 @@
+# Adam in the eigenbases of each matrix's gradients.
+kind: soap
