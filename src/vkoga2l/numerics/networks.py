@@ -1,6 +1,8 @@
 """First layers that are not linear, once they are trained. Each maps scaled inputs u to features w."""
 
 import copy
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -27,6 +29,16 @@ class Activation:
 
     heights: Tensor  # (width, bumps)
 
+    @property
+    def bumps(self) -> int:
+        """How many each unit has."""
+        return self.heights.shape[1]
+
+    @property
+    def per_unit(self) -> float:
+        """The bumps' spacings in one unit of t."""
+        return (self.bumps - 1) / (2 * REACH)
+
     @cached_property
     def polynomial(self) -> Tensor:
         """(bumps, width): the sum of the bumps is exp(−SHARPNESS s²) times this in exp(2 SHARPNESS s)."""
@@ -34,11 +46,19 @@ class Activation:
 
     def __call__(self, t: Tensor) -> Tensor:
         """σ at t (rows, width). It takes two exponentials for all bumps, and needs float64."""
-        s = bump_places(t, len(self._numbers)).clamp_(-TAIL, len(self._numbers) - 1 + TAIL)
-        growth, total = (2 * SHARPNESS * s).exp_(), self.polynomial[-1].expand_as(t).clone()
-        for coefficients in self.polynomial.flip(0)[1:]:
-            torch.addcmul(coefficients, total, growth, out=total)
-        return torch.addcmul(t, total, s.square_().mul_(-SHARPNESS).exp_())
+        return self.by_unit(t.T, t.new_empty(3, t.numel())).T
+
+    def by_unit(self, t: Tensor, scratch: Tensor) -> Tensor:
+        """The same for t (width, rows). The result lies in `scratch`, which is at least (3, t.numel())."""
+        s, growth, total = scratch[:, : t.numel()].view(3, *t.shape)
+        # s is scaled for exp2, which is the faster exponential on CPUs.
+        scale = 2 * SHARPNESS * math.log2(math.e)
+        torch.add(t, REACH, out=s).mul_(scale * self.per_unit)
+        torch.exp2(s.clamp_(-scale * TAIL, scale * (self.bumps - 1 + TAIL)), out=growth)
+        *lower, partial = self._coefficients
+        for coefficient in reversed(lower):
+            partial = torch.addcmul(coefficient, partial, growth, out=total)
+        return torch.addcmul(t, total, s.square_().mul_(-0.5 / scale).exp2_(), out=total)
 
     def by_definition(self, t: Tensor) -> Tensor:
         """The same in plain operations, which autograd can differentiate."""
@@ -46,17 +66,20 @@ class Activation:
 
     def derivative(self, t: Tensor) -> Tensor:
         """(rows, width)"""
-        gaps, per_unit = self._gaps(t), (len(self._numbers) - 1) / (2 * REACH)
-        return 1 - 2 * SHARPNESS * per_unit * (self.heights * gaps * (-SHARPNESS * gaps.square()).exp()).sum(
-            -1
-        )
+        gaps = self._gaps(t)
+        moment = (self.heights * gaps * (-SHARPNESS * gaps.square()).exp()).sum(-1)
+        return 1 - 2 * SHARPNESS * self.per_unit * moment
+
+    @cached_property
+    def _coefficients(self) -> tuple[Tensor, ...]:
+        return self.polynomial[:, :, None].unbind()
 
     @cached_property
     def _numbers(self) -> Tensor:
-        return torch.arange(self.heights.shape[1], dtype=self.heights.dtype, device=self.heights.device)
+        return torch.arange(self.bumps, dtype=self.heights.dtype, device=self.heights.device)
 
     def _gaps(self, t: Tensor) -> Tensor:
-        return (bump_places(t, len(self._numbers))[..., None] - self._numbers).clamp(-TAIL, TAIL)
+        return (bump_places(t, self.bumps)[..., None] - self._numbers).clamp(-TAIL, TAIL)
 
 
 @dataclass(frozen=True)
@@ -72,19 +95,30 @@ class DeepNetwork:
         return self.weights[-1].shape[1]
 
     def __call__(self, u: Tensor) -> Tensor:
-        chunks = list(row_chunks(u, 16 * max(map(len, self.weights))))
-        if len(chunks) > 1:
-            return torch.cat([self(u[chunk]) for chunk in chunks])
+        widest, w = max(map(len, self.weights)), u.new_empty(len(u), self.width)
+        chunks = list(row_chunks(u, 8 * widest))
+        # Reused, because fresh pages from the allocator cost as much as the arithmetic.
+        scratch = u.new_empty(3, widest * min(len(u), chunks[0].stop if chunks else 0))
+        for chunk in chunks:
+            # With the rows on the last axis, a unit's coefficients are constants of the inner loops.
+            t = u[chunk].T.contiguous()
+            for activation, weights in zip(self.activations, self.weights, strict=True):
+                t = weights.T @ activation.by_unit(t, scratch)
+            w[chunk] = t.T
+        return w
+
+    def arguments(self, u: Tensor) -> Iterator[tuple[Activation, Tensor]]:
+        """Each activation, with the numbers that it gets for the rows u."""
         for activation, weights in zip(self.activations, self.weights, strict=True):
+            yield activation, u
             u = activation(u) @ weights
-        return u
 
     def pull_back(self, u: Tensor, by_w: Tensor) -> Tensor:
         """(rows, q, d): derivatives by u, from those by the features (rows, q, width)."""
-        slopes = []
-        for activation, weights in zip(self.activations, self.weights, strict=True):
-            slopes.append(activation.derivative(u))
-            u = activation(u) @ weights
+        chunks = list(row_chunks(u, max(activation.heights.numel() for activation in self.activations)))
+        if len(chunks) > 1:
+            return torch.cat([self.pull_back(u[chunk], by_w[chunk]) for chunk in chunks])
+        slopes = [activation.derivative(t) for activation, t in self.arguments(u)]
         for slope, weights in zip(slopes[::-1], self.weights[::-1], strict=True):
             by_w = (by_w @ weights.T) * slope[:, None]
         return by_w
