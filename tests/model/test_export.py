@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from deep_model import deep_model
 from exported import c_function, onnx_session
 from helpers import quick, uniform, wave
 
@@ -98,10 +99,24 @@ def random_model(inputs, targets, rank):
     return Surrogate(saved), x.numpy()
 
 
-@pytest.mark.parametrize("sizes", [(40, 150, 12), (3000, 3, 2)])
-def test_c_stays_within_the_stack_that_it_states(sizes, tmp_path):
-    model, x = random_model(*sizes)
-    y, gradient, _ = c_function(model, tmp_path, sizes[1], "-O0", "-fstack-usage")(x)
+def random_deep_model(*hidden):
+    x = uniform(9, 3)
+    return Surrogate(deep_model(x, hidden=hidden)), x.numpy()
+
+
+@pytest.mark.parametrize(
+    ("make", "sizes"),
+    [
+        (random_model, (40, 150, 12)),
+        (random_model, (3000, 3, 2)),
+        (random_deep_model, (64, 64)),
+        (random_deep_model, (440,)),
+        (random_deep_model, (900,)),
+    ],
+)
+def test_c_stays_within_the_stack_that_it_states(make, sizes, tmp_path):
+    model, x = make(*sizes)
+    y, gradient, _ = c_function(model, tmp_path, len(model.target_names), "-O0", "-fstack-usage")(x)
     np.testing.assert_allclose(y, model.predict(x), atol=1e-10)
     np.testing.assert_allclose(gradient, model.jacobian(x), atol=1e-10)
     (usage,) = tmp_path.glob("*.su")
@@ -118,12 +133,14 @@ def test_c_does_not_compile_with_flags_that_drop_nan(flag, tmp_path, capfd):
 
 
 @pytest.mark.parametrize("flag", ["-fassociative-math", "-mfpmath=387"])
-def test_c_is_right_with_reordered_sums_or_excess_precision(flag, tmp_path):
+@pytest.mark.parametrize("make", [lambda: random_model(3, 1, 2), lambda: random_deep_model(9)])
+def test_c_is_right_with_reordered_sums_or_excess_precision(make, flag, tmp_path):
     if flag == "-mfpmath=387" and (platform.system(), platform.machine()) != ("Linux", "x86_64"):
         pytest.skip("needs gcc on x86")
-    model, x = random_model(3, 1, 2)
-    call = c_function(model, tmp_path, 1, flag, "-std=gnu99", "-fno-signed-zeros", "-fno-trapping-math")
-    np.testing.assert_allclose(call(x)[0][:, 0], model.predict(x), atol=1e-12)
+    model, x = make()
+    flags = flag, "-std=gnu99", "-fno-signed-zeros", "-fno-trapping-math"
+    y = c_function(model, tmp_path, len(model.target_names), *flags)(x)[0]
+    np.testing.assert_allclose(y, model.predict(x).reshape(y.shape), atol=1e-12)
 
 
 def test_an_unknown_format_is_refused(wing_model, tmp_path):

@@ -12,11 +12,14 @@ from torch import Tensor
 from vkoga2l.data.schema import Column
 from vkoga2l.model.parts import KernelPart, NonlinearPart, Part, Quadratic, Trend, for_kind
 from vkoga2l.model.saved_model import SavedModel
-from vkoga2l.numerics import kernels, scaling
+from vkoga2l.model.submodel import Submodel
+from vkoga2l.numerics import kernels, networks, scaling
 from vkoga2l.numerics.target_transform import LARGEST_EXPONENT
 
 # Centers are stored and evaluated this many at a time, in loops that compilers vectorize.
 _BLOCK = 64
+# The same for a network's units.
+_LANES = 16
 # Of the polynomial for 2^−r on |r| ≤ 1/2: enough for float64.
 _TERMS = 12
 # In doubles: the largest work space on the stack, and the part of it that a group's gradients may fill.
@@ -44,7 +47,21 @@ def c_source(saved: SavedModel) -> str:
         raise NotImplementedError(f"the C export has no code for {unknown[0]}")
     rank = max(len(part.matrix) for part in expansions)
     group = min(len(saved.schema.targets), max(_SMALLEST_GROUP, _GROUP_SPACE // rank))
-    work_space = 3 * saved.schema.width + 2 * units + (1 + group) * rank
+    steps = [_steps(submodel) for submodel in predictor.submodels]
+    # For each network, the padded numbers of its inputs and of each step's outputs.
+    sizes = [
+        [
+            math.ceil(size / _LANES) * _LANES
+            for size in (saved.schema.width, *(w.shape[1] for _, w in network))
+        ]
+        for network in steps
+        if network
+    ]
+    width = max(map(max, sizes), default=saved.schema.width)
+    activations = max((sum(network[:-1]) for network in sizes), default=0)
+    work_space = saved.schema.width + 2 * width + 2 * units + (1 + group) * rank
+    if activations:
+        work_space += width + activations
     on_heap = work_space > _MOST_ON_STACK
     environment = Environment(
         loader=PackageLoader("vkoga2l.model.export", ""),
@@ -52,8 +69,10 @@ def c_source(saved: SavedModel) -> str:
         trim_blocks=True,
         keep_trailing_newline=True,
     )
-    environment.filters.update(array=_array, blocked=_blocked, text=_text, horner=_horner, fill=_fill)
-    environment.globals["kind"] = _kind
+    environment.filters.update(
+        array=_array, blocked=_blocked, padded=_padded, text=_text, horner=_horner, fill=_fill
+    )
+    environment.globals.update(kind=_kind, exp=math.exp)
     return environment.get_template("model.c.j2").render(
         saved=saved,
         schema=saved.schema,
@@ -61,14 +80,20 @@ def c_source(saved: SavedModel) -> str:
         used_kernels=list(dict.fromkeys(part.kernel for part in expansions)),
         rank=rank,
         units=units,
+        steps=steps,
+        width=width,
+        activations=activations,
+        bumps=max((activation.bumps for network in steps for activation, _ in network), default=0),
         kinds=list(dict.fromkeys(map(_kind, parts))),
         group=group,
         on_heap=on_heap,
         stack_kb=_FRAMES_KB + (0 if on_heap else math.ceil(work_space * 8 / 1024)),
         squashings=_SQUASHINGS,
         block=_BLOCK,
+        lanes=_LANES,
         taylor=_halving_polynomial(),
         kernels=kernels,
+        networks=networks,
         scaling=scaling,
         largest_exponent=LARGEST_EXPONENT,
     )
@@ -76,6 +101,19 @@ def c_source(saved: SavedModel) -> str:
 
 def _kind(part: Part) -> str:
     return for_kind(part, _KINDS, "the C export")
+
+
+def _steps(submodel: Submodel) -> list[tuple[networks.Activation, Tensor]]:
+    """Each activation of its network with the matrix that follows, if it has a network."""
+    if (network := submodel.network) is None:
+        return []
+    assert isinstance(network, networks.DeepNetwork)
+    return list(zip(network.activations, network.weights, strict=True))
+
+
+def _padded(matrix: Tensor, multiple: int = _LANES) -> Tensor:
+    """With zeros added, so that the number of columns is such a multiple."""
+    return torch.nn.functional.pad(matrix, (0, -matrix.shape[1] % multiple))
 
 
 def _halving_polynomial() -> list[float]:
@@ -91,10 +129,9 @@ def _array(tensor: Tensor) -> str:
     return "{\n" + textwrap.fill(numbers, 100, break_on_hyphens=False) + "\n}"
 
 
-def _blocked(tensor: Tensor) -> Tensor:
-    """From one row for each center to (blocks, columns, centers of a block). Zeros fill the last block."""
-    padded = torch.nn.functional.pad(tensor.flatten(1), (0, 0, 0, -len(tensor) % _BLOCK))
-    return padded.unflatten(0, (-1, _BLOCK)).mT
+def _blocked(tensor: Tensor, size: int = _BLOCK) -> Tensor:
+    """From one row for each center or unit to (blocks, columns, size). Zeros fill the last block."""
+    return _padded(tensor.flatten(1).T, size).unflatten(1, (-1, size)).transpose(0, 1)
 
 
 def _text(name: str) -> str:

@@ -1,7 +1,7 @@
 """The model as an ONNX graph in float64, written node by node."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any
 
@@ -14,6 +14,7 @@ from vkoga2l.model.parts import KernelPart, NonlinearPart, Part, Quadratic, Tren
 from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.model.submodel import Submodel
 from vkoga2l.numerics.kernels import FAR, Kernel
+from vkoga2l.numerics.networks import REACH, SHARPNESS, TAIL, Activation, DeepNetwork
 from vkoga2l.numerics.scaling import BULK, LARGEST, TANH_LIMIT, Scaling
 from vkoga2l.numerics.target_transform import LARGEST_EXPONENT, TargetTransform
 from vkoga2l.numerics.warp import Warp
@@ -91,7 +92,11 @@ def _encoded(op: _Graph, schema: Schema) -> str:
 
 def _submodel(op: _Graph, submodel: Submodel, x: str, targets: int) -> str:
     w = _scaled(op, submodel.scaling, x)
-    if submodel.warp:
+    if network := submodel.network:
+        assert isinstance(network, DeepNetwork)
+        for activation, weights in zip(network.activations, network.weights, strict=True):
+            w = op("MatMul", _activated(op, activation, w), weights)
+    elif submodel.warp:
         w = _warped(op, submodel.warp, w)
     total = reduce(partial(op, "Add"), (_part(op, part, w) for part in submodel.parts))
     if len(submodel.targets) == targets:
@@ -99,7 +104,7 @@ def _submodel(op: _Graph, submodel: Submodel, x: str, targets: int) -> str:
     # Every other target takes a column of zeros.
     places = np.full(targets, len(submodel.targets))
     places[submodel.targets.numpy()] = np.arange(len(submodel.targets))
-    zeros = op("MatMul", w, np.zeros((len(submodel.scaling.shift), 1)))
+    zeros = op("MatMul", total, np.zeros((len(submodel.targets), 1)))
     return op("Gather", op("Concat", total, zeros, axis=1), places, axis=1)
 
 
@@ -190,6 +195,20 @@ def _warped(op: _Graph, warp: Warp, u: str) -> str:
     return op("Add", value, op("Mul", t, op("Add", slope, op("Mul", t, bend))))
 
 
+def _activated(op: _Graph, activation: Activation, t: str) -> str:
+    s = op("Clip", op("Mul", op("Add", t, REACH), activation.per_unit), -TAIL, activation.bumps - 1 + TAIL)
+    total = _polynomial(op, list(activation.polynomial), op("Exp", op("Mul", s, 2 * SHARPNESS)))
+    return op("Add", t, op("Mul", total, op("Exp", op("Mul", op("Mul", s, s), -SHARPNESS))))
+
+
+def _polynomial(op: _Graph, coefficients: Sequence[Any], t: str) -> Any:
+    """By Horner's rule. The constant coefficient comes first."""
+    total = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        total = op("Add", op("Mul", t, total), coefficient)
+    return total
+
+
 def _squared_distances(op: _Graph, part: KernelPart, z: str) -> str:
     centers = part.centers
     stretch = (
@@ -215,7 +234,4 @@ def _kernel(op: _Graph, kernel: Kernel, squared: str) -> str:
         envelope = op("Exp", op("Neg", r))
     else:
         envelope = op("Pow", op("Clip", op("Sub", 1.0, r), 0.0, 1.0), float(kernel.exponent))
-    polynomial: Any = kernel.polynomial[-1]
-    for coefficient in kernel.polynomial[-2::-1]:
-        polynomial = op("Add", op("Mul", r, polynomial), coefficient)
-    return op("Mul", envelope, polynomial)
+    return op("Mul", envelope, _polynomial(op, kernel.polynomial, r))
