@@ -1,6 +1,7 @@
 import html
 import json
 import os
+import pickle
 import re
 import shutil
 from dataclasses import replace
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from deep_model import deep_model, units_model
 from helpers import KERNELS, QUICK_OVERRIDES, metrics_in, run, uniform
 from rough_model import rough_model
 
@@ -28,6 +30,8 @@ from vkoga2l.numerics.scaling import Scaling
 from vkoga2l.numerics.target_transform import TargetTransform
 from vkoga2l.numerics.warp import Warp
 from vkoga2l.reporting import charts
+from vkoga2l.reporting.embedded import embedded_model, to_json
+from vkoga2l.reporting.figures import all_figures
 from vkoga2l.reporting.findings import Findings
 from vkoga2l.reporting.page_data import image_width
 from vkoga2l.reporting.report import report_html
@@ -169,7 +173,12 @@ def test_a_moved_slider_gives_what_predict_gives_and_names_stay_text(trained, tm
 
 
 @pytest.mark.parametrize(
-    "make", [every_kind_of_part, lambda: rough_model().predictor], ids=["smooth", "rough"]
+    "make",
+    [
+        every_kind_of_part,
+        *(lambda make=make: make().predictor for make in (rough_model, deep_model, units_model)),
+    ],
+    ids=["smooth", "rough", "deep", "units"],
 )
 def test_the_page_evaluates_every_kind_of_part_and_refuses_others(make, tmp_path):
     predictor = make()
@@ -291,6 +300,36 @@ def test_the_summary_names_the_kernel_terms_where_they_differ_from_the_centers()
 def test_it_says_when_the_band_does_not_fit():
     page = report_html(findings_of(every_kind_of_part(3, 300)), most_bytes=500_000)
     assert len(page.encode()) < 500_000 and "the band is left out." in page.split("<script")[0]
+
+
+def test_the_page_holds_each_network_once_and_counts_its_bytes():
+    predictor = pickle.loads(pickle.dumps(deep_model())).predictor
+    whole = embedded_model(predictor, [0, 1, 2], 10**6)
+    assert [one["network"] for one in whole["submodels"] + whole["terms"]] == [0, None, 1, 0, 1, None]
+    assert len(whole["networks"]) == 2
+    room = len(to_json(whole)) - 5000
+    assert len(to_json(embedded_model(predictor, [0, 1, 2], room))) <= room
+
+
+def test_the_activations_are_charted_by_name_and_importance():
+    findings = findings_of(deep_model(X).predictor)
+    findings = replace(findings, model=replace(findings.model, importance=X.new_tensor([[0.3, 0, 0.7]])))
+    found, submodel = charts.activations(findings), findings.model.predictor.submodels[0]
+    assert [chart.x.label for chart in found[:2]] == ["x3", "x1"] and len(found) == 6
+    layer, unit = map(int, re.findall(r"\d+", found[2].x.label))
+    for chart, (step, place) in ((found[0], (0, 2)), (found[2], (layer, unit - 1))):
+        learned, identity = chart.series
+        bumps = np.exp(-0.4 * ((identity.y[:, None] - np.linspace(-2.5, 2.5, 12)) * 11 / 5) ** 2)
+        heights = submodel.network.activations[step].heights[place].numpy()
+        np.testing.assert_allclose(learned.y, identity.y + bumps @ heights, atol=1e-11)
+    x, column = found[0].series[1], X[:, 2].numpy()
+    np.testing.assert_allclose(x.x[[0, -1]], [column.min(), column.max()])
+    np.testing.assert_allclose(x.y, (x.x - column.mean()) / column.std(), atol=1e-12)
+    text = report_html(findings).split("<script")[0]
+    assert "3 → 21 → 40 → 7" in text and "its linearization" in text
+    assert len(all_figures(findings)["activations"].axes) == 6
+    linear = report_html(findings_of(every_kind_of_part())).split("<script")[0]
+    assert "activation" not in linear and "linearization" not in linear
 
 
 def test_gradients_are_shown_where_they_are_given():

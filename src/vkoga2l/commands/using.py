@@ -13,6 +13,7 @@ from vkoga2l.data.aims import target_index
 from vkoga2l.data.inputs import encode
 from vkoga2l.errors import InputError
 from vkoga2l.model import inspection
+from vkoga2l.model.activations import LearnedActivations
 from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.model.storage.file import model_file, read_model
 from vkoga2l.surrogate import (
@@ -88,16 +89,23 @@ def inspect(arguments: Namespace) -> None:
         return _show_sobol(saved, target, arguments)
     if arguments.bound:
         raise InputError("--bound goes with --sobol; add --sobol, or leave --bound out")
-    kernel, found = saved.predictor.leading(target).leading.kernel, inspection.inspect(saved, target)
+    submodel, found = saved.predictor.leading(target), inspection.inspect(saved, target)
     print(f"Targets: {', '.join(saved.schema.targets)}")
     size = counted(saved.centers, "center") + inspection.describe_kernel_terms(saved)
-    print(f"{size}, {kernel} kernel, method={saved.method}")
+    print(f"{size}, {submodel.leading.kernel} kernel, method={saved.method}")
+    if submodel.network:
+        print(inspection.LINEARIZED)
     print(f"Effective dimension: {found.effective_dimension:.2f} of {saved.schema.width}")
     print("\n     singular value  cumulative power  direction")
     spectrum = list(zip(found.singular_values, found.cumulative_power, found.directions, strict=True))
     for number, (value, power, direction) in enumerate(spectrum[:_MOST_DIRECTIONS_SHOWN], 1):
         print(f"{number:3}  {value:14.4g}  {power:16.1%}  {inspection.describe_direction(direction, 6)}")
-    print(f"\n{whether_learning_pays(found)}")
+    print()
+    if submodel.network:
+        print("The following compares a linear first layer with none. It does not judge the network.")
+    print(whether_learning_pays(found))
+    if activations := LearnedActivations.of(saved, target):
+        _show_activations(activations)
     if found.regions:
         print("\nWhere the response bends, and where it is noisy", *found.regions, sep="\n  ")
     print("\nInput ranking, by share of the effect")
@@ -122,6 +130,15 @@ def whether_learning_pays(found: inspection.Inspection) -> str:
         f"above that of A = εI.\nIt tends to pay from {100 * _LEAST_RISE_THAT_PAYS:.0f} points on, "
         "and most with few centers. An A that was trained only briefly rises less."
     )
+
+
+def _show_activations(activations: LearnedActivations) -> None:
+    print(f"\n{activations.size_sentence()}")
+    if inputs := activations.of_inputs():
+        print("An activation's bend is its distance from a straight line, as a share of its spread.")
+        print("\n   bend  activation    input")
+    for column, _, curve in inputs:
+        print(f"{curve.bend:7.0%}  {'monotone' if curve.is_monotone else 'not monotone':12}  {column.name}")
 
 
 def _show_sobol(saved: SavedModel, target: int | None, arguments: Namespace) -> None:

@@ -13,6 +13,10 @@ from vkoga2l.numerics.spectrum import Spectrum
 from vkoga2l.wording import counted
 
 _MOST_DESCRIBED = 4
+LINEARIZED = (
+    "The first layer is a network, so A stands here for its linearization: "
+    "the matrix that stretches each direction as much as the network does on average."
+)
 
 
 @dataclass(frozen=True)
@@ -42,18 +46,24 @@ class Inspection:
 def inspect(saved: SavedModel, target: int | None = None) -> Inspection:
     """The spectrum of the leading A and the ranking of the inputs, for one target or the whole model."""
     spectrum = Spectrum.of(saved.predictor.leading(target).metric)
-    names, table = saved.schema.feature_names, saved.importance
-    effects = table.mean(0) if target is None or len(table) == 1 else table[target]
-    shares = zip((column.name for column in saved.schema.inputs), effects.tolist(), strict=True)
+    names = saved.schema.feature_names
     described = range(len(saved.schema.targets))[:_MOST_DESCRIBED] if target is None else [target]
     return Inspection(
         spectrum.singular_values.numpy(),
         [dict(zip(names, direction, strict=True)) for direction in spectrum.directions.tolist()],
         spectrum.cumulative_power.numpy(),
         spectrum.effective_dimension,
-        dict(sorted(shares, key=lambda share: -share[1])),
+        ranking(saved, target),
         tuple(sentence for one in described for sentence in region_sentences(saved, one)),
     )
+
+
+def ranking(saved: SavedModel, target: int | None = None) -> dict[str, float]:
+    """Each input's share of the effect, largest first, for one target or on average."""
+    table = saved.importance
+    effects = table.mean(0) if target is None or len(table) == 1 else table[target]
+    shares = zip((column.name for column in saved.schema.inputs), effects.tolist(), strict=True)
+    return dict(sorted(shares, key=lambda share: -share[1]))
 
 
 def importance(predictor: Predictor, x: Tensor, spans: list[slice]) -> Tensor:

@@ -36,7 +36,7 @@ def region_sentences(saved: SavedModel, target: int) -> list[str]:
     starts, sentences = random_rows(saved, _LINES), []
     for number in numeric[:_MOST_INPUTS]:
         column, name = schema.spans[number].start, schema.inputs[number].name
-        axis = _values_at(saved, torch.linspace(0, 1, _STEPS, dtype=starts.dtype, device="cpu")[:, None])[
+        axis = values_at(saved, torch.linspace(0, 1, _STEPS, dtype=starts.dtype, device="cpu")[:, None])[
             :, column
         ]
         lines = starts.repeat_interleave(_STEPS, 0)
@@ -47,7 +47,7 @@ def region_sentences(saved: SavedModel, target: int) -> list[str]:
     return sentences
 
 
-def _values_at(saved: SavedModel, places: Tensor) -> Tensor:
+def values_at(saved: SavedModel, places: Tensor) -> Tensor:
     """Encoded rows at `places` from 0 to 1 in the range, by the logarithm where the model takes one."""
     scales = saved.predictor.leading().scaling.asinh_scales
     values = torch.lerp(saved.low, saved.high, places)
@@ -60,7 +60,7 @@ def _values_at(saved: SavedModel, places: Tensor) -> Tensor:
 def random_rows(saved: SavedModel, count: int) -> Tensor:
     """(count, d): the same encoded rows at each call, spread evenly over the training range."""
     places = torch.from_numpy(np.random.default_rng(0).random((count, saved.schema.width)))
-    rows = _values_at(saved, places)
+    rows = values_at(saved, places)
     for column, span in zip(saved.schema.inputs, saved.schema.spans, strict=True):
         if column.levels:
             drawn = places[:, span] * saved.high[span]

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from vkoga2l.model.activations import ActivationCurve
 from vkoga2l.model.inspection import describe_direction
 from vkoga2l.model.predictor import Predictor
 from vkoga2l.reporting.findings import Findings
@@ -42,6 +43,11 @@ class Chart:
     series: list[Series]
     title: str = ""
     diagonal: bool = False
+
+
+def spans_decades(low: float, high: float) -> bool:
+    """Whether an input with this range gets a logarithmic axis."""
+    return bool(0 < 30 * low <= high)
 
 
 def predicted_against_true(findings: Findings) -> list[Chart]:
@@ -104,6 +110,29 @@ def along_directions(findings: Findings) -> list[Chart]:
     if len(places) == 2:
         series = Series("dots", places[0], places[1], shades=y)
         charts.append(Chart(Axis("direction 1"), Axis("direction 2"), [series], f"{name} (blue to red)"))
+    return charts
+
+
+def activations(findings: Findings) -> list[Chart]:
+    """The learned activations of the inputs that matter most, and then those of a few hidden units."""
+    if (learned := findings.activations) is None:
+        return []
+
+    def chart(axis: Axis, x: np.ndarray, curve: ActivationCurve) -> Chart:
+        series = [
+            Series("line", x, curve.values, "learned"),
+            Series("line", x, curve.arguments, "untrained", 1),
+        ]
+        return Chart(axis, Axis("activation"), series)
+
+    charts = []
+    for column, x, curve in learned.of_inputs():
+        is_date = column.kind == "date"
+        charts.append(
+            chart(Axis(column.name, not is_date and spans_decades(*x[[0, -1]]), date=is_date), x, curve)
+        )
+    for name, curve in learned.of_hidden_units(torch.from_numpy(findings.sample)):
+        charts.append(chart(Axis(name), curve.arguments, curve))
     return charts
 
 

@@ -18,6 +18,7 @@ from vkoga2l.model.variance_term import VarianceTerm
 from vkoga2l.numerics.covariance import as_sum
 from vkoga2l.numerics.hidden_units import HiddenUnits
 from vkoga2l.numerics.kernels import Kernel
+from vkoga2l.numerics.networks import REACH, SHARPNESS, DeepNetwork, Network
 from vkoga2l.numerics.scaling import Scaling
 from vkoga2l.numerics.warp import Warp
 
@@ -48,10 +49,11 @@ def embedded_model(predictor: Predictor, wanted: Sequence[int], room: int) -> di
         one = [part.weighted(torch.tensor([0]), torch.ones(1)) for part in submodel.parts]
         each = sum(_bytes(array) for part in one for array in _split(part)[1].values()) + 8
         whole = len(to_json([_inputs(submodel.scaling, submodel.warp), *map(_part, one)]))
-        means.offer(submodel.targets, whole, each)
+        means.offer(submodel.targets, whole + len(_network_json(submodel.network)), each)
     terms, bands = predictor.variance_terms, _Packing()
     for term in terms:
         size = 0 if term.coefficient_root is None else term.coefficient_root.numel() * 8 // 3
+        size += len(_network_json(term.embedding.network))
         bands.offer(term.targets, len(to_json(_term(term))) + size, 0)
     for scale in predictor.local_scales:
         bands.offer(scale.targets, len(to_json(_local_scale(scale))), 0)
@@ -59,6 +61,12 @@ def embedded_model(predictor: Predictor, wanted: Sequence[int], room: int) -> di
     most = max(_SHARE_OF_MEANS * room, room - bands.unpaid)
     targets = [target for target in wanted if target == first or means.take(target, most)]
     banded = [target for target in targets if bands.take(target, room - means.used)]
+
+    # A submodel and its variance terms have equal networks, which the page holds once.
+    places: dict[str, int] = {}
+
+    def place_of(network: Network | None) -> int | None:
+        return None if network is None else places.setdefault(_network_json(network), len(places))
 
     submodels = (submodel.weighted(predictor.flags(targets)) for submodel in predictor.submodels)
     kept = (term.weighted(predictor.flags(banded)) for term in terms)
@@ -75,12 +83,20 @@ def embedded_model(predictor: Predictor, wanted: Sequence[int], room: int) -> di
         "submodels": [
             _inputs(submodel.scaling, submodel.warp)
             | {"targets": submodel.targets.tolist(), "parts": [*map(_part, submodel.parts)]}
+            | {"network": place_of(submodel.network)}
             for submodel in submodels
             if submodel
         ],
         "terms": [
-            _term(term) | {"coefficient_root": _columns(term.coefficient_root)} for term in kept if term
+            _term(term)
+            | {
+                "coefficient_root": _columns(term.coefficient_root),
+                "network": place_of(term.embedding.network),
+            }
+            for term in kept
+            if term
         ],
+        "networks": [*map(json.loads, places)],
     }
 
 
@@ -120,6 +136,16 @@ def _inputs(scaling: Scaling, warp: Warp | None) -> dict[str, Any]:
         "scaling": scaling,
         "warp": warp and {"knots": warp.knots, "pieces": warp.pieces.permute(1, 2, 0)},
     }
+
+
+def _network_json(network: Network | None) -> str:
+    """Its steps, or nothing if there is no network."""
+    if network is None:
+        return ""
+    assert isinstance(network, DeepNetwork)
+    steps = zip(network.activations, network.weights, strict=True)
+    stored = [{"heights": activation.heights, "weights": weights.T} for activation, weights in steps]
+    return to_json({"reach": REACH, "sharpness": SHARPNESS, "steps": stored})
 
 
 def _kernel(kernel: Kernel) -> dict[str, Any]:

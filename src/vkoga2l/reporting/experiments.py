@@ -204,7 +204,7 @@ def _mean(jobs: list[SweepJob], metric: str) -> float:
 
 
 def _spectrum(job: SweepJob) -> Spectrum:
-    return Spectrum.of(read_model(job.folder).predictor.leading().leading.matrix)
+    return Spectrum.of(read_model(job.folder).predictor.leading().metric)
 
 
 def _cells(values: Any) -> list[str]:

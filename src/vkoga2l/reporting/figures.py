@@ -47,16 +47,13 @@ def drawn(specs: list[charts.Chart]) -> Figure:
 
 
 def matrix(findings: Findings) -> Figure:
-    entries, names = (
-        findings.model.predictor.leading().metric.numpy(),
-        findings.model.schema.feature_names,
-    )
+    entries, names = findings.model.predictor.leading().metric.numpy(), findings.model.schema.feature_names
     figure, (ax,) = panels(1, width=4.8, height=3.8)
     limit = np.abs(entries).max() or 1
     figure.colorbar(ax.imshow(entries, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto"))
     if len(names) <= 30:
         ax.set_xticks(range(len(names)), [label(name, 18) for name in names], rotation=90)
-    ax.set(title="A", yticks=[])
+    ax.set(title=findings.matrix_name, yticks=[])
     return figure
 
 
@@ -81,6 +78,6 @@ def ranking(findings: Findings) -> Figure:
 def all_figures(findings: Findings) -> dict[str, Figure]:
     """The figures that a run logs, by name."""
     makers = [charts.predicted_against_true, charts.convergence, charts.along_directions]
-    makers += [charts.cumulative_power, charts.calibration]
+    makers += [charts.cumulative_power, charts.calibration, charts.activations]
     figures = {maker.__name__: drawn(specs) for maker in makers if (specs := maker(findings))}
     return figures | {"ranking": ranking(findings), "matrix": matrix(findings)}

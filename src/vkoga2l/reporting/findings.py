@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from vkoga2l.model.activations import LearnedActivations
 from vkoga2l.model.inspection import Inspection, describe_kernel_terms, inspect
 from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.numerics.networks import DeepNetwork
@@ -45,10 +46,20 @@ class Findings:
         """Whether the run had test rows."""
         return "test/mse" in self.metrics
 
+    @property
+    def matrix_name(self) -> str:
+        """What to call the matrix that the directions come from."""
+        return "The network's linearization" if self.model.predictor.leading().network else "A"
+
     @cached_property
     def inspection(self) -> Inspection:
         """The directions and the ranking of the whole model."""
         return inspect(self.model)
+
+    @cached_property
+    def activations(self) -> LearnedActivations | None:
+        """Those of the model's deep first layer, if it has one."""
+        return LearnedActivations.of(self.model)
 
     @cached_property
     def accuracy(self) -> Accuracy:

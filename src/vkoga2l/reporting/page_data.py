@@ -68,11 +68,13 @@ def page_data(findings: Findings) -> dict[str, Any]:
         },
         "details": details,
         "matrix": matrix.float() if matrix.numel() <= _MOST_ENTRIES else None,
+        "matrixName": findings.matrix_name,
         "table": _table(findings) if len(schema.targets) > 1 else None,
         "field": _field(findings.rows) if _is_field(schema.targets) and len(rows) else None,
         "charts": {
             "learning": charts.calibration(findings) + charts.convergence(findings),
             "directions": charts.along_directions(findings) + charts.cumulative_power(findings),
+            "activations": charts.activations(findings),
         }
         | _failures(findings, axes),
     }
@@ -108,7 +110,7 @@ def _inputs(findings: Findings) -> list[dict[str, Any]]:
             entry |= {
                 "range": [low, high],
                 "start": float(np.quantile(values, 0.5, method="lower")),
-                "log": not is_date and 0 < 30 * low <= high,
+                "log": not is_date and charts.spans_decades(low, high),
                 "date": is_date,
                 "whole": bool(is_date and (run % 1 == 0).all()),
                 "run": run.tolist() if len(run) <= _MOST_LEVELS else [],

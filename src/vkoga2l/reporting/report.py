@@ -5,7 +5,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 from markupsafe import Markup
 
-from vkoga2l.model.inspection import describe_direction
+from vkoga2l.model.inspection import LINEARIZED, describe_direction
 from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.model.success import SuccessModel
 from vkoga2l.reporting.embedded import embedded_model, to_json
@@ -67,6 +67,7 @@ def report_html(findings: Findings, most_bytes: int = MOST_BYTES) -> str:
         warnings=warning_lines(findings),
         scaling=_SCALING_WORDS[saved.predictor.leading().scaling.kind],
         directions=[describe_direction(direction, 6) for direction in findings.inspection.directions[:3]],
+        linearized=LINEARIZED,
         data=data,
         json=Markup(to_json(data)),
     )

@@ -37,6 +37,22 @@ function projected(projection, w) {
   return z.map((_, k) => dot(projection, k * w.length, w, 0, w.length));
 }
 
+// The features w of a submodel or a variance term: its scaled and warped inputs, or its network's outputs.
+function featuresOf(holder, x) {
+  let w = warped(holder, x);
+  if (!holder.network) return w;
+  const { reach, sharpness, steps } = holder.network;
+  for (const { heights, weights } of steps) {
+    const bumps = heights.length / w.length;
+    w = projected(weights, w.map((t, i) => {
+      const s = ((t + reach) * (bumps - 1)) / (2 * reach);
+      for (let m = 0; m < bumps; m++) t += heights[i * bumps + m] * Math.exp(-sharpness * (s - m) * (s - m));
+      return t;
+    }));
+  }
+  return w;
+}
+
 // The inputs w, followed by the hidden units at w if there are any.
 function withUnits(units, w) {
   if (!units) return w;
@@ -121,7 +137,7 @@ function factorized(term, width) {
 }
 
 function unitVariance(term, x) {
-  const inputs = withUnits(term.units, warped(term, x));
+  const inputs = withUnits(term.units, featuresOf(term, x));
   const z = projected(term.projection, inputs), width = z.length, n = term.centers.length / width;
   const features = new Float64Array(n);
   term.lower ??= factorized(term, width);
@@ -147,15 +163,17 @@ function logScale({ features: chosen, knots, values }, features) {
 class Model {
   constructor(stored) {
     Object.assign(this, stored);
-    for (const holder of [...this.submodels, ...this.terms])
-      holder.outputs = new Map(holder.targets.map((target, out) => [target, out]));
+    const prepared = holder =>
+      ({ ...holder, network: this.networks[holder.network], outputs: new Map(holder.targets.map((target, out) => [target, out])) });
+    this.submodels = this.submodels.map(prepared);
+    this.terms = this.terms.map(prepared);
   }
 
   standardized(x, targets) {
     const sums = targets.map(() => 0);
     for (const submodel of this.submodels) {
       if (!targets.some(target => submodel.outputs.has(target))) continue;
-      const w = warped(submodel, x);
+      const w = featuresOf(submodel, x);
       for (const value of submodel.parts.map(part => partAt(part, w)))
         targets.forEach((target, i) => {
           if (submodel.outputs.has(target)) sums[i] += value(submodel.outputs.get(target));

@@ -88,10 +88,10 @@ for (const choice of document.querySelectorAll("select.target")) {
   filled(choice, {}, data.details.map(({ target }) => html("option", { value: target }, data.targets[target])));
   choice.oninput = () => choose(+choice.value);
 }
-for (const [id, charts] of Object.entries(data.charts)) byId(id).replaceChildren(...charts.map(chart));
+for (const [id, charts] of Object.entries(data.charts)) byId(id)?.replaceChildren(...charts.map(chart));
 if (data.matrix) {
   const largest = extent([data.matrix.map(Math.abs)])[1];
-  byId("directions").append(picture("A, with a column for each input", data.matrix, data.width, [-largest, largest]));
+  byId("directions").append(picture(`${data.matrixName}, with a column for each input`, data.matrix, data.width, [-largest, largest]));
 }
 if (data.table) targetTable(byId("targets"));
 if (data.field) byId("runs").replaceChildren(...data.field.runs.flatMap(runCharts));
