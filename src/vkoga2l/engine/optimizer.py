@@ -15,7 +15,7 @@ from vkoga2l.settings.fit import Settings
 from vkoga2l.wording import first_line
 
 _WARM_UP_SHARE = 0.05
-_WEIGHT_DECAY = 0.1
+_WEIGHT_DECAY = 0.06
 # Short memories suit a few hundred steps.
 _SHORT_MEMORIES = (0.8, 0.95)
 

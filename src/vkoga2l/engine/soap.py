@@ -17,7 +17,7 @@ _STEPS_A_BASIS, _LONGEST_SIDE = 20, 512
 
 
 class Soap(torch.optim.Optimizer):
-    """Only matrices are rotated and decay, unless their group has `rotates` false. Other parameters take the steps of Adam."""
+    """Matrices are rotated and decay, unless their group has `rotates` false. The rest take Adam's steps."""
 
     def __init__(
         self,
@@ -30,7 +30,7 @@ class Soap(torch.optim.Optimizer):
             parameters, {"lr": lr, "betas": betas, "weight_decay": weight_decay, "rotates": True}
         )
 
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = closure() if closure else None
         with torch.no_grad():
             for group in self.param_groups:

@@ -17,7 +17,7 @@ from vkoga2l.files import JOB_FILE, is_job_file
 from vkoga2l.tables.combining import matching_files
 
 _RUN_FILES = ("config.yaml", "model.safetensors", "metrics.json", "history.json", "report.html")
-_STAGE_CHECKPOINT = re.compile(r"(targets-\d+/)?(rippa|(refine|nonlinear)-\d+)\.ckpt")
+_STAGE_CHECKPOINT = re.compile(r"(targets-\d+/)?(rippa|deep|refine-\d+(-network)?|nonlinear-\d+)\.ckpt")
 _SCRATCH = ".????????????.partial"
 # A setting that every run gives to its loggers.
 _LOGGED_SETTING = rb"greedy[./]max_centers"

@@ -201,10 +201,7 @@ class TwoLayerKernel(StageModule):
                 start, embedding=replace(start.embedding, matrix=self._start.to(u)), structure=structure
             )
         self.layer = first_layer(self.settings, start, u)
-        if self.settings.parts.layer:
-            rank = check_layer(self.layer.to(u.device), u)
-        else:
-            rank = len(self.A)
+        rank = check_layer(self.layer.to(u.device), u) if self.settings.parts.layer else len(self.A)
         self.kernel = configured_kernel(self.settings.kernel, rank)
         if self.settings.parts.kernel:
             self.kernel = check_kernel(self.settings.parts.kernel)

@@ -5,7 +5,7 @@
 3. Refine the centers and A (method=auto only).       centers.py
 4. Solve for the coefficients.                        centers.py
 
-training.py runs the first two under the run's Trainer, and deep.py repeats all four with the deep first layer.
+training.py runs the first two as a stage, and deep.py repeats all four with the deep first layer.
 """
 
 from collections.abc import Sequence

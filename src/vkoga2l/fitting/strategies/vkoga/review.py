@@ -18,7 +18,7 @@ _CENTERS, _CANDIDATES, _ROWS = 256, 2000, 4000
 _NOISE_FACTORS = (1e-3, 0.03, 1.0, 30.0)
 # The running average of the weights renews itself so many times in an epoch.
 _RENEWALS = 6
-# Few validation rows give a noisy error. An earlier epoch is kept only if it wins by this factor for each epoch.
+# Few validation rows give a noisy error, so an earlier epoch must win by this factor for each epoch.
 _DISCOUNT = 0.93
 # After this epoch, the rest of the training may still gain the second factor. A review's small model may
 # be behind by the third and draw level in the end.

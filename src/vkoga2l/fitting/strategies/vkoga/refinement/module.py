@@ -24,7 +24,7 @@ _NETWORK_RATE, _SHARE_BESIDE_A_NETWORK = 0.16, 0.3
 
 
 class RefinementModule(StageModule):
-    """The centers, A and the warps or the deep layer as parameters. A subclass adds the step and the validation error."""
+    """The centers and the first layer as parameters. A subclass adds the step and the validation error."""
 
     anchors: Tensor
     remainder: Tensor

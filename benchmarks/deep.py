@@ -1,0 +1,85 @@
+"""The default fit on medium and large tables and on generated functions, beside another version's.
+
+Each fit runs in a process of its own on one thread, and times are that process's processor seconds.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+from common import show
+from medium_problems import FUNCTIONS, TABLES, function_split, table_split
+
+LARGE = {"kin40k": 32_000, "sgemm": 32_000, "protein": 12_000, "pol": 12_000}
+GROUPS = {"tables": list(TABLES), "functions": list(FUNCTIONS), "large": list(LARGE), "high": ["kin40k"]}
+SOURCE = Path(__file__).parents[1] / "src"
+
+
+def measure(group: str, name: str, arguments: argparse.Namespace) -> dict:
+    from vkoga2l import TwoLayerRegressor
+
+    if group == "functions":
+        x, y, new, truth = function_split(name, arguments.seed)
+    else:
+        table = TABLES[name] if group == "tables" else (name, 0, LARGE[name])
+        x, y, new, truth = table_split(*table, arguments.seed, arguments.simulations, arguments.data)
+    model, began = TwoLayerRegressor(effort="high" if group == "high" else "normal"), time.process_time()
+    with warnings.catch_warnings(action="ignore"):
+        model.fit(x, y)
+    seconds, (mean, std) = time.process_time() - began, model.predict(new, return_std=True)
+    is_covered, many = abs(mean - truth) <= 1.96 * std, np.tile(new, (10, 1))
+    began = time.process_time()
+    model.predict(many)
+    return {
+        "nmse": float(np.mean((mean - truth) ** 2) / truth.var()),
+        "seconds": seconds,
+        "predicting": (time.process_time() - began) / len(many),
+        "coverage": float(is_covered.mean()),
+        "worst fifth": min(float(part.mean()) for part in np.array_split(is_covered[mean.argsort()], 5)),
+        "is_deep": getattr(model._fitted().predictor.leading(), "network", None) is not None,
+    }
+
+
+def measured(source: Path, group: str, name: str) -> dict:
+    words = [sys.executable, __file__, *sys.argv[1:], "--one", group, name]
+    variables = os.environ | {"PYTHONPATH": str(source), "OMP_NUM_THREADS": "1"}
+    return json.loads(subprocess.run(words, env=variables, stdout=subprocess.PIPE, check=True).stdout)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("simulations", type=Path)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--against", type=Path, help="the folder src of another checkout")
+    parser.add_argument("--groups", nargs="+", choices=GROUPS, default=list(GROUPS))
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--one", nargs=2, help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.one:
+        print(json.dumps(measure(*arguments.one, arguments)))
+        return
+    compared = ("nmse", "seconds", "predicting") if arguments.against else ()
+    for group in arguments.groups:
+        rows, ratios = [], []
+        for name in GROUPS[group]:
+            ours = measured(SOURCE, group, name)
+            theirs = measured(arguments.against, group, name) if compared else {}
+            ratios.append([ours[key] / theirs[key] for key in compared])
+            shares = (f"{ours[key]:.1%}" for key in ("coverage", "worst fifth"))
+            layer = "deep" if ours["is_deep"] else "other"
+            rows.append([name, layer, ours["nmse"], ours["seconds"], *shares, *ratios[-1]])
+            print(*rows[-1], file=sys.stderr, flush=True)
+        if compared:
+            rows.append(["geometric mean", *[""] * 5, *np.exp(np.log(ratios).mean(0)).tolist()])
+        header = ["problem", "first layer", "nmse", "s", "coverage", "in the worst fifth"]
+        show(group, [*header, *(f"{key}, ratio" for key in compared)], rows)
+
+
+if __name__ == "__main__":
+    main()
