@@ -18,6 +18,11 @@ from vkoga2l.settings.fit import Settings
 _ROWS_PER_CENTER_OF_A_DEEP_LAYER = 12
 
 
+def refinement_pays(is_deep: bool, centers: int, rows: int) -> bool:
+    """With a center for every other row, moving them has nothing left to gain."""
+    return (_ROWS_PER_CENTER_OF_A_DEEP_LAYER if is_deep else 2) * centers < rows
+
+
 def on_centers(
     learned: Hyperparameters,
     selection: Selection,
@@ -36,13 +41,9 @@ def on_centers(
         return solve(points(size), selection, data, settings, runtime)
 
     def refined(size: int) -> Candidate:
-        # With a center for every other row, moving them has nothing left to gain.
-        rows_needed = (
-            _ROWS_PER_CENTER_OF_A_DEEP_LAYER if isinstance(learned.embedding.network, DeepNetwork) else 2
-        )
-        moved = (
-            refine(points(size), data, settings, runtime) if rows_needed * size < data.total else points(size)
-        )
+        moved = points(size)
+        if refinement_pays(isinstance(learned.embedding.network, DeepNetwork), size, data.total):
+            moved = refine(moved, data, settings, runtime)
         return solve(moved, selection, data, settings, runtime)
 
     build = refined if settings.refines and data.validation.total else unrefined

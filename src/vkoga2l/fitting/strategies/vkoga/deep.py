@@ -13,7 +13,7 @@ from vkoga2l.fitting.heuristics import Heuristic
 from vkoga2l.fitting.hyperparameters import Hyperparameters
 from vkoga2l.fitting.selection import score_table
 from vkoga2l.fitting.sizing import meets_target
-from vkoga2l.fitting.strategies.vkoga.centers import on_centers
+from vkoga2l.fitting.strategies.vkoga.centers import on_centers, refinement_pays
 from vkoga2l.fitting.strategies.vkoga.review import ReviewedModule
 from vkoga2l.fitting.strategies.vkoga.training import trained
 from vkoga2l.fitting.training_data import TrainingData
@@ -25,6 +25,8 @@ from vkoga2l.settings.fit import Settings
 _RIVAL_CENTERS, _RIVAL_STEPS = 500, 45
 # A larger budget gains the linear model less than this factor.
 _GAIN_OF_A_BUDGET = 3.0
+# Refinement gains a deep layer about this factor, which a review does not see.
+_GAIN_OF_REFINEMENT = 3.0
 # The validation rows have chosen the deep layer's epoch, so its errors there are a little too small.
 _OPTIMISM = 1.03
 # The search for kernels has left next to no error below this normalized score.
@@ -72,6 +74,8 @@ def linear_and_deep(
 def _deep_candidates(
     data: TrainingData, settings: Settings, runtime: Runtime, start: Tensor | None, rival: float
 ) -> list[Candidate]:
+    if settings.refines and refinement_pays(True, _RIVAL_CENTERS, data.total):
+        rival *= _GAIN_OF_REFINEMENT
     module = ReviewedModule(settings, start, rival)
     # A run that diverges proposes nothing. The curves of the greedy pass stay those of the linear layer.
     with suppress(FactorizationError, torch.linalg.LinAlgError):

@@ -54,6 +54,7 @@ class ReviewedModule(RippaModule):
             watched = error * _DISCOUNT**self.current_epoch
             self.remember_if_best(watched, self.current_epoch + 1)
         self.reviewed["errors"].append(error)
+        self.log("deep/validation_mse", error)
         if self.rival is not None and self._is_out_of_reach(self.rival) and Heuristic.DEEP_DROP.is_on:
             self.reviewed["is_dropped"] = self.trainer.should_stop = True
         return watched
