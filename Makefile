@@ -9,7 +9,7 @@ SOLVERS ?= solvers
 # More Hydra overrides, as in: make functions ARGS=sweep=joblib
 ARGS ?=
 
-.PHONY: train test test-slow test-slurm lint functions datasets stability parts bench bench-accuracy bench-scale bench-studies bench-ablation bench-loop bench-solvers bench-propagation bench-gpu
+.PHONY: train test test-slow test-slurm lint functions datasets stability parts bench bench-accuracy bench-deep bench-scale bench-studies bench-ablation bench-loop bench-solvers bench-propagation bench-gpu
 
 train: .venv/with-base
 	$(BIN)/python train.py $(ARGS)
@@ -40,6 +40,9 @@ bench: .venv/with-bench
 bench-accuracy: .venv/with-bench
 	$(BIN)/python benchmarks/accuracy.py '$(DATA)' --plot outputs/accuracy.png
 	$(BIN)/python benchmarks/small_problems.py '$(DATA)'
+
+bench-deep: .venv/with-bench
+	$(BIN)/python benchmarks/deep.py '$(SIMULATIONS)' '$(DATA)' $(ARGS)
 
 bench-scale: .venv/with-base
 	$(BIN)/python benchmarks/scale.py
