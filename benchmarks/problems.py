@@ -285,6 +285,7 @@ def measure(problem: Problem, seed: int) -> dict[str, Any]:
         start = time.process_time()
         model = TwoLayerRegressor(**parameters).fit(problem.x, problem.y, **problem.arguments)
         seconds = time.process_time() - start
+    predicting = min(studies.timed(model.predict, problem.x_new)[1] for _ in range(3))
     y = problem.y_new.reshape(len(problem.y_new), -1)
     low, mean, high = (values.reshape(y.shape) for values in _ends_and_median(model, problem.x_new))
     mse, std = np.mean((mean - y) ** 2, 0), (high - low) / (2 * 1.96)
@@ -303,6 +304,7 @@ def measure(problem: Problem, seed: int) -> dict[str, Any]:
         "reported / true": model.new_design_nmse_ / float(np.mean(mse / problem.y.var(0).clip(1e-300))),
         "coverage by fifth": [float(fifth.mean()) for fifth in np.array_split(in_order, 5)],
         "seconds": seconds,
+        "prediction seconds": predicting,
         "predictions": mean[:10, 0].tolist(),
         "bars": std[:10, 0].tolist(),
     }

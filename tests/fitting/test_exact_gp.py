@@ -5,10 +5,12 @@ import pytest
 import torch
 from helpers import nmse, uniform, wave
 from sklearn.linear_model import RidgeCV
+from stand_in_device import DEVICE, stand_in_device
 
 from vkoga2l import TwoLayerRegressor
 from vkoga2l.fitting.folds import BY_GROUP, BY_ROW
 from vkoga2l.fitting.hyperparameters import Hyperparameters
+from vkoga2l.fitting.strategies.exact_gp.additive import additive_estimate
 from vkoga2l.fitting.strategies.exact_gp.map_estimate import map_estimate
 from vkoga2l.fitting.strategies.exact_gp.marginal_likelihood import MarginalLikelihood
 from vkoga2l.fitting.strategies.exact_gp.parameters import KernelParameters
@@ -31,6 +33,12 @@ def likelihood(structure="full", **main):
     return MarginalLikelihood(parameters, ROWS)
 
 
+def additive_likelihood():
+    start = likelihood(scales=uniform(3))
+    free = {"additive_amplitudes": uniform(2, seed=5), "additive_scales": uniform(2, seed=6), "warp": None}
+    return replace(start, parameters=replace(start.parameters, additive_inputs=(0, 2)).having(**free))
+
+
 def dense(parameters):
     learned = parameters.hyperparameters
     z = learned.embedding(ROWS.x)
@@ -45,10 +53,11 @@ def dense(parameters):
         {"structure": "rectangular", "entries": uniform(6)},
         {"structure": "symmetric", "entries": uniform(9)},
         {"scales": uniform(1), "trend": uniform(1)},
+        "additive",
     ],
 )
 def test_the_gradient_equals_finite_differences(main):
-    start = likelihood(**main)
+    start = additive_likelihood() if main == "additive" else likelihood(**main)
     steps = 1e-6 * torch.eye(len(start.parameters.vector), dtype=torch.float64)
     above, below = (
         np.array([replace(start, parameters=start.parameters.moved(sign * step)).loss for step in steps])
@@ -57,8 +66,9 @@ def test_the_gradient_equals_finite_differences(main):
     np.testing.assert_allclose(start.derivatives[0], (above - below) / 2e-6, atol=1e-4)
 
 
-def test_the_curvature_is_the_average_information():
-    start = replace(likelihood(scales=uniform(3)), rows=ROWS.of_targets(torch.tensor([0])))
+@pytest.mark.parametrize("whole", [likelihood(scales=uniform(3)), additive_likelihood()])
+def test_the_curvature_is_the_average_information(whole):
+    start = replace(whole, rows=ROWS.of_targets(torch.tensor([0])))
     matrix, y = dense(start.parameters), start.rows.y[:, 0]
     c = torch.linalg.solve(matrix, y)
     steps = 1e-6 * torch.eye(len(start.parameters.vector), dtype=torch.float64)
@@ -94,6 +104,40 @@ def test_a_bowl_from_twenty_rows(seed):
     x = wave(520, 4, seed=seed)[0]
     y = (x**2).sum(1)
     assert nmse(TwoLayerRegressor().fit(x[:20], y[:20]), x[20:], y[20:]) < 0.7
+
+
+def test_an_additive_term_predicts_as_the_dense_gaussian_process():
+    found = additive_likelihood()
+    learned, new = found.parameters.hyperparameters, 1.3 * uniform(40, 3, seed=7)
+    cross = translates_of(learned.kernel, learned.embedding(ROWS.x)).matrix(learned.embedding(new))
+    expected = cross @ torch.linalg.solve(dense(found.parameters), ROWS.y)
+    torch.testing.assert_close(found.posterior.mean(new), expected, atol=1e-8, rtol=0)
+
+
+def test_an_additive_term_on_a_device_matches_the_cpu():
+    def predictions(device):
+        rows = Rows.whole(ROWS.x.to(device), ROWS.y.to(device))
+        plain = plain_estimate(rows, settings, 1)
+        return additive_estimate(plain, [0, 2], -np.inf).likelihood.posterior.mean(rows.x).cpu()
+
+    settings = settings_for_arrays("auto", {})[0]
+    expected = predictions("cpu")
+    with stand_in_device():
+        torch.testing.assert_close(predictions(DEVICE), expected)
+
+
+@pytest.mark.parametrize("centers", [500, 90])
+def test_a_sum_of_curves_from_few_rows(centers):
+    x = wave(600, 12)[0]
+    y = np.sin((2 + np.arange(8) / 2) * x[:, :8] + np.arange(8)).sum(1)
+    model = TwoLayerRegressor(max_centers=centers).fit(x[:100], y[:100])
+    mean, std = model.predict(x[100:], return_std=True)
+    assert nmse(model, x[100:], y[100:]) < 0.01
+    assert np.mean(np.abs(mean - y[100:]) <= 1.96 * std) > 0.88
+    assert model.n_kernel_terms_ < 500
+    # A describes the curves too, and not only what they leave.
+    directions = model.inspect().directions
+    assert {max(one, key=lambda name: abs(one[name])) for one in directions[:8]} == set([*directions[0]][:8])
 
 
 def test_a_ripple_in_two_inputs_is_not_taken_for_noise():

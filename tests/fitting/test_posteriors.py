@@ -50,6 +50,12 @@ SUM = Hyperparameters(
     "full",
 )
 QUADRATIC = replace(SUM, kernel=KernelSum((Scale(KERNEL, 2, 0.7),), 1.0, quadratic=2))
+ADDITIVE = Hyperparameters(
+    Embedding(X.new_tensor([[2, 0], [0, 0.5], [1.5, 0], [0, 1], [0.3, 0], [0, 0.2]])),
+    KernelSum((Scale(KERNEL, 2, 0.2), Scale(Kernel("gaussian"), 1, 0.5), Scale(Kernel("gaussian"), 1, 0.3))),
+    NOISE,
+    "diagonal",
+)
 # Only the three units act on the last coordinate, the log amplitude.
 NONLINEAR = Hyperparameters(
     Embedding(
@@ -94,6 +100,8 @@ def gradient(rows):
 KINDS = {
     "exact": lambda rows: ExactPosterior(SUM, rows),
     "exact, with a quadratic trend": lambda rows: ExactPosterior(QUADRATIC, rows),
+    "exact, with an additive term": lambda rows: ExactPosterior(ADDITIVE, rows),
+    "sparse, with an additive term": lambda rows: sparse(rows, ADDITIVE),
     "exact, with a nonlinear layer": lambda rows: ExactPosterior(NONLINEAR, rows),
     "sparse, with a nonlinear layer": lambda rows: sparse(rows, NONLINEAR),
     "interpolant on some rows": lambda rows: ExactPosterior(LEARNED, even(rows), noise=0.01),

@@ -9,7 +9,7 @@ import torch
 from exported import c_function, onnx_session
 from helpers import quick, uniform, wave
 
-from vkoga2l import InputError
+from vkoga2l import InputError, TwoLayerRegressor
 from vkoga2l.data.schema import Schema
 from vkoga2l.model.parts import KernelPart, Trend
 from vkoga2l.model.predictor import Predictor
@@ -70,6 +70,16 @@ def test_c_agrees_in_value_and_gradient(wing_model, wing, rows, tmp_path):
 def test_every_kernel_exports(options, tmp_path):
     x, y = wave(100)
     model = quick(20, options, method="paper").fit(x, y)
+    values, gradient, _ = c_function(model, tmp_path, 1)(x)
+    np.testing.assert_allclose(onnx_session(model, tmp_path)(x=x)[:, 0], model.predict(x), atol=1e-8)
+    np.testing.assert_allclose(values[:, 0], model.predict(x), atol=1e-8)
+    np.testing.assert_allclose(gradient, model.jacobian(x), atol=1e-6)
+
+
+def test_an_additive_term_exports(tmp_path):
+    x = wave(100, 6)[0]
+    model = TwoLayerRegressor().fit(x[:50], np.sin(np.arange(2, 8) * x[:50]).sum(1) + 0.1 * x[:50].prod(1))
+    assert model._fitted().predictor.leading().leading.inverse_scales is not None
     values, gradient, _ = c_function(model, tmp_path, 1)(x)
     np.testing.assert_allclose(onnx_session(model, tmp_path)(x=x)[:, 0], model.predict(x), atol=1e-8)
     np.testing.assert_allclose(values[:, 0], model.predict(x), atol=1e-8)

@@ -21,6 +21,7 @@ class Heuristic(Enum):
     ROTATION_CHECK = "A free A must also win a nested cross-validation."
     EQUAL_SCALES = "Prefer one length scale for all inputs when there are very few rows for each."
     QUADRATIC = "Try a quadratic trend on few rows."
+    ADDITIVE = "Try a kernel for each input alone, where there are few rows for each."
     CENSORING = "Try a response that goes on beyond the bound at which a target piles up."
     NONLINEAR = "Try the nonlinear layer where the held-out errors suggest it."
     NONLINEAR_TRIGGER = "Skip the nonlinear layer where the held-out errors do not suggest it."

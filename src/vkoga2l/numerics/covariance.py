@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from vkoga2l.numerics.additive import ADDITIVE_KERNEL, Bumps
 from vkoga2l.numerics.kernels import Kernel
 from vkoga2l.numerics.pairwise import Translates, row_chunks
 
@@ -33,6 +34,27 @@ class KernelSum:
         """The coordinates of each scale, and last the trend's, of which there may be none."""
         widths, width = [scale.width for scale in self.scales], z.shape[-1] - self.quadratic - self.modulated
         return z[..., :width].split([*widths, width - sum(widths)], -1)
+
+    @property
+    def joint_scales(self) -> tuple[Scale, ...]:
+        """All scales but the additive ones, which come last and are Gaussians of one coordinate each."""
+        count = len(self.scales)
+        while count > 1 and (self.scales[count - 1].kernel, self.scales[count - 1].width) == (
+            ADDITIVE_KERNEL,
+            1,
+        ):
+            count -= 1
+        return self.scales[:count]
+
+    def additive_coordinates(self, z: Tensor) -> Tensor:
+        """(…, m): those of the additive scales."""
+        start = sum(scale.width for scale in self.joint_scales)
+        return z[..., start : sum(scale.width for scale in self.scales)]
+
+    def bumps(self, z: Tensor) -> Bumps | None:
+        """The additive scales at the points z (n, b), in their form of low rank, if there are any."""
+        amplitudes = [scale.amplitude for scale in self.scales[len(self.joint_scales) :]]
+        return Bumps.covering(self.additive_coordinates(z), z.new_tensor(amplitudes)) if amplitudes else None
 
     def quadratic_coordinates(self, z: Tensor) -> Tensor:
         """p, (…, quadratic)."""

@@ -14,6 +14,7 @@ from vkoga2l.fitting.hyperparameters import Hyperparameters
 from vkoga2l.model.parts import KernelPart, NonlinearPart, Part, Quadratic, Trend
 from vkoga2l.model.submodel import Submodel
 from vkoga2l.model.variance_term import VarianceTerm
+from vkoga2l.numerics.additive import ADDITIVE_KERNEL, NARROWING, Bumps
 from vkoga2l.numerics.covariance import KernelSum, as_sum
 from vkoga2l.numerics.least_squares import NewtonBasis
 from vkoga2l.numerics.moving import on_device
@@ -57,15 +58,17 @@ class Posterior(ABC):
         return self
 
     def parts(self) -> tuple[Part, ...]:
-        """The mean as a sum: one kernel expansion for each scale of the kernel, and its trend."""
+        """The mean as a sum: one kernel expansion for each joint scale, one for all others, and the trend."""
         embedding, kernel = self.hyperparameters.embedding, self.hyperparameters.kernel
         terms = as_sum(kernel, self.centers.shape[1])
         *matrices, _ = terms.split(embedding.matrix.T)
         *centers, trend_centers = terms.split(self.centers)
         parts: list[Part] = [
             KernelPart(a.T.contiguous(), scale.kernel, c.contiguous(), scale.amplitude * self.coefficients)
-            for scale, a, c in zip(terms.scales, matrices, centers, strict=True)
+            for scale, a, c in zip(terms.joint_scales, matrices, centers, strict=False)
         ]
+        if bumps := terms.bumps(self.centers):
+            parts.insert(0, _additive_part(terms, embedding.matrix, bumps, self.coefficients))
         if not isinstance(kernel, KernelSum):
             if (units := embedding.units) and isinstance(expansion := parts[0], KernelPart):
                 zeros = self.coefficients.new_zeros(len(units.biases), self.coefficients.shape[1])
@@ -129,6 +132,23 @@ class Posterior(ABC):
 
     def _residuals(self, errors: Tensor, variances: Tensor, rows: Rows) -> Residuals:
         return Residuals(errors, variances, self.noise * self.hyperparameters.noise_factors(rows.x))
+
+
+def _additive_part(kernel: KernelSum, matrix: Tensor, bumps: Bumps, coefficients: Tensor) -> KernelPart:
+    """The additive scales, each of which takes one input, as one expansion in their bumps.
+
+    A bump's own length scales undo any diagonal A. So the part can lead, with the A of the one Gaussian
+    that has the same variance and the same mean square slopes as all the scales together.
+    """
+    curvatures = torch.zeros_like(matrix[0])
+    for scale, columns in zip(kernel.scales, kernel.split(matrix.T), strict=False):
+        slope = scale.kernel.evaluate_with_slope_(matrix.new_zeros(1))[1]
+        curvatures -= scale.amplitude * slope / 2 * columns.square().sum(1)
+    diagonal = (curvatures / sum(scale.amplitude for scale in kernel.scales)).sqrt()
+    stretches = kernel.additive_coordinates(matrix.T).T[bumps.coordinates] / diagonal
+    centers = bumps.places[:, None] * stretches / stretches.square().sum(1, keepdim=True)
+    factors = bumps.heights[:, None] * (bumps.features.T @ coefficients)
+    return KernelPart(diagonal.diag(), ADDITIVE_KERNEL, centers, factors, NARROWING * stretches)
 
 
 def nested_errors(features: Tensor, scores: Tensor, y: Tensor) -> Iterator[tuple[Tensor, Tensor]]:

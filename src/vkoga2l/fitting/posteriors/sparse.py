@@ -92,6 +92,8 @@ class SparsePosterior(Posterior):
 
     def parts(self) -> tuple[Part, ...]:
         leading, *others = super().parts()
+        if self.inverse_scales is None:
+            return leading, *others
         if isinstance(leading, KernelPart):
             leading = replace(leading, inverse_scales=self.inverse_scales)
         elif isinstance(leading, NonlinearPart):

@@ -23,7 +23,7 @@ from vkoga2l.fitting.target_sets import MOST_ALONE, spaced_columns
 from vkoga2l.fitting.training_data import TrainingData
 from vkoga2l.settings.fit import Settings
 
-# How many kernels of one search may be averaged.
+# How many kernels of one search may be averaged. An additive one joins them, as its errors differ most.
 _KEPT_KERNELS = 2
 # The search sees fewer rows than this. The others help to rank its kernels.
 _RANKING_ROWS = 1000
@@ -40,7 +40,7 @@ def fit(
     alone = range(count if 1 < count <= MOST_ALONE and settings.targets.sharing == "auto" else 0)
     with runtime.monitor.stage("few_rows", 1 + len(alone)) as progress:
         # Targets that are exact quadratics would decide a joint search, and leave the others to the noise.
-        candidates = _candidates(data, settings, runtime, quadratic=not alone)
+        candidates = _candidates(data, settings, runtime, special=not alone)
         for column in alone:
             progress(1 + column)
             candidates += _candidates(
@@ -51,7 +51,7 @@ def fit(
 
 
 def _candidates(
-    data: TrainingData, settings: Settings, runtime: Runtime, quadratic: bool = True
+    data: TrainingData, settings: Settings, runtime: Runtime, special: bool = True
 ) -> list[Candidate]:
     """The best kernels of one search with all rows as centers, or else the best one with greedy centers."""
     start = None
@@ -59,7 +59,7 @@ def _candidates(
         earlier = saved.predictor.leading(int(data.targets[0]))
         if not (earlier.network or saved.predictor.user_parts):
             start = Hyperparameters.of(earlier).on(runtime.device)
-    estimates = agreed_estimates(search(data.gathered(data.total), settings, start, quadratic), runtime)
+    estimates = agreed_estimates(search(data.gathered(data.total), settings, start, special), runtime)
     for estimate in estimates:
         _log(estimate, runtime)
     sample = data.small_sample(_RANKING_ROWS).of_columns(spaced_columns(data.fitting.y, MOST_TARGETS))
@@ -67,6 +67,7 @@ def _candidates(
     order = runtime.world.from_first(sorted(range(len(losses)), key=losses.__getitem__))
     if data.is_small:
         best = [estimates[number] for number in order[:_KEPT_KERNELS]]
+        best += [estimates[n] for n in order[_KEPT_KERNELS:] if estimates[n].parameters.additive_inputs]
         return [_exact_candidate(estimate, best[0], data) for estimate in best]
     return [_sparse_candidate(estimates[order[0]], data, settings, runtime)]
 

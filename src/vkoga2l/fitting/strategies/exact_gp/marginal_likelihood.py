@@ -14,6 +14,7 @@ from torch import Tensor
 from vkoga2l.fitting.posteriors.exact import ExactPosterior
 from vkoga2l.fitting.strategies.exact_gp.parameters import KernelParameters
 from vkoga2l.fitting.target_sets import spaced_columns
+from vkoga2l.numerics.additive import Bumps
 from vkoga2l.numerics.covariance import as_sum
 from vkoga2l.numerics.least_squares import LEAST_REGULARIZATION
 from vkoga2l.numerics.losses import NEGLIGIBLE
@@ -43,14 +44,19 @@ class MarginalLikelihood:
 
     @cached_property
     def _terms(self) -> tuple[list[tuple[Tensor, Tensor, Tensor]], Tensor]:
-        """Each scale's coordinates, matrix and slope; and the trend's coordinates."""
+        """Each joint scale's coordinates, matrix and slope; and the trend's coordinates."""
         kernel = as_sum(self.parameters.hyperparameters.kernel, 0)
         *coordinates, trend = kernel.split(self._embedded)
         scales = []
-        for scale, z in zip(kernel.scales, coordinates, strict=True):
+        for scale, z in zip(kernel.joint_scales, coordinates, strict=False):
             matrix, slope = Translates(scale.kernel, z).matrix_with_slope(z)
             scales.append((z, matrix.mul_(scale.amplitude), slope.mul_(scale.amplitude).fill_diagonal_(0)))
         return scales, trend
+
+    @cached_property
+    def bumps(self) -> Bumps | None:
+        """The additive term at the rows, if there is one."""
+        return as_sum(self.parameters.hyperparameters.kernel, 0).bumps(self._embedded)
 
     @property
     def _quadratic(self) -> Tensor:
@@ -63,6 +69,8 @@ class MarginalLikelihood:
         matrix = torch.addmm(scales[0][1], trend, trend.T).add_(as_sum(learned.kernel, 0).constant)
         for _, fine, _ in scales[1:]:
             matrix += fine
+        if self.bumps:
+            matrix.addmm_(self.bumps.features, self.bumps.features.T)
         if "curvature" in self.parameters.free:
             matrix += (self._quadratic @ self._quadratic.T).square_()
         return ExactPosterior(learned, self.rows, centers=self._embedded, matrix=matrix)
@@ -109,13 +117,16 @@ class MarginalLikelihood:
 
     def _changes(self, by_matrix: Tensor) -> Iterator[Change]:
         parameters, (scales, trend), c = self.parameters, self._terms, self.probes
+        additive = self._additive_changes(by_matrix)
         for name, values in parameters.free.items():
             if name in ("scales", "fine_scales"):
                 z, _, slope = scales[name == "fine_scales"]
                 yield _pooled(*_pair_changes(slope, z, z, by_matrix, c), values)
+            elif name == "additive_scales":
+                yield additive[name]
             elif name == "entries":
                 yield self._entry_changes(by_matrix)
-            elif name in ("fine_amplitude", "trend", "curvature"):
+            elif name in ("fine_amplitude", "additive_amplitudes", "trend", "curvature"):
                 if name == "trend":
                     trace, product = _outer_changes(trend, trend, by_matrix, c)
                     growth = 2 * parameters.amplitude * parameters.slopes.square()
@@ -124,6 +135,9 @@ class MarginalLikelihood:
                     growth = (
                         4 * parameters.amplitude * (squares := parameters.curvatures.square()) * squares.sum()
                     )
+                elif name == "additive_amplitudes":
+                    trace, product = additive[name]
+                    growth = parameters.amplitude * values.exp()
                 else:
                     trace, product = (by_matrix * scales[1][1]).sum()[None], (scales[1][1] @ c)[:, :, None]
                     growth = parameters.amplitude * values.exp()
@@ -135,6 +149,20 @@ class MarginalLikelihood:
                 yield by_matrix.diagonal() @ noises, (noises * c)[:, :, None]
             else:
                 yield self._warp_changes(by_matrix, len(values) // self.rows.x.shape[1])
+
+    def _additive_changes(self, by_matrix: Tensor) -> dict[str, Change]:
+        """For K_i = F_i F_iᵀ, where F_i are the bumps along input i."""
+        if (bumps := self.bumps) is None:
+            return {}
+        z = as_sum(self.parameters.hyperparameters.kernel, 0).additive_coordinates(self._embedded)
+        features, stretched, c = bumps.features, bumps.stretched(z), self.probes
+        pulled = by_matrix @ features
+        by_scale = bumps.products(features, stretched, c) + bumps.products(stretched, features, c)
+        by_amplitude = bumps.products(features, features, c)
+        return {
+            "additive_amplitudes": ((pulled * features).sum(0) @ bumps.members, by_amplitude),
+            "additive_scales": (2 * (pulled * stretched).sum(0) @ bumps.members, by_scale),
+        }
 
     def _entry_changes(self, by_matrix: Tensor) -> Change:
         (z, _, slope), w = self._terms[0][0], self._warped / self._warped.shape[1] ** 0.5

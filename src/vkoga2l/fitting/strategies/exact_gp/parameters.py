@@ -1,6 +1,7 @@
 """The family of kernels that the marginal likelihood chooses from, with a prior on each parameter.
 
-    K = φ(‖A w‖) + a · Matérn 3/2(‖S w‖) + Σ v_i² w_i w'_i + (Σ p_i² w_i w'_i)² + c + λ I
+    K = φ(‖A w‖) + a · Matérn 3/2(‖S w‖) + Σ s_i Gaussian(t_i w_i)
+        + Σ v_i² w_i w'_i + (Σ p_i² w_i w'_i)² + c + λ I
 
 w are the warped inputs, and S is diagonal. The constant c is as large as the terms before it
 together. Were it fitted, the likelihood would reward the mere fact that the rows have been centered.
@@ -14,6 +15,7 @@ import torch
 from torch import Tensor
 
 from vkoga2l.fitting.hyperparameters import Hyperparameters
+from vkoga2l.numerics.additive import ADDITIVE_KERNEL
 from vkoga2l.numerics.covariance import KernelSum, Scale
 from vkoga2l.numerics.embedding import Embedding
 from vkoga2l.numerics.kernels import Kernel
@@ -28,6 +30,8 @@ _PRIORS = {
     "entries": (0.0, 1.0, 1.0),  # Of a free A.
     "fine_scales": (0.5, 1.5, 1.0),  # S
     "fine_amplitude": (-3.0, 4.0, 1.0),  # a
+    "additive_amplitudes": (-3.0, 3.0, 2.0),  # s
+    "additive_scales": (-0.9, 1.0, 0.7),  # t
     "trend": (-1.5, 2.0, 1.0),  # v
     "curvature": (-0.5, 1.5, 0.5),  # p
     "noise": (-7.0, 6.0, 1.0),  # λ
@@ -41,6 +45,7 @@ class KernelParameters:
     start: Hyperparameters  # φ and the structure of A; and A, λ and the warps where no parameter sets them.
     free: dict[str, Tensor] = field(default_factory=dict)  # By the names in _PRIORS, each flat.
     warp_terms: tuple[int, ...] = ()  # How many of its coefficients each input's warp may use.
+    additive_inputs: tuple[int, ...] = ()  # Those that have a kernel of their own.
 
     def having(self, **groups: Tensor | float | None) -> "KernelParameters":
         """With these parameters set, or taken away by None."""
@@ -115,7 +120,13 @@ class KernelParameters:
     def amplitude(self) -> float:
         """Of the first term, once all are scaled to sum to about one."""
         fine = float(self.free["fine_amplitude"].exp()) if "fine_amplitude" in self.free else 0.0
-        return 1 / (1 + fine + float(self.slopes.square().sum() + self.curvatures.square().sum() ** 2))
+        trends = self.slopes.square().sum() + self.curvatures.square().sum() ** 2
+        return 1 / (1 + fine + float(self.additive_amplitudes.sum() + trends))
+
+    @cached_property
+    def additive_amplitudes(self) -> Tensor:
+        """s, one for each of the additive inputs."""
+        return self.free["additive_amplitudes"].exp() if self.additive_inputs else self.slopes[:0]
 
     @cached_property
     def slopes(self) -> Tensor:
@@ -135,6 +146,10 @@ class KernelParameters:
         if "fine_scales" in free:
             matrices.append(free["fine_scales"].exp().diag())
             scales.append(Scale(_FINE_KERNEL, inputs, amplitude * float(free["fine_amplitude"].exp())))
+        if self.additive_inputs:
+            axes = torch.ones_like(self.slopes).diag()[list(self.additive_inputs)]
+            matrices.append(axes * free["additive_scales"].exp()[:, None] * math.sqrt(inputs))
+            scales += [Scale(ADDITIVE_KERNEL, 1, amplitude * s) for s in self.additive_amplitudes.tolist()]
         matrices.append(self.slopes.diag() * math.sqrt(amplitude * inputs))
         if quadratic := len(self.curvatures):
             matrices.append(self.curvatures.diag() * amplitude**0.25 * math.sqrt(inputs))

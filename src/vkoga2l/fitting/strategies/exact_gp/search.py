@@ -6,9 +6,11 @@ from dataclasses import replace
 from itertools import combinations
 
 import torch
+from torch import Tensor
 
 from vkoga2l.fitting.heuristics import Heuristic
 from vkoga2l.fitting.hyperparameters import Hyperparameters
+from vkoga2l.fitting.strategies.exact_gp.additive import additive_estimate
 from vkoga2l.fitting.strategies.exact_gp.map_estimate import MapEstimate, map_estimate
 from vkoga2l.fitting.strategies.exact_gp.marginal_likelihood import MarginalLikelihood
 from vkoga2l.fitting.strategies.exact_gp.parameters import KernelParameters
@@ -30,6 +32,8 @@ _FAINT = -6.0
 _POOR = 0.25
 _ROWS_PER_QUADRATIC_TERM, _MOST_QUADRATIC_ROWS = 4, 100
 _MOST_SINGLES, _MOST_PAIRED = 12, 6
+# With fewer inputs, or more rows for each, the other kernels resolve an additive response too.
+_LEAST_ADDITIVE_INPUTS, _MOST_ROWS_PER_ADDITIVE_INPUT = 5, 50
 # With fewer rows for each input, telling the inputs apart must be clearly better than not doing so.
 _ROWS_TO_TELL_INPUTS_APART = 2
 # Among many starts one may fit by luck, so it must gain this many nats.
@@ -76,11 +80,11 @@ def plain_estimate(
 
 
 def search(
-    rows: Rows, settings: Settings, earlier: Hyperparameters | None = None, quadratic: bool = True
+    rows: Rows, settings: Settings, earlier: Hyperparameters | None = None, special: bool = True
 ) -> list[MapEstimate]:
     """The kernels worth comparing, each fitted to `rows`. An `earlier` model gives starts.
 
-    `quadratic` allows a quadratic trend among them.
+    `special` allows those for responses of a special form: a quadratic trend, and an additive term.
     """
     plain, inputs = plain_estimate(rows, settings, earlier=earlier), rows.x.shape[1]
     start, estimates = plain.parameters.start, [plain]
@@ -97,7 +101,8 @@ def search(
             plain.refitted(replace(estimate.parameters, warp_terms=terms).having(warp=straight))
             for estimate in estimates
         ]
-    if quadratic and two_scales and settings.has_open_structure and _suits_a_quadratic(rows):
+    special = special and two_scales and settings.has_open_structure
+    if special and _suits_a_quadratic(rows):
         estimates.append(plain.refitted(_with_quadratic_trend(plain.parameters)))
     is_open = settings.has_open_structure and inputs > 1
     if is_open and inputs <= rows.total / ROWS_PER_ENTRY and Heuristic.ROTATION.is_on:
@@ -110,6 +115,9 @@ def search(
     ):
         parameters = plain.parameters.with_free_matrix(earlier.embedding.matrix).with_kernel(earlier.radial)
         estimates.append(plain.refitted(parameters))
+    if special and (curved := _additive_inputs(plain.likelihood.rows)) and Heuristic.ADDITIVE.is_on:
+        to_beat = min(estimate.loss for estimate in estimates) - _CLEAR_GAIN
+        estimates.append(additive_estimate(plain, curved, to_beat))
     if is_open and inputs > rows.total / _ROWS_TO_TELL_INPUTS_APART and Heuristic.EQUAL_SCALES.is_on:
         pooled = {name: plain.parameters.free[name].mean(0, True) for name in ("scales", "trend")}
         equal = plain.refitted(
@@ -177,10 +185,20 @@ def _with_quadratic_trend(parameters: KernelParameters) -> KernelParameters:
     return parameters.having(scales=zeros - 1.5, trend=zeros + 0.5, curvature=zeros)
 
 
+def _additive_inputs(rows: Rows) -> list[int]:
+    """Those with enough values for a curve, or none if the table does not suit an additive term."""
+    inputs = (_distinct_values(rows) >= _VALUES_PER_TERM).nonzero()[:, 0].tolist()
+    fewest, most = _ROWS_TO_WARP * (rows.x.shape[1] + 1), _MOST_ROWS_PER_ADDITIVE_INPUT * len(inputs)
+    return inputs if len(inputs) >= _LEAST_ADDITIVE_INPUTS and fewest <= rows.total <= most else []
+
+
+def _distinct_values(rows: Rows) -> Tensor:
+    return 1 + (rows.x.sort(0).values.diff(dim=0) > 1e-9).sum(0)
+
+
 def _warp_terms(rows: Rows, knots: int) -> tuple[int, ...]:
     """How many terms each input's warp gets. With more it could fit few levels exactly, and stray between."""
     if rows.total < _ROWS_TO_WARP * (rows.x.shape[1] + 1):
         return ()
     most = max(1, min(_MOST_TERMS, knots - 1, rows.total // (_ROWS_PER_TERM * rows.x.shape[1])))
-    distinct = 1 + (rows.x.sort(0).values.diff(dim=0) > 1e-9).sum(0)
-    return tuple((distinct // _VALUES_PER_TERM).clamp(max=most).tolist())
+    return tuple((_distinct_values(rows) // _VALUES_PER_TERM).clamp(max=most).tolist())
