@@ -1,15 +1,19 @@
 """What each heuristic rule buys in error, coverage and time: every figure is without the rule, over with it.
 
 Usage: python benchmarks/ablation.py SIMULATIONS DATA [--rules NAME ...] [--seeds N ...] [--seconds S]
-A rule is switched off only on problems whose fit consulted it. Results that are saved are not measured again.
+A rule is switched off only on problems whose fit consulted it. Fits are saved under the name of the commit,
+and only that commit uses them again.
 """
 
 import argparse
+import hashlib
 import json
+import os
 import random
-from collections.abc import Callable
+import subprocess
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache, partial
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
@@ -19,11 +23,15 @@ import numpy as np
 import torch
 from common import show
 from problems import FAMILIES, Folders, Problem, measure
+from provoking import PROVOKING
+from scipy import stats
 from timed_fit import warm_up
 
+import vkoga2l
 from vkoga2l.fitting.heuristics import Heuristic, without
+from vkoga2l.wording import significant
 
-Results = dict[str, dict[str, Any]]  # The figures, by family/seed/problem.
+Figures = dict[str, Any]
 
 
 def start_worker() -> None:
@@ -31,98 +39,124 @@ def start_worker() -> None:
     warm_up()
 
 
-@cache
-def problems_of(folders: Folders, family: str, seed: int) -> dict[str, Problem]:
-    return {f"{family}/{seed}/{problem.name}": problem for problem in FAMILIES[family](folders, seed)}
+def version() -> str:
+    """The commit, and a digest of the package and the benchmarks as they are, committed or not."""
+    folders, digest = (Path(vkoga2l.__file__).parent, Path(__file__).parent), hashlib.sha256()
+    for path in sorted(path for folder in folders for path in folder.rglob("*")):
+        if path.suffix in (".py", ".yaml"):
+            digest.update(path.read_bytes())
+    command = ["git", "rev-parse", "--short", "HEAD"]
+    commit = subprocess.run(command, cwd=folders[0], capture_output=True, text=True, check=False).stdout
+    return f"{commit.strip() or 'unknown'}-{digest.hexdigest()[:6]}"
 
 
-def saved(path: Path, find: Callable[[], Results]) -> Results:
-    if not path.exists():
-        path.write_text(json.dumps(find()))
-    return json.loads(path.read_text())
+def problems_for(rule: str, arguments: argparse.Namespace) -> Iterator[tuple[str, int, Problem]]:
+    """Seed after seed, in a random order: the problems with their keys and seeds."""
+    families = [FAMILIES[name] for name in arguments.families or FAMILIES]
+    if rule in PROVOKING and not arguments.families:
+        families = [PROVOKING[rule]]
+    for seed in arguments.seeds:
+        found = [
+            (f"{family.__name__}/{seed}/{problem.name}", seed, problem)
+            for family in families
+            for problem in family(arguments.folders, seed)
+        ]
+        random.Random(seed).shuffle(found)
+        yield from found
 
 
-def with_all_rules(arguments: argparse.Namespace, family_and_seed: tuple[str, int]) -> Results:
-    def figures(problem: Problem) -> dict[str, Any]:
-        consulted = set()
-        with patch.object(Heuristic, "is_on", property(lambda rule: consulted.add(rule.name) or True)):
-            return measure(problem, seed) | {"consulted": sorted(consulted)}
-
-    family, seed = family_and_seed
-    return saved(
-        arguments.results / f"{family}-{seed}.json",
-        lambda: {key: figures(one) for key, one in problems_of(arguments.folders, family, seed).items()},
-    )
-
-
-def without_rule(arguments: argparse.Namespace, baseline: Results, rule: str) -> Results:
-    """On a random choice of the problems that consulted it, as many as fit into the time allowed."""
-    keys = sorted(key for key, figures in baseline.items() if rule in figures["consulted"])
-    # Quick problems are likelier to come first, so that the time buys more of them.
-    draw = random.Random(0)
-    keys.sort(key=lambda key: draw.random() * baseline[key]["seconds"] ** 0.5)
-    spent = np.cumsum([baseline[key]["seconds"] for key in keys])
-
-    def figures(key: str) -> dict[str, Any]:
-        family, seed, _ = key.split("/", 2)
+def fitted(folder: Path, key: str, problem: Problem, seed: int, rule: str | None = None) -> Figures:
+    """The saved or new figures of a fit without the `rule`, or else of one with all and what it consulted."""
+    path = folder / (rule or "all") / f"{key}.json"
+    if path.exists():
+        return json.loads(path.read_text())
+    consulted = set()
+    if rule:
         with without(Heuristic[rule]):
-            return measure(problems_of(arguments.folders, family, int(seed))[key], int(seed))
+            figures = measure(problem, seed)
+    else:
+        with patch.object(Heuristic, "is_on", property(lambda asked: consulted.add(asked.name) or True)):
+            figures = measure(problem, seed) | {"consulted": sorted(consulted)}
+    path.parent.mkdir(parents=True, exist_ok=True)
+    # Another job may be reading it.
+    (draft := path.with_suffix(f".{os.getpid()}")).write_text(json.dumps(figures))
+    draft.replace(path)
+    return figures
 
-    chosen = keys[: np.searchsorted(spent, arguments.seconds) + 1]
-    return saved(arguments.results / f"{rule}.json", lambda: {key: figures(key) for key in chosen})
+
+def pairs_for(arguments: argparse.Namespace, rule: str) -> list[tuple[Figures, Figures]]:
+    """The fits without and with the rule, on as many problems that consult it as the time allows."""
+    pairs, spent = [], 0.0
+    for key, seed, problem in problems_for(rule, arguments):
+        on = fitted(arguments.results, key, problem, seed)
+        if rule in on["consulted"]:
+            pairs.append((off := fitted(arguments.results, key, problem, seed, rule), on))
+            spent += off["seconds"] + on["seconds"]
+        if spent >= arguments.seconds:
+            break
+    return pairs
 
 
-def differ(first: dict[str, Any], second: dict[str, Any]) -> bool:
+def differ(first: Figures, second: Figures) -> bool:
     return not all(np.allclose(first[key], second[key], rtol=1e-3, atol=0) for key in ("bars", "crps"))
 
 
-def summary(results: Results, baseline: Results) -> list:
-    """Geometric means over the fits that changed, with twice the standard error of their logarithm."""
-    pairs = [(results[key], baseline[key]) for key in results]
-    time = sum(off["seconds"] for off, _ in pairs) / max(sum(on["seconds"] for _, on in pairs), 1e-9)
+def mean_with_interval(values: np.ndarray) -> np.ndarray:
+    """The mean, and then the ends of its 95% interval by Student's t. A single value has no interval."""
+    if len(values) == 1:
+        return values
+    reach = stats.t.ppf(0.975, len(values) - 1) * stats.sem(values)
+    return values.mean() + np.array([0, -reach, reach])
+
+
+def cell(numbers: list[str]) -> str:
+    return numbers[0] if len(numbers) == 1 else "{} ({} to {})".format(*numbers)
+
+
+def ratio(pairs: list[tuple[Figures, Figures]], name: str) -> str:
+    """The geometric mean of a figure's ratios, with its interval."""
+    logs = np.log([off[name] / on[name] for off, on in pairs])
+    return cell([significant(float(number)) for number in np.exp(mean_with_interval(logs))])
+
+
+def summary(pairs: list[tuple[Figures, Figures]]) -> list[str]:
+    """The time is that of all fits, and the other figures are those of the fits that changed."""
+    time = ratio(pairs, "seconds") if pairs else ""
     changed = [(off, on) for off, on in pairs if differ(off, on)]
     if not changed:
         return [f"0 of {len(pairs)}", "", "", "", "", "", "", time]
-    errors, scores = (np.log([off[name] / on[name] for off, on in changed]) for name in ("nmse", "crps"))
-    means = (
-        f"{np.exp(logs.mean()):.2f} ± {2 * logs.std() / len(logs) ** 0.5:.2f}" for logs in (errors, scores)
-    )
     sides = list(zip(*changed, strict=True))[::-1]
-    coverage = " → ".join(f"{np.mean([fit['coverage'] for fit in fits]):.1%}" for fits in sides)
-    honest = " → ".join(str(sum(1 / 3 < fit["reported / true"] < 3 for fit in fits)) for fits in sides)
+    changes = np.array([off["coverage"] - on["coverage"] for off, on in changed])
     return [
         f"{len(changed)} of {len(pairs)}",
-        next(means),
-        np.exp(np.median(errors)),
-        np.exp(errors.max()),
-        next(means),
-        coverage,
-        honest,
+        ratio(changed, "nmse"),
+        significant(max(off["nmse"] / on["nmse"] for off, on in changed)),
+        ratio(changed, "crps"),
+        " → ".join(f"{np.mean([fit['coverage'] for fit in fits]):.1%}" for fits in sides),
+        cell([f"{100 * number:+.1f}" for number in mean_with_interval(changes)]),
+        " → ".join(str(sum(1 / 3 < fit["reported / true"] < 3 for fit in fits)) for fits in sides),
         time,
     ]
 
 
 def main(arguments: argparse.Namespace) -> None:
-    arguments.results.mkdir(parents=True, exist_ok=True)
+    arguments.results /= version()
     arguments.folders = Folders(arguments.simulations, arguments.data)
     with ProcessPoolExecutor(arguments.jobs, get_context("spawn"), start_worker) as pool:
-        jobs = [(family, seed) for seed in arguments.seeds for family in arguments.families]
-        parts = pool.map(partial(with_all_rules, arguments), jobs)
-        baseline = {key: figures for part in parts for key, figures in part.items()}
-        results = pool.map(partial(without_rule, arguments, baseline), arguments.rules)
-        rows = [[rule, *summary(one, baseline)] for rule, one in zip(arguments.rules, results, strict=True)]
+        results = pool.map(partial(pairs_for, arguments), arguments.rules)
+        rows = [[rule, *summary(pairs)] for rule, pairs in zip(arguments.rules, results, strict=True)]
     header = [
         "rule",
         "fits changed",
         "nmse",
-        "median",
         "worst",
         "CRPS",
         "coverage",
+        "its change",
         "report within 3×",
         "time",
     ]
-    show("Without each rule", header, rows)
+    show(f"Without each rule, at {arguments.results.name}", header, rows)
 
 
 if __name__ == "__main__":
@@ -131,8 +165,10 @@ if __name__ == "__main__":
     parser.add_argument("simulations", type=Path)
     parser.add_argument("data", type=Path)
     parser.add_argument("--rules", nargs="*", choices=names, default=names)
-    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
-    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
+    parser.add_argument(
+        "--families", nargs="+", choices=FAMILIES, help="instead of those that suit each rule"
+    )
+    parser.add_argument("--seeds", nargs="+", type=int, default=list(range(20, 60)))
     parser.add_argument("--seconds", type=float, default=60, help="processor time for each rule")
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--results", type=Path, default=Path("outputs/ablation"))
