@@ -23,7 +23,7 @@ import numpy as np
 import torch
 from common import show
 from problems import FAMILIES, Folders, Problem, measure
-from provoking import PROVOKING
+from provoking import PROVOKING, PROVOKING_FAMILIES
 from scipy import stats
 from timed_fit import warm_up
 
@@ -32,6 +32,7 @@ from vkoga2l.fitting.heuristics import Heuristic, without
 from vkoga2l.wording import significant
 
 Figures = dict[str, Any]
+ALL_FAMILIES = FAMILIES | PROVOKING_FAMILIES
 
 
 def start_worker() -> None:
@@ -52,7 +53,7 @@ def version() -> str:
 
 def problems_for(rule: str, arguments: argparse.Namespace) -> Iterator[tuple[str, int, Problem]]:
     """Seed after seed, in a random order: the problems with their keys and seeds."""
-    families = [FAMILIES[name] for name in arguments.families or FAMILIES]
+    families = [ALL_FAMILIES[name] for name in arguments.families or FAMILIES]
     if rule in PROVOKING and not arguments.families:
         families = [PROVOKING[rule]]
     for seed in arguments.seeds:
@@ -166,7 +167,7 @@ if __name__ == "__main__":
     parser.add_argument("data", type=Path)
     parser.add_argument("--rules", nargs="*", choices=names, default=names)
     parser.add_argument(
-        "--families", nargs="+", choices=FAMILIES, help="instead of those that suit each rule"
+        "--families", nargs="+", choices=ALL_FAMILIES, help="instead of those that suit each rule"
     )
     parser.add_argument("--seeds", nargs="+", type=int, default=list(range(20, 60)))
     parser.add_argument("--seconds", type=float, default=60, help="processor time for each rule")

@@ -109,6 +109,16 @@ def few_curves(folders: Folders, seed: int) -> Iterator[Problem]:
     yield replace(flyer, parameters={"max_centers": 150})
 
 
+def flyer_curves(folders: Folders, seed: int) -> Iterator[Problem]:
+    """Real curves of 50 times with a shock front, from 40 runs and from 120."""
+    flyer = np.load(folders.simulations / "cu_flyer.npz")
+    runs, times = np.random.default_rng(seed).permutation(len(flyer["X"]))[:200], np.arange(0, 200, 4)
+    x = np.column_stack([flyer["X"][runs].repeat(len(times), 0), np.tile(times, len(runs))])
+    y = flyer["Y"][runs][:, times].flatten()
+    for rows in (40 * len(times), 120 * len(times)):
+        yield Problem(str(rows), x[:rows], y[:rows], x[rows:], y[rows:])
+
+
 def saturating(folders: Folders, seed: int) -> Iterator[Problem]:
     """Targets that level off at both ends, with more than 500 rows."""
     generator = np.random.default_rng(seed)
@@ -169,3 +179,4 @@ PROVOKING = {
     "BEYOND_RANGE": beyond_the_range,
     "FEW_GROUPS": few_curves,
 }
+PROVOKING_FAMILIES = {family.__name__: family for family in (*PROVOKING.values(), flyer_curves)}
