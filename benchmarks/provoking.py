@@ -171,7 +171,6 @@ PROVOKING = {
     "NONLINEAR": rough_responses,
     "NONLINEAR_TRIGGER": short_studies,
     "LAYER_VETO": rough_responses,
-    "EVIDENCE": short_studies,
     "SETTLED": nearly_exact,
     "REOPENING": refined,
     "SLOW_REFINEMENT": refined,

@@ -23,7 +23,7 @@ ROWS = Rows.whole(ONES, ONES, None, None, NUMBERS)
 TABLE = SimpleNamespace(levels={}, transforms=SimpleNamespace(target_variance=ONES[0]))
 SMALL = TrainingData(ROWS, ROWS.gathered(0), torch.arange(1), Plan(True, False, 20, 20), TABLE)
 LARGE = replace(SMALL, plan=Plan(True, True, 0, 20))
-SMOOTH = SimpleNamespace(embedding=SimpleNamespace(units=None))
+SMOOTH = SimpleNamespace(noise_slopes=None)
 
 
 def candidate(mse, data=SMALL, size=20, **fields):
@@ -42,7 +42,7 @@ def chosen(candidates, **options):
     }
 
 
-def test_the_score_is_the_geometric_mean_over_rows_and_groups_times_its_named_factors():
+def test_the_score_is_the_geometric_mean_over_rows_and_groups_times_its_optimism():
     grouped = replace(SMALL, fitting=replace(ROWS, groups=NUMBERS // 2))
     residuals = {
         BY_ROW: Residuals(ONES, ONES[:, 0], ONES[:, 0]),
@@ -50,7 +50,7 @@ def test_the_score_is_the_geometric_mean_over_rows_and_groups_times_its_named_fa
     }
     one = replace(candidate(1, grouped), residuals=residuals)
     assert float(score(one)) == pytest.approx(3)
-    assert float(score(replace(one, optimism={BY_GROUP: 2.0}, evidence_ratio=1.5))) == pytest.approx(9)
+    assert float(score(replace(one, optimism={BY_GROUP: 2.0}))) == pytest.approx(6)
 
 
 def test_a_small_table_averages_the_close_candidates_and_a_large_one_takes_the_best():

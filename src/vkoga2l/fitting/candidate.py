@@ -29,8 +29,6 @@ class Candidate:
     stop: str  # Why there are no more centers: centers, rows, residual or power.
     # Factors by which the residuals understate the errors at new rows.
     optimism: Mapping[Folds, float] = field(default_factory=dict)
-    # Among kernels of one search: how much worse its evidence is than the first one's, as a factor on an MSE.
-    evidence_ratio: float = 1.0
     prior_mean: PriorMean | None = None
 
     @classmethod

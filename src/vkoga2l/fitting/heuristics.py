@@ -26,7 +26,6 @@ class Heuristic(Enum):
     NONLINEAR = "Try the nonlinear layer where the held-out errors suggest it."
     NONLINEAR_TRIGGER = "Skip the nonlinear layer where the held-out errors do not suggest it."
     LAYER_VETO = "Refuse a nonlinear layer whose typical error is far above that of the smooth model."
-    EVIDENCE = "Rank kernels by their evidence as well as by their score."
     OPTIMISM = "Enlarge held-out errors for hyperparameters that have seen the rows."
 
     SETTLED = "Skip the Rippa loss where the marginal likelihood has left almost no error."

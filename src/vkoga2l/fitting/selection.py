@@ -30,16 +30,13 @@ LEAST_ROWS_TO_TEST_BASE = 4
 
 
 def score(candidate: Candidate) -> Tensor:
-    """(q,), lower is better: the leave-one-out MSE, or its geometric mean with that of groups or levels.
-
-    The evidence ratio steadies it, as a few outer rows dominate held-out errors.
-    """
+    """(q,), lower is better: the leave-one-out MSE, or its geometric mean with that of groups or levels."""
     mse, folds = candidate.mse(BY_ROW), list(candidate.residuals)
     harder = [BY_GROUP] if BY_GROUP in folds else [one for one in folds if one != BY_ROW]
     if harder and Heuristic.FOLDS_IN_SCORE.is_on:
         unseen = candidate.mse(*harder)
         mse = (mse.maximum(_PINNED * Heuristic.PINNED_ROWS.is_on * unseen) * unseen).sqrt()
-    return (mse + NEGLIGIBLE) * candidate.evidence_ratio
+    return mse + NEGLIGIBLE
 
 
 def _typical_error(candidate: Candidate) -> Tensor:

@@ -1,6 +1,5 @@
 """Candidates whose hyperparameters maximize the marginal likelihood: for all targets, and for each alone."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -63,26 +62,21 @@ def _candidates(
     for estimate in estimates:
         _log(estimate, runtime)
     sample = data.small_sample(_RANKING_ROWS).of_columns(spaced_columns(data.fitting.y, MOST_TARGETS))
-    losses = [float(score(_exact_candidate(one, estimates[0], sample)).log().mean()) for one in estimates]
+    losses = [float(score(_exact_candidate(one, sample)).log().mean()) for one in estimates]
     order = runtime.world.from_first(sorted(range(len(losses)), key=losses.__getitem__))
     if data.is_small:
         best = [estimates[number] for number in order[:_KEPT_KERNELS]]
         best += [estimates[n] for n in order[_KEPT_KERNELS:] if estimates[n].parameters.additive_inputs]
-        return [_exact_candidate(estimate, best[0], data) for estimate in best]
+        return [_exact_candidate(estimate, data) for estimate in best]
     return [_sparse_candidate(estimates[order[0]], data, settings, runtime)]
 
 
-def _exact_candidate(estimate: MapEstimate, reference: MapEstimate, data: TrainingData) -> Candidate:
-    """With all rows as centers, and with its evidence measured against the `reference`."""
+def _exact_candidate(estimate: MapEstimate, data: TrainingData) -> Candidate:
+    """With all rows as centers."""
     posterior, searched = estimate.likelihood.posterior, estimate.likelihood.rows
     if searched.y.shape != data.scored.y.shape:
         posterior = ExactPosterior(posterior.hyperparameters, data.scored)
-    candidate = with_optimism(Candidate.of(posterior, data), estimate)
-    # The evidence counts only where there are no unseen rows, groups or levels to go by.
-    if searched.total < data.total or len(data.folds) > 1 or not Heuristic.EVIDENCE.is_on:
-        return candidate
-    exponent = 2 * (estimate.loss - reference.loss) / searched.y.numel()
-    return replace(candidate, evidence_ratio=math.exp(max(-100, min(exponent, 100))))
+    return with_optimism(Candidate.of(posterior, data), estimate)
 
 
 def with_optimism(candidate: Candidate, estimate: MapEstimate) -> Candidate:
