@@ -20,7 +20,7 @@ def widened():
 
 
 def test_widths_fit_what_one_metric_cannot(widened):
-    plain = quick(10, LONGER | {"refine.widths": False}).fit(*ridges(3000))
+    plain = quick(10, LONGER | {"refine.widths": False, "layer": "linear"}).fit(*ridges(3000))
     assert nmse(widened, *ridges(1000, 1)) < 0.2 * nmse(plain, *ridges(1000, 1))
 
 

@@ -68,7 +68,8 @@ def assemble(
     if off_axis_mse is not None:
         between_mse = off_axis_mse + (0 if between_mse is None else between_mse)
     ranking = importance(predictor, sample, table.schema.spans)
-    gaps = *between, *off_axis, *beyond_range_terms(table, low, high, ranking)
+    has_network = any(submodel.network for submodel in predictor.submodels)
+    gaps = *between, *off_axis, *beyond_range_terms(table, low, high, ranking, has_network)
     predictor = replace(predictor, variance_terms=(*predictor.variance_terms, *gaps))
     model = SavedModel(
         table.schema,

@@ -18,6 +18,8 @@ from vkoga2l.numerics.warp import Warp
 
 # At t ranges beyond the range of an input, the deviation gains this times t² times that input's effect.
 _GROWTH = 0.5
+# A network's own bars stay narrow out there, and nothing has trained what it does there.
+_GROWTH_OF_A_NETWORK = 16.0
 # It stops at this many times the deviation of the target.
 _FARTHEST = 3.0
 # The interactions are guessed to vary as much as the inputs' separate effects together. They may gather in
@@ -27,7 +29,7 @@ _MIXED_ROWS = 256
 
 
 def beyond_range_terms(
-    table: TableFacts, low: Tensor, high: Tensor, importance: Tensor
+    table: TableFacts, low: Tensor, high: Tensor, importance: Tensor, has_network: bool
 ) -> list[VarianceTerm]:
     """A term that is zero within the range from `low` to `high`, and grows outside it.
 
@@ -45,7 +47,8 @@ def beyond_range_terms(
     knots = torch.stack([first - width, first, first + width, first + 2 * width], 1)
     warp = Warp(knots, knots.new_tensor([2.0, 0.0, 0.0, 2.0]).repeat(len(knots), 1))
     # Near its center, the Gaussian's squared power function is twice the squared distance.
-    stretches = _GROWTH / _FARTHEST * (len(shares) * shares / 2).sqrt() / width
+    growth = _GROWTH_OF_A_NETWORK if has_network else _GROWTH
+    stretches = growth / _FARTHEST * (len(shares) * shares / 2).sqrt() / width
     embedding = Embedding(stretches.diag()[shares > 0], warp)
     signal, targets = (
         _FARTHEST**2 * table.transforms.target_variance,

@@ -25,8 +25,8 @@ from vkoga2l.settings.fit import Settings
 _RIVAL_CENTERS, _RIVAL_STEPS = 500, 45
 # A larger budget gains the linear model less than this factor.
 _GAIN_OF_A_BUDGET = 3.0
-# Refinement gains a deep layer about this factor, which a review does not see.
-_GAIN_OF_REFINEMENT = 3.0
+# Refinement gains a deep layer at least this factor, which a review does not see.
+_GAIN_OF_REFINEMENT = 2.0
 # The validation rows have chosen the deep layer's epoch, so its errors there are a little too small.
 _OPTIMISM = 1.03
 # The search for kernels has left next to no error below this normalized score.

@@ -22,7 +22,7 @@ _RENEWALS = 6
 _DISCOUNT = 0.93
 # After this epoch, the rest of the training may still gain the second factor. A review's small model may
 # be behind by the third and draw level in the end.
-_FIRST_VERDICT, _CATCHING_UP, _LEVEL = 2, 3.0, 1.1
+_FIRST_VERDICT, _CATCHING_UP, _LEVEL = 2, 6.0, 1.1
 # The share of its error that a layer keeps over two epochs if it has stalled, and the nmse of a noisy table.
 _STALLED, _NOISY = 0.9, 0.1
 
