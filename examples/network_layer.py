@@ -24,7 +24,8 @@ if __name__ == "__main__":
     train = DataLoader(TensorDataset(X[:2000], y[:2000]), batch_size=64, shuffle=True)
     validation = DataLoader(TensorDataset(X[2000:2200], y[2000:2200]), batch_size=64)
 
-    module, greedy = RippaModule(layer=Net(4)), GreedyCallback({"greedy.max_centers": 200})
+    options = {"kernel.nu": 2.5, "greedy.max_centers": 100}
+    module, greedy = RippaModule(options, layer=Net(4)), GreedyCallback(options)
     trainer = Trainer(max_epochs=20, accelerator="cpu", callbacks=[greedy])
     trainer.fit(module, train, validation)
 

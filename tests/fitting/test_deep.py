@@ -93,20 +93,19 @@ def test_a_run_logs_its_stage_and_resumes_to_the_same_model(cli, tmp_path):
     np.testing.assert_allclose(load(tmp_path / "run").predict(x), before, atol=1e-8)
 
 
-def test_soap_takes_adams_steps_in_the_first_basis_and_then_gains_on_a_coupled_problem():
-    mixing = torch.linalg.qr(uniform(8, 8)).Q * torch.logspace(0, -2, 8, dtype=torch.float64)
+def test_soap_takes_adams_steps_at_first_and_then_steps_along_the_polar_factor_of_a_steady_gradient():
+    gradient = uniform(6, 6) + torch.diag(torch.arange(1.0, 7))
 
-    def losses(make):
-        weights, found = uniform(8, 8, seed=1).requires_grad_(), []
-        optimizer = make([weights], lr=0.02, betas=(0.9, 0.95))
-        for _ in range(150):
-            optimizer.zero_grad()
-            loss = (mixing.T @ weights).square().sum()
-            loss.backward()
+    def steps_of(make):
+        weights, taken = torch.zeros_like(gradient, requires_grad=True), []
+        optimizer = make([weights], lr=1.0, betas=(0.9, 0.95))
+        for _ in range(400):
+            before, weights.grad = weights.detach().clone(), gradient
             optimizer.step()
-            found.append(loss.item())
-        return found
+            taken.append(before - weights.detach())
+        return torch.stack(taken)
 
-    soap, adam = losses(Soap), losses(torch.optim.Adam)
+    soap, adam = steps_of(Soap), steps_of(torch.optim.Adam)
     np.testing.assert_allclose(soap[:20], adam[:20], rtol=1e-5)
-    assert soap[-1] < adam[-1] / 3
+    left, _, right = torch.linalg.svd(gradient)
+    np.testing.assert_allclose(soap[-1], left @ right, atol=1e-4)

@@ -151,10 +151,19 @@ def test_few_rows_match_a_gaussian_process_and_use_every_row(rows):
     kernel = ConstantKernel() * Matern(np.ones(8), nu=2.5) + WhiteKernel(1e-4, (1e-10, 1))
     peer = GaussianProcessRegressor(kernel, normalize_y=True).fit(x / x.std(0), y[:, 0])
     model = TwoLayerRegressor().fit(x, y[:, 0])
-    mean, std = model.predict(new, return_std=True)
     assert model.n_centers_ == rows
     assert nmse(model, new, truth[:, 0]) < 1.5 * nmse(peer, new / x.std(0), truth[:, 0])
-    assert np.mean(np.abs(mean - truth[:, 0]) <= 1.96 * std) >= 0.85
+
+
+@pytest.mark.parametrize("rows", [40, 80])
+def test_the_bars_of_few_rows_cover_new_rows(rows):
+    # One table's coverage scatters by several points, so this is the mean of eight.
+    shares = []
+    for generator in map(np.random.default_rng, range(8)):
+        (x, y), (new, truth) = (FUNCTIONS["borehole"].draw(count, generator) for count in (rows, 1000))
+        mean, std = TwoLayerRegressor().fit(x, y[:, 0]).predict(new, return_std=True)
+        shares.append(np.mean(np.abs(mean - truth[:, 0]) <= 1.96 * std))
+    assert np.mean(shares) >= 0.9
 
 
 def test_few_rows_find_rotated_directions():

@@ -19,7 +19,7 @@ from vkoga2l.numerics.warp import Warp
 # At t ranges beyond the range of an input, the deviation gains this times t² times that input's effect.
 _GROWTH = 0.5
 # A network's own bars stay narrow out there, and nothing has trained what it does there.
-_GROWTH_OF_A_NETWORK = 16.0
+_GROWTH_OF_A_NETWORK = 24.0
 # It stops at this many times the deviation of the target.
 _FARTHEST = 3.0
 # The interactions are guessed to vary as much as the inputs' separate effects together. They may gather in
