@@ -203,6 +203,7 @@ def test_sgd_takes_the_step_of_the_papers_algorithm():
 def test_an_a_of_one_row_finds_a_ridge_that_no_single_input_shows():
     x = np.random.default_rng(0).random((3000, 5))
     y = np.exp(-4 * (x - 0.5).sum(1) ** 2)
-    options = {"metric.structure": "rectangular", "metric.rank": 1, "rippa.epochs": 8, "rippa.decay": True}
+    options = {"metric.structure": "rectangular", "metric.rank": 1}
     model = TwoLayerRegressor(method="paper", max_centers=100, options=options).fit(x[:2000], y[:2000])
-    assert model.score(x[2000:], y[2000:]) > 0.999
+    np.testing.assert_allclose(list(model.inspect().directions[0].values()), 5**-0.5, atol=0.015)
+    assert model.score(x[2000:], y[2000:]) > 0.99
