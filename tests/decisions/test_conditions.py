@@ -47,6 +47,7 @@ def pass_fail():
     return fitted(x, results | {"failed": 1 - results["ok"]})
 
 
+@pytest.mark.slow
 def test_only_an_aim_that_needs_a_target_avoids_where_it_is_infinite(gapped):
     assert any("'stress' are missing or infinite in a region" in notice for notice in gapped.notices_)
     best = gapped.optimize(**LIGHTEST, bounds=SQUARE, chance=0.95)
@@ -56,6 +57,7 @@ def test_only_an_aim_that_needs_a_target_avoids_where_it_is_infinite(gapped):
     assert free.inputs["a"] < 0.01 and free.success_chance == 1
 
 
+@pytest.mark.slow
 def test_an_infinite_target_misses_its_limits_and_no_others(gapped):
     found = gapped.propagate(SQUARE, ["stress<=5", "mass<=5"], propose=2)
     assert found.chance == pytest.approx(0.6, abs=0.04) and found.failing == pytest.approx(0.4, abs=0.04)
@@ -71,6 +73,7 @@ def test_skipped_rows_teach_too_unless_failures_are_ignored(options):
 
 
 @pytest.mark.parametrize("share", [0.1, 0.5])
+@pytest.mark.slow
 def test_a_target_that_was_not_measured_at_random_is_no_risk(share):
     x = square(40, 1)
     stress = ((1 - x.a) ** 2 + x.b).mask(np.random.default_rng(1).random(40) < share)
@@ -115,6 +118,7 @@ def test_a_limit_between_zero_and_one_is_the_least_chance_of_a_pass(pass_fail):
     assert not corner.feasible
 
 
+@pytest.mark.slow
 def test_the_yield_of_a_pass_is_the_area_that_passes(pass_fail):
     found = pass_fail.propagate(SQUARE, ["ok>=1", "y>=0.5"], propose=3)
     low, high = found.limit_chance_intervals["ok>=1"]

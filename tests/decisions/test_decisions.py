@@ -28,6 +28,7 @@ def model(runs):
     return fitted
 
 
+@pytest.mark.slow
 def test_optima_are_the_exact_ones(model):
     free = model.optimize(minimize=0)
     assert free.inputs == pytest.approx({"a": 0.2, "b": 0}, abs=0.01)

@@ -63,6 +63,7 @@ def test_draws_do_not_depend_on_how_rows_and_draws_are_split(monkeypatch):
     torch.testing.assert_close(drawn(predictor, x, 20, rows=30), whole, rtol=0, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_figures_do_not_depend_on_how_targets_are_split(monkeypatch):
     x = uniform(30, 2).numpy()
     model = TwoLayerRegressor().fit(x, x @ [[1, 2, 0], [1, 1, 3]] + [0, 10, 20])

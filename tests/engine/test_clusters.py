@@ -71,6 +71,7 @@ def test_joblib_s_workers_take_the_gpus_in_turn(monkeypatch):
     assert sorted(taken) == [0, 0, 1, 1, 2, 2]
 
 
+@pytest.mark.slow
 def test_each_task_of_a_farm_writes_its_events(slurm, monkeypatch, cli, tmp_path):
     monkeypatch.setattr(rank_zero_only, "rank", 5)  # As Lightning sets it on import.
     assert cli("train", *SMALL, f"hydra.run.dir={tmp_path}").code == 0

@@ -84,6 +84,7 @@ def test_rows_that_the_mean_ignores_do_not_narrow_the_bars(method):
     assert covered(model, ignored, function(ignored)) > 0.8
 
 
+@pytest.mark.slow
 def test_the_errors_in_an_ignored_region_are_not_taken_for_noise_on_many_rows():
     x, new = np.split(np.random.default_rng(0).uniform(-1, 1, (2500, 3)), [1500])
     model = TwoLayerRegressor(max_centers=40, options={"few_rows.enabled": False, "refine.enabled": False})

@@ -128,6 +128,7 @@ def test_a_part_of_the_wrong_shape_is_named_before_any_training(options, message
         model_with(**options)
 
 
+@pytest.mark.slow
 def test_every_part_takes_a_target_and_resume_builds_only_what_the_command_names(cli, tmp_path, monkeypatch):
     parts = (
         *("++layer._target_=users_code.Net", "++layer.width=5", "++kernel._target_=users_code.Bell"),
@@ -162,6 +163,7 @@ def test_every_part_takes_a_target_and_resume_builds_only_what_the_command_names
     np.testing.assert_allclose(load(tmp_path, layer=Net(3, 5), kernel=Bell()).predict(X), before.predict(X))
 
 
+@pytest.mark.slow
 def test_a_users_layer_can_be_swept(cli, tmp_path):
     swept = "++layer._target_=users_code.Net", "++layer.width=2,4"
     assert cli("train", "-m", *PAPER, *swept, f"hydra.sweep.dir={tmp_path}").code == 0
@@ -170,6 +172,7 @@ def test_a_users_layer_can_be_swept(cli, tmp_path):
         assert load(run, layer=Net(8, width)).n_centers == 40
 
 
+@pytest.mark.slow
 def test_early_stopping_and_other_callbacks_work_in_every_stage(cli, tmp_path):
     stopping = "+callbacks.es._target_=lightning.pytorch.callbacks.EarlyStopping"
     more = "+callbacks.es.monitor=rippa/loss", "+callbacks.es.patience=1", "+callbacks.es.min_delta=10"

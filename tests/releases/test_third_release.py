@@ -70,6 +70,7 @@ def test_every_key(cli):
         assert name in config[section], (section, name)
 
 
+@pytest.mark.slow
 def test_every_command_and_flag(cli, tmp_path):
     def table(*arguments):
         done = cli(*arguments)

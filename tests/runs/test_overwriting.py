@@ -71,6 +71,7 @@ def test_folders_of_earlier_releases_are_runs(run, tmp_path):
         check_run_folder(folder, [])
 
 
+@pytest.mark.slow
 def test_a_sweep_can_be_repeated_but_not_on_its_own_summary(cli, tmp_path):
     other, sweep = place(tmp_path / "cluster/job.json", "{}"), ["-m", f"hydra.sweep.dir={tmp_path}"]
     for _ in range(2):

@@ -26,6 +26,7 @@ def train(tmp_path, capsys):
     return run
 
 
+@pytest.mark.slow
 def test_a_target_that_is_constant_to_rounding_stays_out_of_the_errors(train):
     metrics, said = train({"y": A + B**2, "end": 2.5 + 1e-9 * NOISE})
     assert "good enough to stand in for new runs of y and end." in said and "Graded 'end' as constant" in said

@@ -80,12 +80,14 @@ def test_inputs_in_another_order_are_the_same_inputs(cli, tmp_path):
 
 
 @pytest.mark.parametrize("marker", ["1e30", "-9999"])
+@pytest.mark.slow
 def test_a_marker_is_named(cli, tmp_path, marker):
     result = cli(*study(tmp_path, f"[ $N = 0003 ] && Y={marker}", runs=6, parallel=2))
     named = f"Run 3 gave 'y' = {float(marker):g}"
     assert result.err.count(named) == 1 and named in result.out
 
 
+@pytest.mark.slow
 def test_a_target_that_is_never_given_is_named_early_and_the_others_get_their_model(cli, tmp_path):
     lines = 'printf "y,z\\n%s,nan\\n" $Y > "$2"; exit'
     result = cli(*study(tmp_path, lines, runs=6, targets="[y, z]", parallel=2))

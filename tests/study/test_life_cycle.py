@@ -112,12 +112,14 @@ def test_after_an_outage_the_study_is_as_it_would_have_been(cli, tmp_path):
     assert load(troubled / "out").success_chance([[0.3, 0.6]]) == 1
 
 
+@pytest.mark.slow
 def test_an_outage_that_ends_before_the_control_is_undone_too(cli, tmp_path):
     lines = 'COUNT=$(wc -l < "$HOME/starts"); [ $COUNT -ge 5 ] && [ $COUNT -le 7 ] && exit 1'
     assert cli(*study(tmp_path, lines, runs=8)).code == 0
     assert runs_of(tmp_path).status.tolist() == ["finished"] * 8
 
 
+@pytest.mark.slow
 def test_designs_that_fail_in_a_row_stay_failed_after_one_control_and_one_repeat(cli, tmp_path):
     assert cli(*study(tmp_path, "[ $N -ge 5 ] && [ $N -le 7 ] && exit 1", runs=8)).code == 0
     assert runs_of(tmp_path).query("status == 'failed'").index.tolist() == [5, 6, 7]
@@ -138,6 +140,7 @@ def test_quick_failures_do_not_stop_a_study_whose_good_runs_are_still_going(cli,
     assert runs_of(tmp_path).y.notna().tolist() == [False] * 5 + [True] * 4
 
 
+@pytest.mark.slow
 def test_failed_runs_are_made_again_on_request(cli, tmp_path):
     assert cli(*study(tmp_path, "[ $N = 0002 ] && exit 1")).code == 0
     before = runs_of(tmp_path)
@@ -146,6 +149,7 @@ def test_failed_runs_are_made_again_on_request(cli, tmp_path):
     np.testing.assert_allclose(runs_of(tmp_path).y, bowl(before))
 
 
+@pytest.mark.slow
 def test_a_run_that_lacks_a_needed_target_has_failed_and_keeps_its_other_results(cli, tmp_path):
     cells = {2: "1,", 3: "2,inf", 4: "3,diverged", 6: ",5", 7: "4,1e200"}
     lines = "".join(
@@ -167,6 +171,7 @@ def test_a_solver_that_is_killed_is_run_again_and_only_a_second_kill_is_its_desi
     assert runs_of(tmp_path).reason.dropna().to_dict() == {2: "the solver was killed by signal 9"}
 
 
+@pytest.mark.slow
 def test_machinery_that_keeps_failing_stops_the_study_and_costs_nothing(cli, tmp_path):
     result = cli(*study(tmp_path, "[ $N = 0002 ] && { kill -9 $PPID; exit; }"))
     assert result.code == 1 and "run 2 could not be made in 5 attempts" in result.err
@@ -174,6 +179,7 @@ def test_machinery_that_keeps_failing_stops_the_study_and_costs_nothing(cli, tmp
 
 
 @pytest.mark.parametrize("deleted", ["out/runs/0002", "out/runs/0002/run.json", "out"])
+@pytest.mark.slow
 def test_a_solver_that_outlives_its_run_cannot_give_another_its_result(cli, tmp_path, monkeypatch, deleted):
     words = study(tmp_path, '[ $N = 0002 ] && { echo $$ > "$HOME/old"; await go; }', runs=2)
     kill_driver_once(cli, monkeypatch, words, (tmp_path / "old").exists)
