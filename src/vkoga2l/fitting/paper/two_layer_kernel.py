@@ -70,11 +70,7 @@ class TwoLayerKernel(StageModule):
             raise InputError("the module has no A until it has seen the data; fit it, or give it a start A=")
         if not isinstance(matrix := getattr(self.layer, "A", None), Tensor):
             raise InputError("the module has no A, since a layer of yours takes its place; use module.layer")
-        return (
-            matrix
-            if isinstance(matrix, ReadableTensor | nn.Parameter)
-            else matrix.as_subclass(ReadableTensor)
-        )
+        return matrix.as_subclass(ReadableTensor) if type(matrix) is Tensor else matrix
 
     @A.setter
     def A(self, value: Any) -> None:
@@ -223,7 +219,9 @@ class TwoLayerKernel(StageModule):
 def _as_matrix(given: Any, settings: Settings) -> Tensor:
     if settings.layer.kind == "user":
         raise InputError("a layer of yours takes the place of A, so give only one of the two")
-    matrix = torch.as_tensor(given).detach().to(torch.float64, copy=True)
+    if not isinstance(given, Tensor):
+        given = torch.as_tensor(given, device="cpu")
+    matrix = given.detach().to(torch.float64, copy=True)
     if matrix.ndim != 2 or not matrix.numel() or not matrix.isfinite().all():
         raise InputError(f"A must be a finite matrix (b, inputs), but it has the shape {tuple(matrix.shape)}")
     return matrix
