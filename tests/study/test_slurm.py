@@ -107,7 +107,10 @@ def test_an_interrupt_costs_no_design_and_a_job_that_goes_on_is_not_submitted_tw
     cli, tmp_path, cluster, stop
 ):
     words = study(tmp_path, "[ $N = 0003 ] && exit 1\nawait go", runs=3, parallel=2, slurm="")
-    with subprocess.Popen([sys.executable, "-m", "vkoga2l", *words]) as first:
+    # Under nohup or in the background, the driver would inherit an ignored signal.
+    with subprocess.Popen(
+        [sys.executable, "-m", "vkoga2l", *words], preexec_fn=lambda: signal.signal(stop, signal.SIG_DFL)
+    ) as first:
         until(lambda: len(starts(tmp_path)) == 2)
         first.send_signal(stop)
     if stop == signal.SIGINT:
