@@ -28,7 +28,7 @@ from scipy import stats
 from timed_fit import warm_up
 
 import vkoga2l
-from vkoga2l.fitting.heuristics import Heuristic, without
+from vkoga2l.heuristics import Heuristic, without
 from vkoga2l.wording import significant
 
 Figures = dict[str, Any]

@@ -152,14 +152,14 @@ def compare(problems: list[str], methods: list[str], seeds: range, results: Path
 
 def ishigami(seeds: range) -> None:
     from vkoga2l import TwoLayerRegressor
-    from vkoga2l.data.designs import design
-    from vkoga2l.data.ranges import Range
+    from vkoga2l.problem.ranges import Range
+    from vkoga2l.problem.space_filling import space_filling
 
     first, second, joint = (1 + np.pi**4 / 50) ** 2 / 2, 49 / 8, 0.08 * np.pi**8 / 225
     exact = np.array([[first, second, 0], [first + joint, second, joint]]) / (first + second + joint)
     bounds, errors = dict.fromkeys(["x1", "x2", "x3"], (-np.pi, np.pi)), []
     for seed in seeds:
-        designed = design([Range(name, *ends) for name, ends in bounds.items()], 200, seed)
+        designed = space_filling([Range(name, *ends) for name, ends in bounds.items()], 200, seed)
         errors.append([])
         for x in (designed, np.random.default_rng(seed).uniform(-np.pi, np.pi, (200, 3))):
             y = np.sin(x[:, 0]) * (1 + x[:, 2] ** 4 / 10) + 7 * np.sin(x[:, 1]) ** 2

@@ -14,7 +14,7 @@ from common import in_fresh_process, peak_megabytes, seconds, show, synthetic
 
 from vkoga2l.engine.ranks import launch
 from vkoga2l.numerics.block_greedy import select_in_blocks
-from vkoga2l.numerics.greedy import Rule, Selection, select_exactly
+from vkoga2l.numerics.greedy import CenterSet, Rule, select_exactly
 from vkoga2l.numerics.kernels import Kernel
 from vkoga2l.numerics.least_squares import NewtonBasis, NormalEquations
 from vkoga2l.numerics.rows import Rows
@@ -28,8 +28,8 @@ def measure(result: Path, runtime: Any) -> None:
     x, y = map(torch.from_numpy, synthetic(ROWS, 10))
     rows = Rows.share_of(x, y[:, None], runtime.world, runtime.device)
 
-    def start() -> Selection:
-        return Selection.through(KERNEL, 1e-3, rows.x[:0], rows.y[:0])
+    def start() -> CenterSet:
+        return CenterSet.through(KERNEL, 1e-3, rows.x[:0], rows.y[:0])
 
     def select_and_fit() -> None:
         centers = select_in_blocks(start(), rows, Rule(1), CENTERS, block_size=64, candidates=1024).centers

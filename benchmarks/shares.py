@@ -20,7 +20,7 @@ def work(folder: Path) -> None:
     """What each process runs. It notes its peak beyond that of its imports."""
     import os
 
-    import vkoga2l.runs.execution  # noqa: F401
+    import vkoga2l.jobs.execution  # noqa: F401
     from vkoga2l.commands.main import main
 
     before = peak_megabytes()

@@ -19,7 +19,7 @@ from timed_fit import warm_up
 import vkoga2l
 from vkoga2l.data.functions import FUNCTIONS
 from vkoga2l.numerics.block_greedy import select_in_blocks
-from vkoga2l.numerics.greedy import Rule, Selection, select_exactly
+from vkoga2l.numerics.greedy import CenterSet, Rule, select_exactly
 from vkoga2l.numerics.kernels import Kernel
 from vkoga2l.numerics.least_squares import NewtonBasis, NormalEquations
 from vkoga2l.numerics.losses import RippaLoss, regularized_matrix
@@ -34,8 +34,8 @@ def problem(rows: int = ROWS) -> Rows:
     return Rows.whole(torch.from_numpy(x), torch.from_numpy(y[:, None]))
 
 
-def select(rows: Rows, centers: int, kernel: Kernel, blocks: bool = False) -> Selection:
-    start = Selection.through(kernel, MU, rows.x[:0], rows.y[:0])
+def select(rows: Rows, centers: int, kernel: Kernel, blocks: bool = False) -> CenterSet:
+    start = CenterSet.through(kernel, MU, rows.x[:0], rows.y[:0])
     if blocks:
         return select_in_blocks(start, rows, Rule(1), centers, block_size=64, candidates=1024)
     return select_exactly(start, rows, Rule(1), centers)
@@ -62,7 +62,7 @@ def against_pymor() -> list[list]:
     return [["pyMOR / exact pass, 250 centers, s", theirs, ours]]
 
 
-def selection() -> list[list]:
+def center_set() -> list[list]:
     rows, basis = problem(), torch.rand(1000, ROWS, dtype=torch.float64)
 
     def bare_products() -> None:
@@ -209,7 +209,7 @@ def prediction(folder: Path) -> list[list]:
 
 if __name__ == "__main__":
     sections = {
-        "selection": selection,
+        "selection": center_set,
         "arithmetic": arithmetic,
         "step": training_step,
         "prediction": lambda: prediction(Path(scratch)),

@@ -12,13 +12,14 @@ FROM_THE_BOTTOM = [
     "numerics",
     "tables",
     "data",
+    "problem",
     "model",
     "decisions",
     "surrogate",
     "reporting",
     "engine",
     "fitting",
-    "runs",
+    "jobs",
     "study",
 ]
 TOP = {"commands", "estimator"}
@@ -27,6 +28,7 @@ BARRED = {
     "numerics": {"numpy", "lightning"},
     "tables": {"torch", "lightning", "numerics"},
     "data": {"torch", "lightning", "numerics"},
+    "problem": {"torch", "lightning", "numerics"},
     "model": {"lightning"},
     "decisions": {"lightning"},
     "surrogate": {"lightning"},

@@ -21,9 +21,9 @@ from vkoga2l.data.markers import as_markers
 from vkoga2l.data.schema import Encoded, Markers
 from vkoga2l.engine.runtime import Runtime
 from vkoga2l.errors import InputError
-from vkoga2l.fitting.glitches import glitch_notice
 from vkoga2l.fitting.pipeline import fit
-from vkoga2l.fitting.preparation import prepare
+from vkoga2l.fitting.preparation.glitches import glitch_notice
+from vkoga2l.fitting.preparation.prepare import prepare
 from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.model.storage.file import read_model
 from vkoga2l.settings.fit import Settings

@@ -11,9 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from vkoga2l.data.aims import Aims, Limits, Objectives, target_index
 from vkoga2l.data.inputs import encode
-from vkoga2l.data.ranges import Bounds
 from vkoga2l.data.schema import Encoded
 from vkoga2l.errors import InputError
 from vkoga2l.model.inspection import Inspection, inspect
@@ -21,13 +19,15 @@ from vkoga2l.model.module import SurrogateModule
 from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.model.storage.file import read_model, write_model
 from vkoga2l.numerics.greedy import Progress
+from vkoga2l.problem.aims import Aims, Limits, Objectives, target_index
+from vkoga2l.problem.ranges import Bounds
 from vkoga2l.wording import counted
 
 # Decisions are imported on first use: predicting should not wait for scipy.
 if TYPE_CHECKING:
-    from vkoga2l.decisions.optimum import Optimum
-    from vkoga2l.decisions.propagation import Propagation
-    from vkoga2l.decisions.sobol import SobolIndices
+    from vkoga2l.decisions.optimization.optimum import Optimum
+    from vkoga2l.decisions.propagation.propagation import Propagation
+    from vkoga2l.decisions.propagation.sobol import SobolIndices
 
 _BLOCK_ENTRIES = 2**17
 
@@ -159,7 +159,7 @@ class ModelMethods:
         -------
         A SobolIndices, whose docstring lists its fields.
         """
-        from vkoga2l.decisions.sobol import sobol
+        from vkoga2l.decisions.propagation.sobol import sobol
 
         return sobol(self._fitted(), bounds, seed)
 
@@ -190,8 +190,8 @@ class ModelMethods:
         -------
         A Propagation, in which each figure has a 95% interval that includes the model's error.
         """
-        from vkoga2l.decisions.distributions import JointDistribution
-        from vkoga2l.decisions.propagation import propagate
+        from vkoga2l.decisions.propagation.propagation import propagate
+        from vkoga2l.problem.distributions import JointDistribution
 
         saved = self._fitted()
         distribution = JointDistribution.of(
@@ -227,7 +227,7 @@ class ModelMethods:
         -------
         An Optimum, whose docstring lists its fields. Several objectives give a list of them.
         """
-        from vkoga2l.decisions.optimum import optimize
+        from vkoga2l.decisions.optimization.optimum import optimize
 
         aims = Aims.parse(self._fitted().schema, minimize, maximize, subject_to)
         found = optimize(self._fitted(), aims, bounds, seed, chance, n)
@@ -263,7 +263,7 @@ class ModelMethods:
         The row indices of the chosen `candidates`, or else a dict with a column for each input.
         The best run comes first.
         """
-        from vkoga2l.decisions.suggestions import Suggestions
+        from vkoga2l.decisions.optimization.suggestions import Suggestions
 
         saved = self._fitted()
         run = np.empty((0, saved.schema.width))

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy.stats import qmc
 
-from vkoga2l.data.ranges import by_name
+from vkoga2l.problem.ranges import by_name
 
 RANGES = ["span=8:12", "load=1e3:1e6:log", "ribs=2:6:int", "material=steel,alu", "day=2024-01-01:2024-01-10"]
 

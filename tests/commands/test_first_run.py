@@ -13,7 +13,7 @@ def test_the_bare_command_shows_the_method(cli, tmp_path, monkeypatch):
 
     def watched_hook(callback, trainer, module):
         hook(callback, trainer, module)
-        centers.append(len(callback.selection))
+        centers.append(len(callback.center_set))
 
     monkeypatch.setattr(GreedyCallback, "on_fit_end", watched_hook)
     # Refinement comes after all that is checked here, and takes most of the time.

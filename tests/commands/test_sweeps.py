@@ -13,8 +13,8 @@ from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
 from vkoga2l.commands import train
 from vkoga2l.commands.overrides import sweep_overrides, swept_values
 from vkoga2l.commands.sweeping import summarize
+from vkoga2l.jobs.overwriting import check_sweep_folder
 from vkoga2l.reporting.sweep import SweepJob
-from vkoga2l.runs.overwriting import check_sweep_folder
 
 TINY = ["data.rows=200", "greedy.max_centers=10", "rippa.epochs=1"]
 RELEASED = ["val/nmse", "test/nmse", "test/mse", "centers", "seconds/fit", "job", "status"]

@@ -8,7 +8,7 @@ from scipy.stats import qmc
 
 from vkoga2l import Study, TwoLayerRegressor, load
 from vkoga2l.data.gaps_in_targets import regions_of_gaps
-from vkoga2l.decisions.optimum import _percent_below
+from vkoga2l.decisions.optimization.optimum import _percent_below
 from vkoga2l.model.success import JointSuccess, SuccessModel
 
 pytestmark = pytest.mark.filterwarnings("ignore:Kept", "ignore:Skipped")

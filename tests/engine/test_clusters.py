@@ -9,7 +9,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from vkoga2l import machine
 from vkoga2l.engine.devices import choose_device
-from vkoga2l.engine.places import Place, given_place
+from vkoga2l.engine.rank_info import RankInfo, given_rank
 from vkoga2l.settings.loading import settings_for_arrays
 
 SMALL = [*QUICK_OVERRIDES, "data.rows=100", "greedy.max_centers=5", "refine.enabled=false"]
@@ -37,13 +37,13 @@ def gpus(monkeypatch, count, **keys):
 
 
 def test_srun_s_variables_place_a_rank(slurm, monkeypatch):
-    assert given_place(use_slurm=True) == Place(5, 7, 1, 3, "tcp://n04:16010")
-    assert given_place(use_slurm=False) is None
+    assert given_rank(use_slurm=True) == RankInfo(5, 7, 1, 3, "tcp://n04:16010")
+    assert given_rank(use_slurm=False) is None
     slurm(STEP_ID=1)
-    assert given_place(use_slurm=True).meeting == "tcp://n04:16011"
+    assert given_rank(use_slurm=True).meeting == "tcp://n04:16011"
     monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
     monkeypatch.setenv("MASTER_PORT", "29999")
-    assert given_place(use_slurm=True).meeting == "tcp://127.0.0.1:29999"
+    assert given_rank(use_slurm=True).meeting == "tcp://127.0.0.1:29999"
 
 
 @pytest.mark.skipif(os.name != "posix", reason="SLURM's terminals")
@@ -53,7 +53,7 @@ def test_srun_s_variables_place_a_rank(slurm, monkeypatch):
 def test_a_command_in_an_interactive_shell_waits_for_no_one(slurm, monkeypatch, terminal, is_the_task, joins):
     slurm(PTY_PORT=1, TASK_PID=os.getpid() if is_the_task else 1)
     monkeypatch.setattr(os, "ctermid", lambda: os.devnull if terminal else "")
-    assert (given_place(use_slurm=True) is not None) == joins
+    assert (given_rank(use_slurm=True) is not None) == joins
 
 
 @pytest.mark.parametrize(("visible", "index"), [(1, 0), (4, 1)])
@@ -106,7 +106,7 @@ def fail_on_the_gpu(*_):
     [(fail_on_the_gpu, "the GPU is out of memory"), (lambda *_: torch.empty(2**58), "out of memory")],
 )
 def test_a_failed_allocation_ends_in_one_line(monkeypatch, cli, tmp_path, fail, words):
-    monkeypatch.setattr("vkoga2l.runs.execution.run", fail)
+    monkeypatch.setattr("vkoga2l.jobs.execution.run", fail)
     done = cli("train", *SMALL, f"hydra.run.dir={tmp_path}")
     assert done.code == 1 and done.err.startswith(f"error: {words}; lower") and done.err.count("\n") == 1
 

@@ -6,7 +6,7 @@ from helpers import uniform
 from stand_in_device import DEVICE, stand_in_device
 
 from vkoga2l.numerics.block_greedy import _highest, select_in_blocks
-from vkoga2l.numerics.greedy import Rule, Selection, select_exactly
+from vkoga2l.numerics.greedy import CenterSet, Rule, select_exactly
 from vkoga2l.numerics.kernels import Kernel
 from vkoga2l.numerics.rows import Rows
 from vkoga2l.numerics.warp import Warp
@@ -16,7 +16,7 @@ Y = torch.sin(Z[:, :2] * Z[:, 1:])
 
 
 def select(z, y, rule, budget, order=1, blocks=False):
-    start, rows = Selection.through(Kernel("matern", order), 1e-6, z[:0], y[:0]), Rows.whole(z, y)
+    start, rows = CenterSet.through(Kernel("matern", order), 1e-6, z[:0], y[:0]), Rows.whole(z, y)
     if blocks:
         return select_in_blocks(start, rows, rule, budget, 64, 256)
     return select_exactly(start, rows, rule, budget)

@@ -11,7 +11,7 @@ from helpers import QUICK_OVERRIDES, quick, wave
 from vkoga2l import InputError
 from vkoga2l.engine import memory
 from vkoga2l.engine.runtime import Runtime
-from vkoga2l.fitting.memory_needs import estimate
+from vkoga2l.fitting.preparation.memory_needs import estimate
 from vkoga2l.numerics.rows import World
 from vkoga2l.settings.loading import settings_for_arrays
 
@@ -45,7 +45,7 @@ def test_auto_keeps_small_fits_on_the_cpu_and_says_so(gpu, options, rows, ranks,
 def test_a_command_gives_its_rows_to_that_choice(gpu, cli, monkeypatch, tmp_path):
     devices = []
     monkeypatch.setattr(
-        "vkoga2l.runs.execution.run", lambda job, runtime: devices.append(runtime.device.type)
+        "vkoga2l.jobs.execution.run", lambda job, runtime: devices.append(runtime.device.type)
     )
     for rows in (100, 20_000):
         cli("train", *QUICK_OVERRIDES, f"data.rows={rows}", f"hydra.run.dir={tmp_path}")

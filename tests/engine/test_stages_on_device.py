@@ -43,7 +43,7 @@ def test_a_run_on_the_device_matches_the_cpu(name, cli, tmp_path, monkeypatch):
         return reported.pop().metrics
 
     reported, earlier = [], tmp_path / "earlier"
-    monkeypatch.setattr("vkoga2l.runs.execution.write_results", lambda found, *_: reported.append(found))
+    monkeypatch.setattr("vkoga2l.jobs.execution.write_results", lambda found, *_: reported.append(found))
     monkeypatch.setattr("vkoga2l.fitting.strategies.gradients.likelihood._ITERATIONS", 2)
     table("gradients" in name).to_csv(tmp_path / "runs.csv", index=False)
     overrides = [own.format(earlier=earlier) for own in RUNS[name]]

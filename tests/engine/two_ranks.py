@@ -8,19 +8,19 @@ import torch
 import torch.distributed as dist
 
 from vkoga2l.numerics.block_greedy import select_in_blocks
-from vkoga2l.numerics.greedy import Rule, Selection, select_exactly
+from vkoga2l.numerics.greedy import CenterSet, Rule, select_exactly
 from vkoga2l.numerics.kernels import Kernel
 from vkoga2l.numerics.least_squares import NewtonBasis, NormalEquations
 from vkoga2l.numerics.rows import Rows, World
 
 
 def fit(rows, rule, blocks):
-    start = Selection.through(Kernel("matern", 1), 1e-4, rows.x[:0], rows.y[:0])
-    selection = (
+    start = CenterSet.through(Kernel("matern", 1), 1e-4, rows.x[:0], rows.y[:0])
+    center_set = (
         select_in_blocks(start, rows, rule, 40, 8, 64) if blocks else select_exactly(start, rows, rule, 40)
     )
-    ridge = NormalEquations.over(NewtonBasis(selection.kernel, selection.centers), [rows]).solve(1e-3)
-    return selection.ids, selection.lower, selection.weights, ridge.weights
+    ridge = NormalEquations.over(NewtonBasis(center_set.kernel, center_set.centers), [rows]).solve(1e-3)
+    return center_set.ids, center_set.lower, center_set.weights, ridge.weights
 
 
 def compare(rank, meeting):

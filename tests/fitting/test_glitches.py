@@ -6,7 +6,7 @@ from helpers import nmse
 
 from vkoga2l import TwoLayerRegressor
 from vkoga2l.data.dataset import from_arrays
-from vkoga2l.fitting.glitches import without_glitches
+from vkoga2l.fitting.preparation.glitches import without_glitches
 from vkoga2l.numerics.rows import ALONE
 from vkoga2l.settings.loading import settings_for_arrays
 

@@ -9,7 +9,6 @@ from helpers import dense, uniform
 from vkoga2l.data.schema import Column, Schema
 from vkoga2l.fitting.folds import BY_GROUP, BY_ROW, Folds
 from vkoga2l.fitting.hyperparameters import Hyperparameters
-from vkoga2l.fitting.plan import Plan
 from vkoga2l.fitting.posteriors import gradient_enhanced
 from vkoga2l.fitting.posteriors.censored import CensoredPosterior
 from vkoga2l.fitting.posteriors.exact import ExactPosterior
@@ -19,6 +18,7 @@ from vkoga2l.fitting.posteriors.gradient_enhanced import (
     Observations,
 )
 from vkoga2l.fitting.posteriors.sparse import InducingPoints, SparsePosterior
+from vkoga2l.fitting.preparation.plan import Plan
 from vkoga2l.fitting.training_data import TrainingData
 from vkoga2l.model.predictor import Predictor
 from vkoga2l.model.saved_model import SavedModel

@@ -11,8 +11,8 @@ from helpers import finite_differences, wave
 from vkoga2l import TwoLayerRegressor
 from vkoga2l.fitting.candidate import Candidate, PriorMean
 from vkoga2l.fitting.folds import BY_GROUP, BY_ROW
-from vkoga2l.fitting.plan import Plan
 from vkoga2l.fitting.posteriors.posterior import Residuals
+from vkoga2l.fitting.preparation.plan import Plan
 from vkoga2l.fitting.selection import score, select
 from vkoga2l.fitting.training_data import TrainingData
 from vkoga2l.numerics.rows import Rows

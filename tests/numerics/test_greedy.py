@@ -7,15 +7,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from vkoga2l.numerics.block_greedy import select_in_blocks
-from vkoga2l.numerics.greedy import Rule, Selection, select_exactly
+from vkoga2l.numerics.greedy import CenterSet, Rule, select_exactly
 from vkoga2l.numerics.kernels import Kernel
 from vkoga2l.numerics.rows import Rows
 
 MATERN = Kernel("matern", 1)
 
 
-def coefficients(selection):
-    return torch.linalg.solve_triangular(selection.lower.T, selection.weights, upper=True)
+def coefficients(center_set):
+    return torch.linalg.solve_triangular(center_set.lower.T, center_set.weights, upper=True)
 
 
 def problem(rows=80, outputs=2, seed=0):
@@ -24,7 +24,7 @@ def problem(rows=80, outputs=2, seed=0):
 
 
 def select(z, y, rule, budget, mu=0.0, kernel=MATERN, blocks=None):
-    start = Selection.through(kernel, mu, z[:0], y[:0])
+    start = CenterSet.through(kernel, mu, z[:0], y[:0])
     if blocks:
         return select_in_blocks(start, Rows.whole(z, y), rule, budget, *blocks)
     return select_exactly(start, Rows.whole(z, y), rule, budget)
@@ -62,12 +62,12 @@ def test_each_rule_picks_what_a_naive_loop_picks(beta, gamma, mu):
 @pytest.mark.parametrize("kernel", KERNELS, ids=str)
 def test_coefficients_and_power_equal_a_dense_solve(kernel, mu, blocks):
     z, y = problem()
-    selection = select(z, y, Rule(0.5), 20, mu, kernel, blocks)
-    alpha, residual, power = dense_fit(kernel, z, y, selection.ids, mu)
-    free = [i for i in range(len(z)) if i not in selection.ids]
-    torch.testing.assert_close(coefficients(selection), alpha, rtol=1e-6, atol=1e-6)
-    assert selection.max_residual[20] == pytest.approx(float(residual[free].max()), abs=1e-7)
-    assert selection.max_power[20] == pytest.approx(float(power[free].max()), abs=1e-7)
+    center_set = select(z, y, Rule(0.5), 20, mu, kernel, blocks)
+    alpha, residual, power = dense_fit(kernel, z, y, center_set.ids, mu)
+    free = [i for i in range(len(z)) if i not in center_set.ids]
+    torch.testing.assert_close(coefficients(center_set), alpha, rtol=1e-6, atol=1e-6)
+    assert center_set.max_residual[20] == pytest.approx(float(residual[free].max()), abs=1e-7)
+    assert center_set.max_power[20] == pytest.approx(float(power[free].max()), abs=1e-7)
 
 
 @settings(max_examples=40, deadline=None, derandomize=True)
@@ -79,17 +79,17 @@ def test_coefficients_and_power_equal_a_dense_solve(kernel, mu, blocks):
 )
 def test_more_centers_than_rows_means_each_row_once(seed, rows, beta, blocks):
     z, y = uniform(rows, 2, seed=seed).repeat(2, 1), uniform(2 * rows, 1, seed=seed)
-    selection = select(z, y, Rule(beta), 10**9, 1e-3, blocks=blocks)
-    assert sorted(selection.ids) == list(range(2 * rows))
-    assert selection.stop == "rows"
+    center_set = select(z, y, Rule(beta), 10**9, 1e-3, blocks=blocks)
+    assert sorted(center_set.ids) == list(range(2 * rows))
+    assert center_set.stop == "rows"
 
 
 @pytest.mark.parametrize("blocks", [None, (4, 12)])
 def test_without_regularization_a_repeated_row_is_left_out(blocks):
     z = uniform(10, 2).repeat(2, 1)
-    selection = select(z, uniform(20, 1), Rule(1), 20, blocks=blocks)
-    assert (len(selection), selection.stop) == (10, "power")
-    assert coefficients(selection).isfinite().all()
+    center_set = select(z, uniform(20, 1), Rule(1), 20, blocks=blocks)
+    assert (len(center_set), center_set.stop) == (10, "power")
+    assert coefficients(center_set).isfinite().all()
 
 
 @pytest.mark.parametrize(
@@ -100,16 +100,16 @@ def test_without_regularization_a_repeated_row_is_left_out(blocks):
     ],
 )
 def test_it_stops_at_the_first_size_within_the_tolerance(rule, stop, curve):
-    selection = select(*problem(300, 1), rule, 300)
-    values = getattr(selection, curve)
-    assert selection.stop == stop
-    assert values[len(selection)] <= 0.05 < values[len(selection) - 1]
+    center_set = select(*problem(300, 1), rule, 300)
+    values = getattr(center_set, curve)
+    assert center_set.stop == stop
+    assert values[len(center_set)] <= 0.05 < values[len(center_set) - 1]
 
 
 def test_a_pass_can_go_on_from_given_centers():
     z, y = problem()
     whole = select(z, y, Rule(1), 25, 1e-3)
-    start = Selection.through(MATERN, 1e-3, z[whole.ids[:10]], y[whole.ids[:10]])
+    start = CenterSet.through(MATERN, 1e-3, z[whole.ids[:10]], y[whole.ids[:10]])
     assert select_exactly(start, Rows.whole(z, y), Rule(1), 25).ids[10:] == whole.ids[10:]
 
 

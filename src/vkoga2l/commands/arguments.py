@@ -8,10 +8,10 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from vkoga2l.data.ranges import by_name
 from vkoga2l.data.schema import Schema
 from vkoga2l.errors import InputError
-from vkoga2l.runs.overwriting import files_of, is_among
+from vkoga2l.jobs.overwriting import files_of, is_among
+from vkoga2l.problem.ranges import by_name
 from vkoga2l.study.study_file import StudyFile, read_study
 from vkoga2l.tables.combining import matching_files, read_tables
 from vkoga2l.tables.names import match_names

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from vkoga2l.commands.arguments import bounds_for, read_whole, refuse_overwriting, study_of, tell
-from vkoga2l.data.aims import Aims
-from vkoga2l.decisions import optimum
-from vkoga2l.decisions.suggestions import Suggestions
+from vkoga2l.decisions.optimization import optimum
+from vkoga2l.decisions.optimization.suggestions import Suggestions
 from vkoga2l.errors import InputError
+from vkoga2l.jobs.progress import progress_bar
 from vkoga2l.model.storage.file import model_file, read_model
-from vkoga2l.runs.progress import progress_bar
+from vkoga2l.problem.aims import Aims
 from vkoga2l.surrogate import Surrogate
 from vkoga2l.tables.names import distinct_names
 from vkoga2l.tables.writing import write_csv

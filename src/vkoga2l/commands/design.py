@@ -5,11 +5,11 @@ from argparse import Namespace
 import numpy as np
 
 from vkoga2l.commands.arguments import read_whole, refuse_overwriting, study_of, tell
-from vkoga2l.data import designs
-from vkoga2l.data.aims import Aims
 from vkoga2l.data.encoding import Screen, locate_inputs, parse_inputs
-from vkoga2l.data.ranges import Range, as_columns, by_name, parse_range, schema_of
 from vkoga2l.errors import InputError
+from vkoga2l.problem.aims import Aims
+from vkoga2l.problem.ranges import Range, as_columns, by_name, parse_range, schema_of
+from vkoga2l.problem.space_filling import space_filling
 from vkoga2l.tables.table import Table
 from vkoga2l.tables.writing import write_csv
 from vkoga2l.wording import counted
@@ -27,7 +27,7 @@ def design(arguments: Namespace) -> None:
         limits += Aims.parse(schema_of(ranges, targets), subject_to=study.limits).input_limits
     names = [one.name for one in ranges]
     known = _rows(read_whole(arguments.extend, arguments, names), ranges) if arguments.extend else None
-    rows = designs.design(ranges, arguments.n, arguments.seed, known, limits)
+    rows = space_filling(ranges, arguments.n, arguments.seed, known, limits)
     write_csv([as_columns(ranges, rows)], arguments.output)
     if len(rows) < arguments.n:
         tell("warning", [f"The ranges hold only {counted(len(rows), 'new row')}, not {arguments.n:,}."])

@@ -16,10 +16,10 @@ from omegaconf.errors import OmegaConfBaseException
 
 from vkoga2l.commands.failures import reporting_failures
 from vkoga2l.commands.overrides import TABLE_KEYS, sweep_overrides
-from vkoga2l.engine.places import given_place
+from vkoga2l.engine.rank_info import given_rank
 from vkoga2l.errors import InputError
 from vkoga2l.files import job_files
-from vkoga2l.runs.overwriting import check_sweep_folder, files_of
+from vkoga2l.jobs.overwriting import check_sweep_folder, files_of
 from vkoga2l.tables.paths import matching_files
 
 _DATA_KEYS = {"data", "data_root", "experiment", *TABLE_KEYS}
@@ -47,7 +47,7 @@ class OpenFolder(Callback):
     def _open(self, folder: Path, config: DictConfig, is_sweep: bool) -> None:
         with reporting_failures():
             # Only now is it known whether an experiment is a sweep.
-            if is_sweep and given_place(use_slurm=config.trainer.devices != 1):
+            if is_sweep and given_rank(use_slurm=config.trainer.devices != 1):
                 raise InputError(
                     "a sweep cannot run under torchrun or srun; use trainer=ddp_cpu or sweep=slurm with -m"
                 )

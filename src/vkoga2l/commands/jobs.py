@@ -20,8 +20,8 @@ from vkoga2l.commands.user_parts import (
 from vkoga2l.compat.run_configs import with_later_keys
 from vkoga2l.data.dataset import TableSource
 from vkoga2l.errors import InputError
-from vkoga2l.runs.job import FunctionSource, Job, UserSource
-from vkoga2l.runs.overwriting import is_run_config
+from vkoga2l.jobs.job import FunctionSource, Job, UserSource
+from vkoga2l.jobs.overwriting import is_run_config
 from vkoga2l.settings.fit import Settings
 from vkoga2l.settings.loading import checked
 from vkoga2l.settings.trainer import TrainerSettings

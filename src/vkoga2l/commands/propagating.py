@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from vkoga2l.commands.arguments import read_whole, refuse_overwriting, study_of, tell
-from vkoga2l.data.aims import Aims
-from vkoga2l.data.ranges import by_name
-from vkoga2l.decisions import propagation
-from vkoga2l.decisions.distributions import JointDistribution
+from vkoga2l.decisions.propagation import propagation
 from vkoga2l.errors import InputError
 from vkoga2l.files import write_atomically
 from vkoga2l.model.storage.file import model_file, read_model
+from vkoga2l.problem.aims import Aims
+from vkoga2l.problem.distributions import JointDistribution
+from vkoga2l.problem.ranges import by_name
 from vkoga2l.reporting.propagation_report import propagation_html, summary_sentences
 from vkoga2l.tables.writing import write_csv
 from vkoga2l.wording import counted

@@ -8,9 +8,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from vkoga2l.commands.failures import explain, is_expected
+from vkoga2l.jobs.overwriting import check_job_file
 from vkoga2l.reporting.experiments import EXPERIMENTS, write_experiment
 from vkoga2l.reporting.sweep import SweepJob, read_jobs, write_summary
-from vkoga2l.runs.overwriting import check_job_file
 
 
 def run_sweep_job(

@@ -34,10 +34,10 @@ from vkoga2l.commands.overrides import (
     swept_values,
     with_plus,
 )
-from vkoga2l.engine.places import given_place
+from vkoga2l.engine.rank_info import given_rank
 from vkoga2l.errors import InputError
-from vkoga2l.runs.job import Job
-from vkoga2l.runs.overwriting import check_run_folder, stage_checkpoints
+from vkoga2l.jobs.job import Job
+from vkoga2l.jobs.overwriting import check_run_folder, stage_checkpoints
 from vkoga2l.settings.loading import CONF, plain
 
 _MULTIRUN = {"-m", "--multirun"}
@@ -64,8 +64,8 @@ def train(arguments: list[str]) -> None:
         folder = Path(resumed[0].removeprefix("resume=")).expanduser()
         _run_hydra([*arguments, "hydra.run.dir=."], partial(_resume, folder))
         return
-    place = given_place(use_slurm=bool({"trainer=ddp", "trainer=ddp_cpu"} & set(arguments)))
-    if place and place.rank:
+    rank_info = given_rank(use_slurm=bool({"trainer=ddp", "trainer=ddp_cpu"} & set(arguments)))
+    if rank_info and rank_info.rank:
         # Hydra creates the run's folder, and only rank 0 is to write.
         arguments.append("hydra.run.dir=.")
     _run_hydra(arguments, partial(_task, overrides))
@@ -126,17 +126,17 @@ def _resume(folder: Path, config: DictConfig) -> None:
 
 def _execute(job: Job) -> None:
     # Under a launcher, rank 0 checks once the ranks have met, or the others would wait for it.
-    if not given_place(use_slurm=job.trainer.devices != 1):
+    if not given_rank(use_slurm=job.trainer.devices != 1):
         check_run_folder(job.folder, job.input_files())
     _announce(job, f"Reading {getattr(job.source, 'path', None) or job.config['data']['source']}")
-    rows = job.read_ahead(has_ranks=job.trainer.devices != 1 or bool(given_place(use_slurm=False)))
+    rows = job.read_ahead(has_ranks=job.trainer.devices != 1 or bool(given_rank(use_slurm=False)))
     _announce(job, f"Starting on {rows}")
     count = job.rows_read
     with importing():
         from vkoga2l.engine.devices import process_count
         from vkoga2l.engine.ranks import launch
 
-        if process_count(job.trainer) > 1 and not given_place(use_slurm=True):
+        if process_count(job.trainer) > 1 and not given_rank(use_slurm=True):
             job.forget_inputs()  # Each new process reads for itself.
         else:
             import_module("vkoga2l.engine.runtime")
@@ -149,8 +149,8 @@ def _execute(job: Job) -> None:
 
 
 def _announce(job: Job, text: str) -> None:
-    place = given_place(use_slurm=job.trainer.devices != 1)
-    if job.trainer.progress and not (place and place.rank):
+    rank_info = given_rank(use_slurm=job.trainer.devices != 1)
+    if job.trainer.progress and not (rank_info and rank_info.rank):
         # A reader that has had enough, as with `| head`, must not cost the model.
         with suppress(BrokenPipeError):
             print(f"{text} ...", flush=True)
@@ -158,7 +158,7 @@ def _announce(job: Job, text: str) -> None:
 
 def _run(job: Job, runtime: Any) -> None:
     with importing():
-        from vkoga2l.runs.execution import run
+        from vkoga2l.jobs.execution import run
 
     # TensorBoard writes from a thread, and hands its failure on a full disk to ours as well.
     threading.excepthook = lambda failure: (

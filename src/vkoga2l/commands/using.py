@@ -9,13 +9,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from vkoga2l.commands.arguments import bounds_for, read_in_chunks, refuse_overwriting, tell
-from vkoga2l.data.aims import target_index
 from vkoga2l.data.inputs import encode
 from vkoga2l.errors import InputError
 from vkoga2l.model import inspection
 from vkoga2l.model.activations import LearnedActivations
 from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.model.storage.file import model_file, read_model
+from vkoga2l.problem.aims import target_index
 from vkoga2l.surrogate import (
     Surrogate,
     check_level,
@@ -143,7 +143,7 @@ def _show_activations(activations: LearnedActivations) -> None:
 
 def _show_sobol(saved: SavedModel, target: int | None, arguments: Namespace) -> None:
     # Imported here, since predicting should not wait for scipy.
-    from vkoga2l.decisions.sobol import sobol
+    from vkoga2l.decisions.propagation.sobol import sobol
 
     found, names = (
         sobol(saved, bounds_for(saved.schema, arguments), arguments.seed, target),

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from vkoga2l.data.columns import find_columns
 from vkoga2l.data.schema import Markers
-from vkoga2l.data.selection import find_columns
 from vkoga2l.data.source import TableSource
 from vkoga2l.tables.cells import Table
 from vkoga2l.tables.names import match_names

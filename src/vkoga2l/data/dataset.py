@@ -7,6 +7,11 @@ from typing import Any
 import numpy as np
 
 from vkoga2l.data.advice import Advice, CommandAdvice, EstimatorAdvice
+from vkoga2l.data.columns import (
+    default_inputs,
+    in_model_order,
+    locate_targets,
+)
 from vkoga2l.data.copies import copied_from
 from vkoga2l.data.counting import CopiesRule, Tally, array_weights, column_weights, tally_rows
 from vkoga2l.data.encoding import Screen
@@ -18,11 +23,6 @@ from vkoga2l.data.other_results import other_result_notices
 from vkoga2l.data.readers import Reader, SchemaFinder, SchemaFollower, table_reader
 from vkoga2l.data.row_counters import row_counter_notices
 from vkoga2l.data.schema import Markers, Schema
-from vkoga2l.data.selection import (
-    default_inputs,
-    in_model_order,
-    locate_targets,
-)
 from vkoga2l.data.source import TableSource
 from vkoga2l.data.splitting import split_rows
 from vkoga2l.data.wild_values import wild_value_notices

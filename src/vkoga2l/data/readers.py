@@ -8,14 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from vkoga2l.data.encoding import locate_inputs, parse_inputs, with_implied
-from vkoga2l.data.examples import Examples, labelled, parse_targets
-from vkoga2l.data.gradients import Gradients, table_gradients
-from vkoga2l.data.inference import fit_inputs, likely_inputs
-from vkoga2l.data.markers import without_markers
-from vkoga2l.data.row_counters import without_counters
-from vkoga2l.data.schema import Markers, Schema
-from vkoga2l.data.selection import (
+from vkoga2l.data.columns import (
     add_file_settings,
     find_about_rows,
     find_columns,
@@ -24,6 +17,13 @@ from vkoga2l.data.selection import (
     in_model_order,
     locate_targets,
 )
+from vkoga2l.data.encoding import locate_inputs, parse_inputs, with_implied
+from vkoga2l.data.examples import Examples, labelled, parse_targets
+from vkoga2l.data.gradients import Gradients, table_gradients
+from vkoga2l.data.inference import fit_inputs, likely_inputs
+from vkoga2l.data.markers import without_markers
+from vkoga2l.data.row_counters import without_counters
+from vkoga2l.data.schema import Markers, Schema
 from vkoga2l.data.source import TableSource
 from vkoga2l.tables.cells import Table
 from vkoga2l.wording import listed

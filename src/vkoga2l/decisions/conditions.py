@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vkoga2l.data.aims import Aims, Limit
 from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.model.success import Success, SuccessModel, jointly
+from vkoga2l.problem.aims import Aims, Limit
 
 
 @dataclass(frozen=True)

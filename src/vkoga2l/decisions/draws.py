@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from vkoga2l.data.input_limits import spread_places
 from vkoga2l.model.predictor import Predictor
 from vkoga2l.model.variance_term import VarianceTerm
 from vkoga2l.numerics.calibration import with_tails
 from vkoga2l.numerics.covariance import translates_of
 from vkoga2l.numerics.linalg import eigh
+from vkoga2l.problem.input_limits import spread_places
 
 _ANCHORS, _HIGHEST_RANK, _LEAST_EIGENVALUE = 512, 128, 1e-6
 _CHUNK_ROWS, _CHUNK_ENTRIES = 2048, 2**19

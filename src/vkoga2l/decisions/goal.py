@@ -6,14 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from vkoga2l.data.aims import Aims
-from vkoga2l.data.formulas import Formula
 from vkoga2l.decisions.conditions import Conditions
 from vkoga2l.decisions.draws import draws_at
 from vkoga2l.model.predictor import Predictor
 from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.model.success import Success, chance_of
 from vkoga2l.numerics.calibration import without_tails
+from vkoga2l.problem.aims import Aims
+from vkoga2l.problem.formulas import Formula
 
 # So many spreads away, a limit is met or missed for sure. An undefined formula counts as that far off.
 _CERTAIN = 1e3

@@ -1,22 +1,19 @@
 """The inputs that a decision may choose among: the training range, changed by the user's bounds."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from vkoga2l.data.aims import Limit, position_of
-from vkoga2l.data.formulas import Formula
-from vkoga2l.data.input_limits import InputLimits
-from vkoga2l.data.ranges import Bounds, Range, between, encoded_rows, range_of, values_at
-from vkoga2l.data.schema import Column, Schema
-from vkoga2l.errors import InputError
+from vkoga2l.data.schema import Schema
 from vkoga2l.model.input_rules import relation_text
 from vkoga2l.model.saved_model import SavedModel
-from vkoga2l.wording import listed, shown
+from vkoga2l.problem.aims import Limit
+from vkoga2l.problem.formulas import Formula
+from vkoga2l.problem.given_ranges import by_position, given_range
+from vkoga2l.problem.input_limits import InputLimits
+from vkoga2l.problem.ranges import Bounds, Range, between, encoded_rows, values_at
 
 # A relation that stated equalities keep to within this much is theirs already.
 _IMPLIED = 1e-3
@@ -119,47 +116,3 @@ def _with_relation(limits: InputLimits, relation: list[float], schema: Schema) -
     limit = Limit(f"{text}, as all training rows do", total, Formula(constant=relation[-1]), is_equality=True)
     is_implied = abs(InputLimits(limits.ranges, (limit,)).excesses(limits.pool(16, 0))).max() < _IMPLIED
     return limits if is_implied else replace(limits, limits=(*limits.limits, limit))
-
-
-def by_position(schema: Schema, bounds: Bounds) -> dict[int, Any]:
-    """The `bounds` by the positions of their inputs. An unknown or repeated input is an InputError."""
-    if not isinstance(bounds, Mapping | None):
-        raise InputError("bounds must be a dict by input, as in {'span': (9, 11)}")
-    names, found = [column.name for column in schema.inputs], {}
-    for key, bound in (bounds or {}).items():
-        if (position := position_of(key, names)) is None:
-            raise InputError(f"the model has no input {key!r}; it takes {listed(names)}")
-        if position in found:
-            raise InputError(f"{shown(names[position])} has two ranges; give one")
-        found[position] = bound
-    return found
-
-
-def given_range(column: Column, bound: Any) -> Range:
-    """Text as on the command line; a pair of ends; a set or a range of choices; or one value."""
-    if column.kind == "category":
-        if isinstance(bound, Range):
-            bound = bound.cells(np.array(bound.choices or [bound.low])).tolist()
-        items = list(bound) if np.iterable(bound) else [bound]
-        return _levels(column, bound.split(",") if isinstance(bound, str) else items)
-    found = range_of(column.name, bound, keep_codes=False)
-    if found is None or found.kind != column.kind:
-        wanted = "dates such as 2024-01-31" if column.kind == "date" else "finite numbers"
-        raise InputError(f"the bounds of {shown(column.name)} must be {wanted}, not {shown(bound)}")
-    return replace(found, name=column.name)
-
-
-def _levels(column: Column, labels: list[Any]) -> Range:
-    # Imported late: it loads the table library.
-    from vkoga2l.tables.parsing.categories import level_key
-
-    numbers = {level_key(level): number for number, level in enumerate(column.levels)}
-    keys = [level_key(str(label).strip()) for label in labels]
-    # A level may have commas of its own.
-    if (whole := level_key(",".join(map(str, labels)))) in numbers:
-        keys = [whole]
-    if not keys or not set(keys) <= numbers.keys():
-        raise InputError(
-            f"{shown(column.name)} is a category: choose among {listed(column.levels)}, not {listed(labels)}"
-        )
-    return Range.among(column.name, [numbers[key] for key in keys], "category", column.levels)

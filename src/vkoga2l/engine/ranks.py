@@ -16,7 +16,7 @@ import torch.distributed as dist
 import torch.multiprocessing as multiprocessing
 
 from vkoga2l.engine.devices import process_count
-from vkoga2l.engine.places import Place, given_place
+from vkoga2l.engine.rank_info import RankInfo, given_rank
 from vkoga2l.errors import InputError
 from vkoga2l.machine import out_of_memory
 from vkoga2l.numerics.rows import World
@@ -33,15 +33,15 @@ Work = Callable[["Runtime"], None]
 
 def launch(work: Work, trainer: TrainerSettings, rows: int | None = None) -> None:
     """Call `work` on every rank. It must pickle. The number of `rows` helps to choose a device."""
-    place = given_place(use_slurm=trainer.devices != 1)
+    rank_info = given_rank(use_slurm=trainer.devices != 1)
     count = process_count(trainer)
-    if place or count == 1:
-        _work_at(place or Place(), work, trainer, rows)
+    if rank_info or count == 1:
+        _work_at(rank_info or RankInfo(), work, trainer, rows)
     else:
         _spawn(work, trainer, count)
 
 
-def _work_at(place: Place, work: Work, trainer: TrainerSettings, rows: int | None = None) -> None:
+def _work_at(rank_info: RankInfo, work: Work, trainer: TrainerSettings, rows: int | None = None) -> None:
     # Imported late: a process that only starts others has no use for Lightning.
     from lightning.pytorch.utilities import rank_zero_only
 
@@ -49,37 +49,37 @@ def _work_at(place: Place, work: Work, trainer: TrainerSettings, rows: int | Non
 
     with (
         # Lightning reads SLURM_PROCID, and would silence the loggers of a task that fits alone.
-        patch.object(rank_zero_only, "rank", place.rank),
+        patch.object(rank_zero_only, "rank", rank_info.rank),
         Runtime.of(
-            trainer, World(place.rank, place.size), place.local_rank, place.neighbours, rows
+            trainer, World(rank_info.rank, rank_info.size), rank_info.local_rank, rank_info.neighbours, rows
         ) as runtime,
     ):
-        if place.size == 1:
+        if rank_info.size == 1:
             return work(runtime)
         if runtime.device.type == "cuda":
             torch.cuda.set_device(runtime.device)
         try:
-            _join(place, runtime.device, timedelta(seconds=trainer.timeout_seconds))
+            _join(rank_info, runtime.device, timedelta(seconds=trainer.timeout_seconds))
             work(runtime)
             dist.barrier()
             dist.destroy_process_group()
         except RuntimeError as error:
             if isinstance(error, dist.DistError) or "gloo" in str(error):
                 raise LostRank(
-                    f"rank {place.rank} lost contact with another rank: {first_line(error)}"
+                    f"rank {rank_info.rank} lost contact with another rank: {first_line(error)}"
                 ) from error
             raise
 
 
-def _join(place: Place, device: torch.device, timeout: timedelta) -> None:
+def _join(rank_info: RankInfo, device: torch.device, timeout: timedelta) -> None:
     backend = "nccl" if device.type == "cuda" else "gloo"
-    if isinstance(place.meeting, Path):
+    if isinstance(rank_info.meeting, Path):
         # Not as a file:// address, in which torch leaves a space or an accent escaped.
-        store = dist.FileStore(str(place.meeting), place.size)
+        store = dist.FileStore(str(rank_info.meeting), rank_info.size)
         store.set_timeout(timeout)
-        dist.init_process_group(backend, None, timeout, place.size, place.rank, store)
+        dist.init_process_group(backend, None, timeout, rank_info.size, rank_info.rank, store)
     else:
-        dist.init_process_group(backend, place.meeting, timeout, place.size, place.rank)
+        dist.init_process_group(backend, rank_info.meeting, timeout, rank_info.size, rank_info.rank)
 
 
 class LostRank(InputError):
@@ -121,7 +121,7 @@ def _spawned(rank: int, work: Work, trainer: TrainerSettings, count: int, scratc
     for loopback in {"lo", "lo0"} & psutil.net_if_addrs().keys():
         os.environ.setdefault("GLOO_SOCKET_IFNAME", loopback)
     try:
-        _work_at(Place(rank, count, rank, count, scratch / "meeting"), work, trainer)
+        _work_at(RankInfo(rank, count, rank, count, scratch / "meeting"), work, trainer)
     except Exception as error:
         if not (shortage := out_of_memory(error)) and not isinstance(error, InputError | OSError):
             raise

@@ -7,7 +7,8 @@ import torch
 
 from vkoga2l.engine.runtime import Runtime
 from vkoga2l.errors import InputError
-from vkoga2l.fitting.assembly import assemble
+from vkoga2l.fitting.assembly.assemble import assemble
+from vkoga2l.fitting.assembly.validation_errors import ValidationErrors
 from vkoga2l.fitting.candidate import Candidate
 from vkoga2l.fitting.paper.contracts import check_score, check_supplied
 from vkoga2l.fitting.selection import Ensemble, select
@@ -18,7 +19,6 @@ from vkoga2l.fitting.strategies.nonlinear import fit as nonlinear
 from vkoga2l.fitting.strategies.vkoga import fit as vkoga
 from vkoga2l.fitting.target_sets import by_known_rows
 from vkoga2l.fitting.training_data import TrainingData
-from vkoga2l.fitting.validation_errors import ValidationErrors
 from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.numerics.linalg import FactorizationError
 from vkoga2l.settings.fit import Settings

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from vkoga2l.fitting.candidate import Candidate
 from vkoga2l.fitting.folds import BY_GROUP, BY_ROW, Folds
-from vkoga2l.fitting.heuristics import Heuristic
 from vkoga2l.fitting.sizing import meets_target
 from vkoga2l.fitting.training_data import TrainingData
+from vkoga2l.heuristics import Heuristic
 from vkoga2l.numerics.linalg import beyond_plane
 from vkoga2l.numerics.losses import NEGLIGIBLE
 from vkoga2l.settings.fit import Settings

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from vkoga2l.data.schema import Schema
 from vkoga2l.fitting.folds import BY_GROUP, BY_ROW, Folds
-from vkoga2l.fitting.plan import Plan
+from vkoga2l.fitting.preparation.plan import Plan
 from vkoga2l.model.input_rules import InputRules
 from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.model.success import SuccessModel, TargetClassifier

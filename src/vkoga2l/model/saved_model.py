@@ -9,12 +9,12 @@ from torch import Tensor
 
 from vkoga2l.compat.first_pickles import as_format_1
 from vkoga2l.compat.model_formats import upgraded
-from vkoga2l.data.ranges import Range
 from vkoga2l.data.schema import Schema
 from vkoga2l.model.input_rules import InputRules
 from vkoga2l.model.predictor import Predictor
 from vkoga2l.model.storage import layout
 from vkoga2l.model.success import SuccessModel, TargetClassifier, chance_of
+from vkoga2l.problem.ranges import Range
 
 
 @dataclass(frozen=True)

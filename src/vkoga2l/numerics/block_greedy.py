@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from vkoga2l.numerics.covariance import translates_of
-from vkoga2l.numerics.greedy import Progress, Rule, Selection, grow_, select_exactly
+from vkoga2l.numerics.greedy import CenterSet, Progress, Rule, grow_, select_exactly
 from vkoga2l.numerics.newton_steps import largest
 from vkoga2l.numerics.pairwise import row_chunks
 from vkoga2l.numerics.rows import Rows
@@ -19,25 +19,25 @@ _FIRST_BLOCK = 8
 
 
 def select_in_blocks(
-    selection: Selection,
+    center_set: CenterSet,
     rows: Rows,
     rule: Rule,
     budget: int,
     block_size: int,
     candidates: int,
     progress: Progress = lambda size: None,
-) -> Selection:
-    """Grow `selection` up to `budget`, by at most `block_size` centers from each list of `candidates`."""
+) -> CenterSet:
+    """Grow `center_set` up to `budget`, by at most `block_size` centers from each list of `candidates`."""
     if rows.total <= candidates:
-        return select_exactly(selection, rows, rule, budget, progress)
+        return select_exactly(center_set, rows, rule, budget, progress)
     world = rows.world
-    taken, free = selection.taken(rows)
+    taken, free = center_set.taken(rows)
     residual = rows.y.clone()
-    power = translates_of(selection.kernel, selection.centers).diagonal(rows.x) + selection.regularization
+    power = translates_of(center_set.kernel, center_set.centers).diagonal(rows.x) + center_set.regularization
     applied, worst = 0, {}
     while True:
-        size = len(selection)
-        _apply_new_centers_(selection, applied, rows.x, residual, power if rule.needs_power else None)
+        size = len(center_set)
+        _apply_new_centers_(center_set, applied, rows.x, residual, power if rule.needs_power else None)
         applied = size
         squared_residual = rows.weighted(residual).square().sum(1).masked_fill_(taken, 0)
         power.clamp_(min=0).masked_fill_(taken, 0)
@@ -50,42 +50,42 @@ def select_in_blocks(
         )
         # Early centers change every residual, so the first blocks are short.
         target = min(budget, size + min(block_size, max(_FIRST_BLOCK, size // 2)))
-        block = replace(selection, ids=list(selection.ids), max_residual={}, max_power={})
+        block = replace(center_set, ids=list(center_set.ids), max_residual={}, max_power={})
         picked = ids[grow_(block, rows.fetch(ids), ids, barred, len(ids), rule, target)]
         # A tolerance that all rows meet stops the candidates too, so it needs no test of its own.
         if not len(picked):
             break
         taken.index_fill_(0, picked if world.size == 1 else picked[rows.owns(picked)] - rows.start, True)
-        selection.centers, selection.lower, selection.weights = block.centers, block.lower, block.weights
-        selection.ids, free = block.ids, free - len(picked)
-        selection.max_power[len(block)] = block.max_power[len(block)]  # Among the candidates.
-        progress(len(selection))
+        center_set.centers, center_set.lower, center_set.weights = block.centers, block.lower, block.weights
+        center_set.ids, free = block.ids, free - len(picked)
+        center_set.max_power[len(block)] = block.max_power[len(block)]  # Among the candidates.
+        progress(len(center_set))
 
     for at, (max_residual, max_power) in zip(worst, torch.stack([*worst.values()]).tolist(), strict=True):
-        selection.max_residual[at] = max_residual
+        center_set.max_residual[at] = max_residual
         if rule.needs_power:
-            selection.max_power[at] = max_power
-    selection.max_power = dict(sorted(selection.max_power.items()))
-    selection.finished(rule, budget, selection.max_residual[size], -math.inf, free)
-    return selection
+            center_set.max_power[at] = max_power
+    center_set.max_power = dict(sorted(center_set.max_power.items()))
+    center_set.finished(rule, budget, center_set.max_residual[size], -math.inf, free)
+    return center_set
 
 
 def _apply_new_centers_(
-    selection: Selection, applied: int, z: Tensor, residual: Tensor, power: Tensor | None
+    center_set: CenterSet, applied: int, z: Tensor, residual: Tensor, power: Tensor | None
 ) -> None:
-    size = len(selection)
+    size = len(center_set)
     if size == applied:
         return
     # Column j of L⁻ᵀ holds the coefficients of the j-th Newton basis function.
     unit = torch.eye(size, dtype=z.dtype, device=z.device)[:, applied:]
-    newton = torch.linalg.solve_triangular(selection.lower.T, unit, upper=True)
-    translates = translates_of(selection.kernel, selection.centers)
+    newton = torch.linalg.solve_triangular(center_set.lower.T, unit, upper=True)
+    translates = translates_of(center_set.kernel, center_set.centers)
     if power is None:
-        residual -= translates.combine(z, newton @ selection.weights[applied:])
+        residual -= translates.combine(z, newton @ center_set.weights[applied:])
         return
     for chunk in row_chunks(z, size - applied):
         basis = translates.combine(z[chunk], newton)
-        residual[chunk] -= basis @ selection.weights[applied:]
+        residual[chunk] -= basis @ center_set.weights[applied:]
         power[chunk] -= basis.square().sum(1)
 
 

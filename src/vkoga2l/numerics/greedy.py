@@ -62,7 +62,7 @@ class Rule:
 
 
 @dataclass
-class Selection:
+class CenterSet:
     """A growing interpolant. Its first m centers are the m-center model."""
 
     kernel: Covariance
@@ -78,7 +78,7 @@ class Selection:
     @classmethod
     def through(
         cls, kernel: Covariance, regularization: float, centers: Tensor, values: Tensor
-    ) -> "Selection":
+    ) -> "CenterSet":
         """Start from given centers, of which there may be none."""
         if not len(centers):
             return cls(kernel, regularization, centers, centers.new_empty(0, 0), values)
@@ -89,10 +89,10 @@ class Selection:
     def __len__(self) -> int:
         return len(self.ids)
 
-    def first(self, size: int) -> "Selection":
+    def first(self, size: int) -> "CenterSet":
         """The interpolant on the first `size` centers."""
         parts = self.centers[:size], self.lower[:size, :size], self.weights[:size], self.ids[:size]
-        return Selection(self.kernel, self.regularization, *parts)
+        return CenterSet(self.kernel, self.regularization, *parts)
 
     def taken(self, rows: Rows) -> tuple[Tensor, int]:
         """Which of this rank's rows are centers or lie on a given one, and how many of all rows do not."""
@@ -121,16 +121,16 @@ class Selection:
 
 
 def select_exactly(
-    selection: Selection, rows: Rows, rule: Rule, budget: int, progress: Progress = lambda size: None
-) -> Selection:
-    """Grow `selection` one center at a time, up to `budget`. Memory is one basis row per center."""
+    center_set: CenterSet, rows: Rows, rule: Rule, budget: int, progress: Progress = lambda size: None
+) -> CenterSet:
+    """Grow `center_set` one center at a time, up to `budget`. Memory is one basis row per center."""
     numbers = torch.arange(rows.start, rows.start + len(rows.x), device=rows.x.device)
-    grow_(selection, rows, numbers, *selection.taken(rows), rule, budget, progress)
-    return selection
+    grow_(center_set, rows, numbers, *center_set.taken(rows), rule, budget, progress)
+    return center_set
 
 
 def grow_(
-    selection: Selection,
+    center_set: CenterSet,
     rows: Rows,
     numbers: Tensor,
     taken: Tensor,
@@ -139,15 +139,15 @@ def grow_(
     budget: int,
     progress: Progress = lambda size: None,
 ) -> Tensor:
-    """Add centers to `selection` in place, and return this rank's picks by position.
+    """Add centers to `center_set` in place, and return this rank's picks by position.
 
     Rows go by their `numbers`, and at most `free` are not `taken`.
     Steps that were run beyond a stop change only later centers, which are dropped.
     """
-    known = len(selection)
+    known = len(center_set)
     capacity = max(known, min(budget, known + free))
-    newton = NewtonSteps(selection.kernel, selection.regularization, rows, taken, capacity)
-    newton.begin(selection.centers, selection.lower, selection.weights)
+    newton = NewtonSteps(center_set.kernel, center_set.regularization, rows, taken, capacity)
+    newton.begin(center_set.centers, center_set.lower, center_set.weights)
     # One tensor: a small one kept from each step would pin that step's large ones in the allocator's heap.
     labels, picks = numbers.double(), numbers.new_empty(capacity + 1)
     ahead, unread = 0 if rows.x.is_cpu else _STEPS_AHEAD, []
@@ -158,13 +158,13 @@ def grow_(
         if len(unread) > ahead or size == capacity:
             for ranks in torch.stack(unread).tolist() if ahead else [bids.tolist()]:
                 best_score, residual, power, _ = map(max, zip(*ranks, strict=True))
-                done = len(selection)
-                selection.max_residual[done], selection.max_power[done] = residual**0.5, power**0.5
-                if selection.finished(rule, budget, residual**0.5, best_score, free - done + known):
-                    selection.centers, selection.weights = newton.centers[:done], newton.weights[:done]
-                    selection.lower = newton.lower[:done, :done]
+                done = len(center_set)
+                center_set.max_residual[done], center_set.max_power[done] = residual**0.5, power**0.5
+                if center_set.finished(rule, budget, residual**0.5, best_score, free - done + known):
+                    center_set.centers, center_set.weights = newton.centers[:done], newton.weights[:done]
+                    center_set.lower = newton.lower[:done, :done]
                     return picks[known:done]
-                selection.ids.append(int(max(ranks, key=lambda bid: bid[0])[3]))
+                center_set.ids.append(int(max(ranks, key=lambda bid: bid[0])[3]))
                 progress(done + 1)
             unread.clear()
         # Ties go to the first rank and its first row, whatever the number of ranks.

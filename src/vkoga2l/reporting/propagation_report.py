@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from vkoga2l.data.aims import Aims
-from vkoga2l.decisions.distributions import JointDistribution
 from vkoga2l.decisions.draws import FunctionDraws
-from vkoga2l.decisions.propagation import Interval, Propagation
+from vkoga2l.decisions.propagation.propagation import Interval, Propagation
+from vkoga2l.decisions.propagation.yields import Sample
 from vkoga2l.decisions.space import Space
-from vkoga2l.decisions.yields import Sample
 from vkoga2l.model.saved_model import SavedModel
+from vkoga2l.problem.aims import Aims
+from vkoga2l.problem.distributions import JointDistribution
 from vkoga2l.reporting.report import page_template
 from vkoga2l.reporting.style import data_url, drawing, label, panels
 from vkoga2l.wording import decimals_for, percent

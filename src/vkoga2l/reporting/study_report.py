@@ -7,10 +7,10 @@ from itertools import combinations
 
 import numpy as np
 
-from vkoga2l.data.aims import Aims
-from vkoga2l.data.ranges import Range
 from vkoga2l.data.schema import Schema
 from vkoga2l.decisions.pareto import hypervolume, non_dominated
+from vkoga2l.problem.aims import Aims
+from vkoga2l.problem.ranges import Range
 from vkoga2l.reporting.accuracy import spans_decades
 from vkoga2l.reporting.charts import Axis, Chart, Series
 from vkoga2l.reporting.figures import drawn

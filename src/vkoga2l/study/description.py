@@ -5,10 +5,10 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from vkoga2l.data.ranges import Range
 from vkoga2l.errors import InputError
 from vkoga2l.files import write_atomically
-from vkoga2l.study.problem import Problem
+from vkoga2l.problem.problem import Problem
+from vkoga2l.problem.ranges import Range
 from vkoga2l.wording import listed, shown
 
 FORMAT_VERSION = 2

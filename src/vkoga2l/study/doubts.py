@@ -3,7 +3,7 @@
 import numpy as np
 
 from vkoga2l.data.wild_values import far_values
-from vkoga2l.study.problem import Problem
+from vkoga2l.problem.problem import Problem
 from vkoga2l.wording import counted, listed, shown
 
 # A target is reported as absent once so many runs have given others.

@@ -17,8 +17,8 @@ from filelock import FileLock, Timeout
 from vkoga2l.compat.study_folders import restarts_in, upgraded_run
 from vkoga2l.errors import InputError
 from vkoga2l.files import ensure_writable, write_atomically
+from vkoga2l.problem.problem import Problem
 from vkoga2l.study.description import FORMAT_VERSION, StudyDescription
-from vkoga2l.study.problem import Problem
 from vkoga2l.study.results import digest_of
 from vkoga2l.study.run import Run, State
 from vkoga2l.study.supervisor import INPUTS, LOG, RESULTS, RUN

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from vkoga2l.errors import InputError
+from vkoga2l.problem.problem import Problem
 from vkoga2l.study.folder import StudyFolder
-from vkoga2l.study.problem import Problem
 from vkoga2l.study.run import Run, State
 from vkoga2l.study.study import Study
 from vkoga2l.study.study_file import StudyFile

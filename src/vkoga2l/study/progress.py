@@ -8,9 +8,9 @@ from contextlib import contextmanager
 import numpy as np
 from torch.utils.tensorboard import SummaryWriter
 
-from vkoga2l.data.ranges import Range
 from vkoga2l.errors import InputError
 from vkoga2l.files import write_atomically
+from vkoga2l.problem.ranges import Range
 from vkoga2l.reporting.study_report import StudyFindings, study_html
 from vkoga2l.study.doubts import doubts_about
 from vkoga2l.study.folder import MODEL, REPORT, TABLE, StudyFolder

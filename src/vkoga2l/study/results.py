@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from vkoga2l.errors import InputError
-from vkoga2l.study.problem import Problem, usable_results
+from vkoga2l.problem.problem import Problem, usable_results
 from vkoga2l.tables.cells import Table
 from vkoga2l.tables.combining import read_tables
 from vkoga2l.tables.names import match_names, no_such_column

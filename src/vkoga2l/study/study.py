@@ -9,23 +9,23 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from vkoga2l.data.aims import Limits, Objectives
 from vkoga2l.data.dataset import Dataset
-from vkoga2l.data.designs import check_whole, design, new_rows
-from vkoga2l.data.input_limits import InputLimits
-from vkoga2l.data.ranges import Range, coordinates_of, encoded_rows, schema_of
+from vkoga2l.decisions.optimization.suggestions import Suggestions
 from vkoga2l.decisions.pareto import non_dominated
-from vkoga2l.decisions.space import by_position, given_range
-from vkoga2l.decisions.suggestions import Suggestions
 from vkoga2l.engine.runtime import Runtime
 from vkoga2l.errors import InputError
-from vkoga2l.fitting.bounds import stated_ranges
 from vkoga2l.fitting.pipeline import fit
-from vkoga2l.fitting.preparation import prepare
+from vkoga2l.fitting.preparation.bounds import stated_ranges
+from vkoga2l.fitting.preparation.prepare import prepare
 from vkoga2l.model.saved_model import SavedModel
+from vkoga2l.problem.aims import Limits, Objectives
+from vkoga2l.problem.given_ranges import by_position, given_range
+from vkoga2l.problem.input_limits import InputLimits
+from vkoga2l.problem.problem import Problem
+from vkoga2l.problem.ranges import Range, coordinates_of, encoded_rows, schema_of
+from vkoga2l.problem.space_filling import check_whole, new_rows, space_filling
 from vkoga2l.settings.loading import settings_for_arrays
 from vkoga2l.study.doubts import doubts_about
-from vkoga2l.study.problem import Problem
 from vkoga2l.surrogate import Surrogate
 from vkoga2l.tables.cells import Table
 from vkoga2l.tables.reading.frames import as_table
@@ -163,7 +163,7 @@ class Study:
 
     @cached_property
     def _first_design(self) -> np.ndarray:
-        return design(
+        return space_filling(
             self._problem.ranges, self._first_runs, self._seed, None, self._problem.aims.input_limits
         )
 
@@ -200,7 +200,7 @@ class Study:
             return rows
         ranges = [held.get(position, bound) for position, bound in enumerate(self._problem.ranges)]
         taken, limits = np.vstack([known, rows]), self._problem.aims.input_limits
-        return np.vstack([rows, design(ranges, count - len(rows), self._seed, taken, limits)])
+        return np.vstack([rows, space_filling(ranges, count - len(rows), self._seed, taken, limits)])
 
     def _running_among(self, inputs: np.ndarray) -> list[int]:
         """The indices of the running rows that equal these `inputs`, one at most for each."""

@@ -12,10 +12,10 @@ from typing import Any
 import yaml
 from pydantic import Field, ValidationError
 
-from vkoga2l.data.ranges import Range, refuse_commas_in_numbers
 from vkoga2l.errors import InputError
+from vkoga2l.problem.problem import Problem, ranges_of
+from vkoga2l.problem.ranges import Range, refuse_commas_in_numbers
 from vkoga2l.settings.values import Count, Positive, Section, Whole
-from vkoga2l.study.problem import Problem, ranges_of
 from vkoga2l.study.supervisor import INPUTS, RESULTS, marked
 from vkoga2l.wording import listed, shown
 

@@ -9,13 +9,13 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
 from vkoga2l.errors import InputError
+from vkoga2l.fitting.assembly.prediction_errors import PredictionErrors
 from vkoga2l.fitting.hyperparameters import Hyperparameters
 from vkoga2l.fitting.paper.contracts import check_score, check_whole_model
 from vkoga2l.fitting.paper.greedy import curves_of, greedy_pass
 from vkoga2l.fitting.paper.model import model_on_centers
 from vkoga2l.fitting.paper.module import RippaModule
-from vkoga2l.fitting.prediction_errors import PredictionErrors
-from vkoga2l.numerics.greedy import Selection
+from vkoga2l.numerics.greedy import CenterSet
 from vkoga2l.numerics.rows import Rows
 from vkoga2l.settings.loading import Options, paper_settings
 from vkoga2l.surrogate import Surrogate
@@ -52,19 +52,19 @@ class GreedyCallback(Callback):
         self._rows, self._model = pl_module.rows, None
         self._may_memorize = pl_module.settings.has_network
         self.hyperparameters = pl_module.hyperparameters()
-        self.selection = self.select(self.hyperparameters, self._rows.data.fitting)
+        self.center_set = self.select(self.hyperparameters, self._rows.data.fitting)
         for logger in trainer.loggers:
-            for size, values in curves_of(self.selection).items():
+            for size, values in curves_of(self.center_set).items():
                 logger.log_metrics(values, size)
 
-    def select(self, learned: Hyperparameters, rows: Rows) -> Selection:
+    def select(self, learned: Hyperparameters, rows: Rows) -> CenterSet:
         return greedy_pass(learned, rows, self.settings)
 
     @property
     def indices(self) -> np.ndarray:
         """The centers' rows in the training set, in the order in which they were chosen."""
         self._check_fitted()
-        return self._rows.indices_of(self.selection.ids)
+        return self._rows.indices_of(self.center_set.ids)
 
     @property
     def model(self) -> Surrogate:
@@ -78,7 +78,7 @@ class GreedyCallback(Callback):
                     stacklevel=2,
                 )
             self._model = model_on_centers(
-                self.hyperparameters, self.selection, self._rows.data, self.settings
+                self.hyperparameters, self.center_set, self._rows.data, self.settings
             )
         return self._model
 

@@ -13,7 +13,7 @@ from vkoga2l.data.dataset import from_arrays
 from vkoga2l.engine.batches import Batch, Batches, stacked
 from vkoga2l.engine.runtime import Runtime
 from vkoga2l.errors import InputError
-from vkoga2l.fitting.preparation import prepare
+from vkoga2l.fitting.preparation.prepare import prepare
 from vkoga2l.fitting.training_data import TrainingData
 from vkoga2l.numerics.rows import Rows, concatenated
 from vkoga2l.settings.fit import Settings

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from vkoga2l.fitting.hyperparameters import Hyperparameters
 from vkoga2l.numerics.block_greedy import select_in_blocks
-from vkoga2l.numerics.greedy import BETA_OF_RULE, Progress, Rule, Selection, select_exactly
+from vkoga2l.numerics.greedy import BETA_OF_RULE, CenterSet, Progress, Rule, select_exactly
 from vkoga2l.numerics.kernels import Kernel
 from vkoga2l.numerics.rows import Rows
 from vkoga2l.settings.fit import Settings
@@ -23,7 +23,7 @@ def greedy_pass(
     settings: Settings,
     progress: Progress = lambda size: None,
     given: tuple[Tensor, Tensor] | None = None,
-) -> Selection:
+) -> CenterSet:
     """Run VKOGA on scaled `rows`. It goes on from `given` embedded centers (n, b) and their values (n, q)."""
     greedy, blocks, budget = settings.greedy, settings.blocks, settings.greedy.max_centers
     if settings.refines and settings.refine.widths and isinstance(learned.kernel, Kernel):
@@ -34,18 +34,18 @@ def greedy_pass(
     )
     rows = learned.embed(rows)
     centers, values = given or (rows.x[:0], rows.y[:0])
-    start = Selection.through(learned.kernel, greedy.penalty(learned.regularization), centers, values)
+    start = CenterSet.through(learned.kernel, greedy.penalty(learned.regularization), centers, values)
     if blocks.enabled:
         return select_in_blocks(start, rows, rule, budget, blocks.size, blocks.candidates, progress)
     return select_exactly(start, rows, rule, budget, progress)
 
 
-def curves_of(selection: Selection) -> dict[int, dict[str, float]]:
+def curves_of(center_set: CenterSet) -> dict[int, dict[str, float]]:
     """What is logged of the pass, by the number of centers."""
     curves: dict[int, dict[str, float]] = defaultdict(dict)
     for tag, curve in (
-        ("greedy/max_residual", selection.max_residual),
-        ("greedy/power", selection.max_power),
+        ("greedy/max_residual", center_set.max_residual),
+        ("greedy/power", center_set.max_power),
     ):
         for size, value in curve.items():
             curves[size][tag] = value

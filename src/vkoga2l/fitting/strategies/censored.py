@@ -6,12 +6,12 @@ import torch
 
 from vkoga2l.engine.runtime import Runtime
 from vkoga2l.fitting.candidate import Candidate
-from vkoga2l.fitting.heuristics import Heuristic
 from vkoga2l.fitting.posteriors.censored import CensoredPosterior
 from vkoga2l.fitting.strategies.exact_gp.fit import agreed_estimates, with_optimism
 from vkoga2l.fitting.strategies.exact_gp.search import search
 from vkoga2l.fitting.target_sets import MOST_ALONE
 from vkoga2l.fitting.training_data import TrainingData
+from vkoga2l.heuristics import Heuristic
 from vkoga2l.settings.fit import Settings
 
 _LEAST_ON_BOUND, _LEAST_INSIDE = 3, 10

@@ -9,7 +9,6 @@ from typing import Any
 
 from torch import Tensor
 
-from vkoga2l.data.ranges import Range
 from vkoga2l.data.schema import Column, Schema
 from vkoga2l.model.input_rules import InputRules
 from vkoga2l.model.storage.description import (
@@ -23,6 +22,7 @@ from vkoga2l.model.storage.description import (
 from vkoga2l.model.storage.stored_predictor import Flat, flatten_predictor, read_predictor
 from vkoga2l.model.storage.tensors import TensorReader
 from vkoga2l.model.success import SuccessModel, TargetClassifier
+from vkoga2l.problem.ranges import Range
 
 _FACTS = ("method", "rows", "centers")
 

@@ -7,7 +7,6 @@ import torch
 
 from vkoga2l.engine.runtime import Runtime
 from vkoga2l.fitting.candidate import Candidate
-from vkoga2l.fitting.heuristics import Heuristic
 from vkoga2l.fitting.hyperparameters import Hyperparameters
 from vkoga2l.fitting.posteriors.exact import ExactPosterior
 from vkoga2l.fitting.posteriors.sparse import InducingPoints
@@ -20,6 +19,7 @@ from vkoga2l.fitting.strategies.vkoga.curves import log_hyperparameters
 from vkoga2l.fitting.strategies.vkoga.greedy import select_centers
 from vkoga2l.fitting.target_sets import MOST_ALONE, spaced_columns
 from vkoga2l.fitting.training_data import TrainingData
+from vkoga2l.heuristics import Heuristic
 from vkoga2l.settings.fit import Settings
 
 # How many kernels of one search may be averaged. An additive one joins them, as its errors differ most.

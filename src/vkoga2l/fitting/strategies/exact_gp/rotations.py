@@ -5,9 +5,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from vkoga2l.fitting.heuristics import Heuristic
 from vkoga2l.fitting.strategies.exact_gp.map_estimate import MapEstimate, map_estimate
 from vkoga2l.fitting.strategies.exact_gp.marginal_likelihood import MarginalLikelihood
+from vkoga2l.heuristics import Heuristic
 from vkoga2l.model.parts import KernelPart
 from vkoga2l.numerics.spectrum import Spectrum
 

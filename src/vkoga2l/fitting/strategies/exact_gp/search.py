@@ -8,7 +8,6 @@ from itertools import combinations
 import torch
 from torch import Tensor
 
-from vkoga2l.fitting.heuristics import Heuristic
 from vkoga2l.fitting.hyperparameters import Hyperparameters
 from vkoga2l.fitting.strategies.exact_gp.additive import additive_estimate
 from vkoga2l.fitting.strategies.exact_gp.map_estimate import MapEstimate, map_estimate
@@ -16,6 +15,7 @@ from vkoga2l.fitting.strategies.exact_gp.marginal_likelihood import MarginalLike
 from vkoga2l.fitting.strategies.exact_gp.parameters import KernelParameters
 from vkoga2l.fitting.strategies.exact_gp.rotations import MOST_ENTRIES, ROWS_PER_ENTRY, holds_up, rotation
 from vkoga2l.fitting.target_sets import spaced_columns
+from vkoga2l.heuristics import Heuristic
 from vkoga2l.numerics.kernels import Kernel
 from vkoga2l.numerics.rows import Rows
 from vkoga2l.settings.fit import Settings

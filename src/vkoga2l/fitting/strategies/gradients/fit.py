@@ -6,7 +6,6 @@ import torch
 
 from vkoga2l.engine.runtime import Runtime
 from vkoga2l.fitting.candidate import Candidate
-from vkoga2l.fitting.heuristics import Heuristic
 from vkoga2l.fitting.hyperparameters import Hyperparameters
 from vkoga2l.fitting.posteriors.gradient_enhanced import (
     GradientEnhancedPosterior,
@@ -19,6 +18,7 @@ from vkoga2l.fitting.strategies.gradients.contradictions import contradicted
 from vkoga2l.fitting.strategies.gradients.likelihood import learn_hyperparameters
 from vkoga2l.fitting.strategies.gradients.starts import roughened, starts_for
 from vkoga2l.fitting.training_data import TrainingData
+from vkoga2l.heuristics import Heuristic
 from vkoga2l.numerics.hermite import is_smooth_enough
 from vkoga2l.numerics.kernels import Kernel
 from vkoga2l.settings.fit import Settings

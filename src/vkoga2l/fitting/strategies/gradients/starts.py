@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from vkoga2l.fitting.heuristics import Heuristic
 from vkoga2l.fitting.hyperparameters import Hyperparameters
 from vkoga2l.fitting.posteriors.gradient_enhanced import Observations
+from vkoga2l.heuristics import Heuristic
 from vkoga2l.numerics.losses import NEGLIGIBLE
 from vkoga2l.numerics.warp import Warp
 from vkoga2l.settings.fit import MetricSettings

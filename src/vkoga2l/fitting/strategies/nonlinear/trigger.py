@@ -5,8 +5,8 @@ from torch import Tensor
 
 from vkoga2l.fitting.candidate import Candidate
 from vkoga2l.fitting.folds import BY_ROW
-from vkoga2l.fitting.heuristics import Heuristic
 from vkoga2l.fitting.training_data import TrainingData
+from vkoga2l.heuristics import Heuristic
 from vkoga2l.numerics.losses import NEGLIGIBLE
 
 _LEAST_ROWS, _SAMPLE_ROWS, _NEIGHBOURS = 40, 1000, 5

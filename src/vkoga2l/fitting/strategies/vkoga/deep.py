@@ -9,7 +9,6 @@ from torch import Tensor
 from vkoga2l.engine.monitor import Monitor
 from vkoga2l.engine.runtime import Runtime
 from vkoga2l.fitting.candidate import Candidate
-from vkoga2l.fitting.heuristics import Heuristic
 from vkoga2l.fitting.hyperparameters import Hyperparameters
 from vkoga2l.fitting.selection import score_table
 from vkoga2l.fitting.sizing import meets_target
@@ -17,7 +16,8 @@ from vkoga2l.fitting.strategies.vkoga.centers import on_centers, refinement_pays
 from vkoga2l.fitting.strategies.vkoga.review import ReviewedModule
 from vkoga2l.fitting.strategies.vkoga.training import trained
 from vkoga2l.fitting.training_data import TrainingData
-from vkoga2l.numerics.greedy import Selection
+from vkoga2l.heuristics import Heuristic
+from vkoga2l.numerics.greedy import CenterSet
 from vkoga2l.numerics.linalg import FactorizationError
 from vkoga2l.settings.fit import Settings
 
@@ -43,7 +43,7 @@ def competes(data: TrainingData, settings: Settings) -> bool:
 
 def linear_and_deep(
     learned: Hyperparameters,
-    selection: Selection,
+    center_set: CenterSet,
     data: TrainingData,
     settings: Settings,
     runtime: Runtime,
@@ -54,20 +54,20 @@ def linear_and_deep(
 
     `earlier` holds the best scores so far. A large budget goes to the linear model only if it can still win.
     """
-    is_large = len(selection) > _RIVAL_CENTERS and not settings.greedy.target_error
+    is_large = len(center_set) > _RIVAL_CENTERS and not settings.greedy.target_error
     if is_large:
         steps = min(settings.refine.steps_per_epoch, _RIVAL_STEPS)
         modest = settings.model_copy(
             update={"refine": settings.refine.model_copy(update={"steps_per_epoch": steps})}
         )
-        linear = on_centers(learned, selection.first(_RIVAL_CENTERS), data, modest, runtime)
+        linear = on_centers(learned, center_set.first(_RIVAL_CENTERS), data, modest, runtime)
     else:
-        linear = on_centers(learned, selection, data, settings, runtime)
+        linear = on_centers(learned, center_set, data, settings, runtime)
     rival, deep = float(torch.minimum(score_table([linear], data)[0], earlier).mean()), []
     if rival > _EXACT * data.variance and not meets_target(linear, settings):
         deep = _deep_candidates(data, settings.for_deep_layer(), runtime, start, rival)
     if is_large and not (deep and _GAIN_OF_A_BUDGET * score_table(deep, data).mean() < rival):
-        linear = on_centers(learned, selection, data, settings, runtime)
+        linear = on_centers(learned, center_set, data, settings, runtime)
     return [linear, *deep]
 
 
@@ -81,6 +81,6 @@ def _deep_candidates(
     with suppress(FactorizationError, torch.linalg.LinAlgError):
         hook = trained("deep", module, data, runtime, Monitor())
         if not module.reviewed["is_dropped"]:
-            candidate = on_centers(hook.hyperparameters, hook.selection, data, settings, runtime)
+            candidate = on_centers(hook.hyperparameters, hook.center_set, data, settings, runtime)
             return [replace(candidate, optimism=dict.fromkeys(candidate.residuals, _OPTIMISM))]
     return []

@@ -9,7 +9,7 @@ from vkoga2l.engine.runtime import Runtime
 from vkoga2l.errors import InputError
 from vkoga2l.fitting.training_data import TrainingData
 from vkoga2l.model.submodel import Submodel
-from vkoga2l.numerics.greedy import Selection
+from vkoga2l.numerics.greedy import CenterSet
 from vkoga2l.settings.fit import Settings
 
 
@@ -50,8 +50,10 @@ def saved_centers(saved: Submodel, settings: Settings, runtime: Runtime) -> tupl
     return part.centers.to(runtime.device), values.to(runtime.device)
 
 
-def extended_scales(saved: Submodel | None, selection: Selection) -> Tensor | None:
+def extended_scales(saved: Submodel | None, center_set: CenterSet) -> Tensor | None:
     """(n, b): the saved centers' inverse length scales if they have any, and ones for the new centers."""
     if saved is None or (scales := saved.leading.inverse_scales) is None:
         return None
-    return torch.cat([scales.to(selection.centers.device), torch.ones_like(selection.centers[len(scales) :])])
+    return torch.cat(
+        [scales.to(center_set.centers.device), torch.ones_like(center_set.centers[len(scales) :])]
+    )

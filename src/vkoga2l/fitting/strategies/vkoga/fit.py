@@ -16,7 +16,6 @@ from torch import Tensor
 from vkoga2l.engine.runtime import Runtime
 from vkoga2l.engine.side_runtime import for_next_targets
 from vkoga2l.fitting.candidate import Candidate
-from vkoga2l.fitting.heuristics import Heuristic
 from vkoga2l.fitting.hyperparameters import Hyperparameters
 from vkoga2l.fitting.selection import score_table
 from vkoga2l.fitting.strategies.vkoga.centers import on_centers
@@ -27,6 +26,7 @@ from vkoga2l.fitting.strategies.vkoga.pilot import pilot_directions
 from vkoga2l.fitting.strategies.vkoga.training import learn_metric
 from vkoga2l.fitting.target_sets import correlated_sets
 from vkoga2l.fitting.training_data import TrainingData
+from vkoga2l.heuristics import Heuristic
 from vkoga2l.settings.fit import Settings
 
 # Below this normalized score, an earlier candidate leaves a later stage nothing worth its time.
@@ -52,12 +52,12 @@ def _candidates(data: TrainingData, settings: Settings, runtime: Runtime, earlie
     """All four steps. A model from init_from gives A and the first centers instead of step 1."""
     if saved := extendable(data, settings):
         learned, given = Hyperparameters.of(saved).on(runtime.device), saved_centers(saved, settings, runtime)
-        selection = select_centers(learned, data.fitting, settings, runtime.monitor, given)
-        return [on_centers(learned, selection, data, settings, runtime, extended_scales(saved, selection))]
+        center_set = select_centers(learned, data.fitting, settings, runtime.monitor, given)
+        return [on_centers(learned, center_set, data, settings, runtime, extended_scales(saved, center_set))]
     if settings.method == "auto" and settings.layer.kind == "deep":
         settings = settings.for_deep_layer()
     start = pilot_directions(data.fitting, settings, runtime.monitor)
-    learned, selection = learn_metric(data, settings, runtime, start)
+    learned, center_set = learn_metric(data, settings, runtime, start)
     if not competes(data, settings):
-        return [on_centers(learned, selection, data, settings, runtime)]
-    return linear_and_deep(learned, selection, data, settings, runtime, earlier, start)
+        return [on_centers(learned, center_set, data, settings, runtime)]
+    return linear_and_deep(learned, center_set, data, settings, runtime, earlier, start)

@@ -13,7 +13,7 @@ from vkoga2l.fitting.posteriors.exact import ExactPosterior
 from vkoga2l.fitting.posteriors.gradient_enhanced import GradientEnhancedPosterior
 from vkoga2l.fitting.posteriors.posterior import Posterior
 from vkoga2l.fitting.training_data import TrainingData
-from vkoga2l.numerics.greedy import Selection
+from vkoga2l.numerics.greedy import CenterSet
 from vkoga2l.numerics.kernels import COINCIDENT
 from vkoga2l.numerics.pairwise import Translates
 from vkoga2l.numerics.rows import Rows, concatenated
@@ -26,23 +26,23 @@ def select_centers(
     settings: Settings,
     monitor: Monitor,
     given: tuple[Tensor, Tensor] | None = None,
-) -> Selection:
+) -> CenterSet:
     """The `greedy_pass` as a stage of the monitor, with its curves."""
     with monitor.stage("greedy", min(settings.greedy.max_centers, rows.total)) as progress:
-        selection = greedy_pass(learned, rows, settings, progress, given)
-    for size, values in curves_of(selection).items():
+        center_set = greedy_pass(learned, rows, settings, progress, given)
+    for size, values in curves_of(center_set).items():
         monitor.scalars(values, size)
-    return selection
+    return center_set
 
 
-def interpolant(learned: Hyperparameters, selection: Selection, data: TrainingData) -> ExactPosterior:
+def interpolant(learned: Hyperparameters, center_set: CenterSet, data: TrainingData) -> ExactPosterior:
     """The exact posterior given only the centers, which were selected from all of `data.fitting`."""
-    ids = torch.tensor(selection.ids, device=selection.centers.device)
+    ids = torch.tensor(center_set.ids, device=center_set.centers.device)
     rows = data.fitting.fetch(ids[ids >= 0])
     if (ids < 0).any():
-        rows = concatenated([_rows_at(selection.centers[ids < 0], learned, data.scored), rows])
-    values = selection.lower @ selection.weights
-    return ExactPosterior(learned, replace(rows, y=values), selection.regularization, selection.centers)
+        rows = concatenated([_rows_at(center_set.centers[ids < 0], learned, data.scored), rows])
+    values = center_set.lower @ center_set.weights
+    return ExactPosterior(learned, replace(rows, y=values), center_set.regularization, center_set.centers)
 
 
 def _rows_at(centers: Tensor, learned: Hyperparameters, scored: Rows) -> Rows:

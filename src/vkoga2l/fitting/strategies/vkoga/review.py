@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from vkoga2l.fitting.heuristics import Heuristic
 from vkoga2l.fitting.paper.module import RippaModule
-from vkoga2l.numerics.greedy import Rule, Selection, select_exactly
+from vkoga2l.heuristics import Heuristic
+from vkoga2l.numerics.greedy import CenterSet, Rule, select_exactly
 from vkoga2l.numerics.least_squares import LEAST_REGULARIZATION, NewtonBasis, NormalEquations
 from vkoga2l.settings.fit import Settings
 
@@ -85,7 +85,7 @@ class ReviewedModule(RippaModule):
         assert self.rows is not None
         data, learned = self.rows.data, self.hyperparameters()
         rows, validation = learned.embed(data.fitting.gathered(_ROWS)), learned.embed(data.scored)
-        start = Selection.through(learned.kernel, learned.regularization, rows.x[:0], rows.y[:0])
+        start = CenterSet.through(learned.kernel, learned.regularization, rows.x[:0], rows.y[:0])
         centers = select_exactly(start, rows.gathered(_CANDIDATES), Rule(beta=1), _CENTERS).centers
         basis = NewtonBasis(learned.kernel, centers)
         noises = [max(factor * learned.regularization, LEAST_REGULARIZATION) for factor in _NOISE_FACTORS]

@@ -18,14 +18,14 @@ from vkoga2l.fitting.strategies.vkoga.curves import RippaCurves
 from vkoga2l.fitting.strategies.vkoga.greedy import select_centers
 from vkoga2l.fitting.strategies.vkoga.review import ReviewedModule
 from vkoga2l.fitting.training_data import TrainingData
-from vkoga2l.numerics.greedy import Selection
+from vkoga2l.numerics.greedy import CenterSet
 from vkoga2l.numerics.rows import Rows
 from vkoga2l.settings.fit import Settings
 
 
 def learn_metric(
     data: TrainingData, settings: Settings, runtime: Runtime, start: Tensor | None
-) -> tuple[Hyperparameters, Selection]:
+) -> tuple[Hyperparameters, CenterSet]:
     """Steps 1 and 2: train a RippaModule. Returns what it learned, and the centers that its hook selected."""
     # Each set of targets trains copies of a user's modules, and the user's own stay as they are.
     modules = {
@@ -35,7 +35,7 @@ def learn_metric(
     is_reviewed = settings.has_network and data.validation.total
     module = ReviewedModule(settings, start) if is_reviewed else RippaModule(settings, A=start)
     hook = trained("rippa", module, data, runtime, runtime.monitor)
-    return hook.hyperparameters, hook.selection
+    return hook.hyperparameters, hook.center_set
 
 
 def trained(
@@ -64,6 +64,6 @@ class _MonitoredGreedy(GreedyCallback):
         if not (isinstance(pl_module, ReviewedModule) and pl_module.reviewed["is_dropped"]):
             super().on_fit_end(trainer, pl_module)
 
-    def select(self, learned: Hyperparameters, rows: Rows) -> Selection:
+    def select(self, learned: Hyperparameters, rows: Rows) -> CenterSet:
         self.hyperparameters = kernel_by_trial(learned, self._data, self.settings)
         return select_centers(self.hyperparameters, rows, self.settings, self._monitor)

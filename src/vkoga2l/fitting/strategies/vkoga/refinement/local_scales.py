@@ -5,10 +5,10 @@ from torch import Tensor, nn
 
 from vkoga2l.engine.batches import Batch, Batches, shared
 from vkoga2l.engine.monitor import Monitor
-from vkoga2l.fitting.heuristics import Heuristic
 from vkoga2l.fitting.posteriors.sparse import InducingPoints
 from vkoga2l.fitting.strategies.vkoga.refinement.module import RefinementModule, aligned
 from vkoga2l.fitting.training_data import TrainingData
+from vkoga2l.heuristics import Heuristic
 from vkoga2l.numerics.losses import NEGLIGIBLE
 from vkoga2l.numerics.pairwise import Translates
 from vkoga2l.numerics.proximal import Penalties, carried_loss, least_damping, updated_coefficients

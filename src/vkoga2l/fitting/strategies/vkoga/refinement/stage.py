@@ -6,11 +6,11 @@ import torch
 
 from vkoga2l.engine.runtime import Runtime
 from vkoga2l.engine.stage_module import StepProgress
-from vkoga2l.fitting.heuristics import Heuristic
 from vkoga2l.fitting.posteriors.sparse import InducingPoints, SparsePosterior
 from vkoga2l.fitting.strategies.vkoga.refinement.local_scales import LocalScalesModule
 from vkoga2l.fitting.strategies.vkoga.refinement.projection import ProjectionModule
 from vkoga2l.fitting.training_data import TrainingData
+from vkoga2l.heuristics import Heuristic
 from vkoga2l.numerics.linalg import FactorizationError
 from vkoga2l.settings.fit import Settings
 

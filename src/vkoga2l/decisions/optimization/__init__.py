@@ -1,0 +1,1 @@
+"""Optima, Pareto fronts and the runs to make next."""

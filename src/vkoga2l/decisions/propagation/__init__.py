@@ -1,0 +1,1 @@
+"""Yields, scatter and Sobol indices under a distribution of the inputs."""

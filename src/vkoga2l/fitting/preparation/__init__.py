@@ -1,0 +1,1 @@
+"""The first phase of a fit: from a data set to training data."""

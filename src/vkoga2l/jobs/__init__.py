@@ -1,0 +1,1 @@
+"""A training job's folder: metrics, loggers, the closing summary and resuming."""

@@ -1,1 +1,0 @@
-"""A run's folder: metrics, loggers, the closing summary and resuming."""
