@@ -83,12 +83,12 @@ class GreedyCallback(Callback):
         return self._model
 
     def _check_fitted(self) -> None:
-        if not hasattr(self, "selection"):
+        if not hasattr(self, "center_set"):
             raise InputError("GreedyCallback has centers and a model only after trainer.fit")
 
     # After the fit, trainer.validate and trainer.test also report the errors of the model.
     def on_validation_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
-        if trainer.state.fn != "fit" and hasattr(self, "selection"):
+        if trainer.state.fn != "fit" and hasattr(self, "center_set"):
             predictor = self.model._fitted().predictor
             if self._errors is None:
                 self._errors = PredictionErrors(predictor, pl_module.device, trainer.world_size > 1)
