@@ -3,6 +3,7 @@
 import io
 import pickle
 import shutil
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -52,6 +53,30 @@ def test_pickles_answer_as_before():
     for module in (stored["module"], fresh):
         found = module(torch.tensor(table[["a", "b"]].to_numpy()))
         np.testing.assert_allclose(found[:, 0], table["mean y"], atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["optimum", "propagation", "sobol"])
+def test_a_pickled_result_keeps_its_fields(name):
+    stored = pickle.loads((STORED / "results.pickle").read_bytes())
+    expected = stored["answers"][name]
+    for result in (stored[name], pickle.loads(pickle.dumps(stored[name]))):
+        np.testing.assert_equal({field: getattr(result, field) for field in expected}, expected)
+        assert all(field in repr(result) for field in expected if field != "proposals")
+
+
+def test_a_study_that_was_pickled_amid_its_first_design_goes_on():
+    """It minimizes y+0.1*z with z>=0.2 and a<=0.9. Four runs are told, and two are running."""
+    stored = pickle.loads((STORED / "results.pickle").read_bytes())
+    study = stored["study"]
+    np.testing.assert_equal(study.running, stored["running"])
+    np.testing.assert_equal(study.ask(4), stored["next"])
+    rows = study.running
+    y = (rows["a"] - 0.3) ** 2 + np.log10(rows["b"] / 10) ** 2 + (rows["k"] == "tape")
+    study.tell(rows | {"y": y, "z": rows["a"] + 0.01 * rows["b"]})
+    runs = pd.DataFrame(study.runs).query("z >= 0.2")
+    assert len(study.runs["y"]) == 10 and study.best["y"] == runs.y[(runs.y + 0.1 * runs.z).idxmin()]
+    with warnings.catch_warnings(action="error"):
+        assert study.ask(1)["a"] <= 0.9
 
 
 def test_a_run_with_a_nonlinear_layer_resumes(cli, tmp_path, monkeypatch):
