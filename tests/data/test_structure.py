@@ -22,20 +22,20 @@ def test_designs_are_found_in_any_order_of_rows_and_columns(seed):
     x = np.hstack([generator.random((count, fixed))[labels], generator.random((len(labels), varying))])
     order = generator.permutation(x.shape[1])
     structure = found(x[:, order])
-    assert len(set(zip(labels, structure.designs, strict=True))) == structure.design_count == count
-    assert sorted(order[list(structure.design_inputs)]) == list(range(fixed))
+    assert len(set(zip(labels, structure.groups, strict=True))) == structure.group_count == count
+    assert sorted(order[list(structure.group_inputs)]) == list(range(fixed))
 
 
 @pytest.mark.parametrize("levels", [(3, 3, 3, 3), (40, 3), (10, 10, 10), (5, 100)])
 def test_a_grid_has_levels_and_no_designs(levels):
     structure = found(np.array(list(itertools.product(*map(range, levels))), float))
-    assert structure.designs is None and tuple(map(len, structure.levels.values())) == levels
+    assert structure.groups is None and tuple(map(len, structure.levels.values())) == levels
 
 
 def test_scattered_rows_have_neither_unless_groups_are_named():
     x = np.random.default_rng(0).random((200, 4)).round(3)
     assert found(x).notices == []
-    assert found(x, np.arange(200) // 10).design_count == 20
+    assert found(x, np.arange(200) // 10).group_count == 20
 
 
 def test_gaps_in_targets():

@@ -45,8 +45,11 @@ def optimize(arguments: Namespace) -> None:
     for text, value in first.objectives.items():
         if text not in first.targets:
             print(f"{text} = {value:.6g}", file=sys.stderr)
-    tell("warning", first.notices[: not first.feasible])
-    tell("note", first.notices[not first.feasible :])
+    if first.feasible:
+        tell("note", first.notices)
+    else:
+        tell("warning", first.notices[:1])
+        tell("note", first.notices[1:])
     if len(aims.objectives) > 1 and first.feasible:
         tell("note", ["One design is best in all objectives, so the front has no other."])
 
@@ -62,7 +65,8 @@ def _describe_front(found: list[optimum.Optimum], wanted: int) -> None:
     tell(
         "note", [f"{count} of the {len(found)} designs {doubt}." for doubt, count in doubts.items() if count]
     )
-    tell("note", [f"Found only {counted(len(found), 'design')} on the front."] * (len(found) < wanted))
+    if len(found) < wanted:
+        tell("note", [f"Found only {counted(len(found), 'design')} on the front."])
     tell("warning", [one.notices[0] for one in found if not one.feasible][:1])
 
 

@@ -34,7 +34,7 @@ def main(arguments: list[str] | None = None) -> None:
             with importing():
                 from vkoga2l.commands.train import train
 
-            train(arguments[arguments[0] == "train" :])
+            train(arguments[1:] if arguments[0] == "train" else arguments)
         else:
             parsed = _parse(arguments)
             with importing():

@@ -37,7 +37,7 @@ def propagate(arguments: Namespace) -> None:
         saved.schema, subject_to=[*(study.limits if study else ()), *(arguments.subject_to or ())]
     )
     found = propagation.propagate(
-        saved, distribution, aims, arguments.seed, arguments.n * bool(arguments.propose)
+        saved, distribution, aims, arguments.seed, arguments.n if arguments.propose else 0
     )
 
     columns = map(np.array, zip(*_rows(found), strict=True))

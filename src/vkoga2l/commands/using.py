@@ -43,8 +43,9 @@ def predict(arguments: Namespace) -> None:
         *targets,
         *[f"{name}_std" for name in targets if arguments.std],
         *[f"{name}_{end}" for end in ("low", "high") for name in targets if level is not None],
-        *["power_function"] * arguments.power,
     ]
+    if arguments.power:
+        names.append("power_function")
     if len(set(names)) < len(names):
         raise InputError(
             "a target has the name of a column that one of the flags would add; leave that flag out"
@@ -54,10 +55,13 @@ def predict(arguments: Namespace) -> None:
     counts: Counter[str] = Counter()
     notices: dict[str, None] = {}
 
-    functions = [predictor.mean] + [predictor.std] * arguments.std
+    functions = [predictor.mean]
+    if arguments.std:
+        functions.append(predictor.std)
     if level is not None:
         functions.append(lambda x: predictor.interval(x, level).flatten(1))
-    functions += [predictor.power] * arguments.power
+    if arguments.power:
+        functions.append(predictor.power)
 
     def chunks() -> Iterator[dict[str, np.ndarray]]:
         for table in read_in_chunks(arguments.table, arguments, Surrogate(saved).input_names):

@@ -17,7 +17,7 @@ from vkoga2l.data.counting import CopiesRule, Tally, array_weights, column_weigh
 from vkoga2l.data.encoding import Screen
 from vkoga2l.data.examples import Examples, labelled, too_few_rows
 from vkoga2l.data.gradients import Gradients, array_gradients, no_gradients, table_gradients
-from vkoga2l.data.groups import design_numbers, run_number_notices
+from vkoga2l.data.groups import group_numbers, run_number_notices
 from vkoga2l.data.holdout import hold_out
 from vkoga2l.data.other_results import other_result_notices
 from vkoga2l.data.readers import Reader, SchemaFinder, SchemaFollower, table_reader
@@ -49,7 +49,7 @@ class Dataset:
     y_test: np.ndarray
     notices: list[str]
     weights: np.ndarray | None = None  # Of the training rows, or of one copy of each; all positive.
-    groups: np.ndarray | None = None  # A whole number for each training row's design, if the user named them.
+    groups: np.ndarray | None = None  # A whole number for each training row's group, if the user named them.
     # Each row's number in its file.
     row_numbers: np.ndarray | None = None
     test_row_numbers: np.ndarray | None = None
@@ -104,13 +104,13 @@ def load_table(
     if len(table) < 2:
         raise too_few_rows(table, len(table), Counter())
     on_the_file = list(table.notices)
-    reader, group, weight, gradients = table_reader(table, source, schema)
+    reader, group_columns, weight, gradients = table_reader(table, source, schema)
     weights = column_weights(table, weight[0]) if weight else None
     tally, notices = tally_rows(table, reader.targets, reader.inputs, weights, rules.copies)
     rows = tally.rows
     table.notices += notices
-    designs = design_numbers(table, group, rows) if group else None
-    train, test = hold_out(table, source, reader, tally, designs, group, seed)
+    groups = group_numbers(table, group_columns, rows) if group_columns else None
+    train, test = hold_out(table, source, reader, tally, groups, group_columns, seed)
 
     examples = held_out = reader.examples(train, rules.partial_targets)
     test_gradients, test_tally = gradients, tally
@@ -118,7 +118,7 @@ def load_table(
         raise no_gradients(examples, source.gradients)
     advice = CommandAdvice(table, source)
     table.notices += wild_value_notices(examples, rows, advice)
-    if designs is None:
+    if groups is None:
         table.notices += run_number_notices(examples, rows, advice)
     if source.missing == "refuse":
         examples.refuse_gaps(rows, "data.missing")
@@ -136,7 +136,7 @@ def load_table(
         if source.missing == "refuse":
             held_out.refuse_gaps(test, "data.missing")
 
-    dataset = _training_set(examples, train, tally, designs, rules, gradients)
+    dataset = _training_set(examples, train, tally, groups, rules, gradients)
     test = held_out.usable(test, "test", rules.partial_targets)
     dataset.x_test, dataset.y_test = held_out.matrices(test)
     dataset.test_row_numbers = held_out.table.row_numbers[test]
@@ -198,16 +198,16 @@ def from_arrays(
     weights = None if weights is None else array_weights(table, weights)
     tally, notices = tally_rows(table, reader.targets, reader.inputs, weights, rules.copies)
     rows = tally.rows
-    designs = None if names is None else design_numbers(names, range(len(names.names)), rows)
+    row_groups = None if names is None else group_numbers(names, range(len(names.names)), rows)
     examples = reader.examples(rows, rules.partial_targets)
     if missing == "refuse":
         examples.refuse_gaps(rows, "missing")
     advice = EstimatorAdvice(markers)
-    if designs is None:
+    if row_groups is None:
         notices += run_number_notices(examples, rows, advice)
 
     gradients = Gradients() if jacobian is None else array_gradients(jacobian, table, outputs)
-    dataset = _training_set(examples, rows, tally, designs, rules, gradients)
+    dataset = _training_set(examples, rows, tally, row_groups, rules, gradients)
     read, doubts = table.notices + outputs.notices, wild_value_notices(examples, rows, advice)
     if schema is None:
         doubts += _doubtful_inputs(examples, rows, dataset, advice)
@@ -230,7 +230,7 @@ def _training_set(
     examples: Examples,
     rows: np.ndarray,
     tally: Tally,
-    designs: np.ndarray | None,
+    groups: np.ndarray | None,
     rules: RowRules,
     gradients: Gradients,
 ) -> Dataset:
@@ -248,7 +248,8 @@ def _training_set(
         )
     x, y = examples.matrices(rows)
     numbers = examples.table.row_numbers[rows]
-    groups = None if designs is None else np.unique(designs[rows], return_inverse=True)[1]
+    if groups is not None:
+        groups = np.unique(groups[rows], return_inverse=True)[1]
     dataset = Dataset(
         examples.schema,
         x,
@@ -257,7 +258,7 @@ def _training_set(
         y[:0].copy(),
         [],
         weights=None if tally.weights is None else tally.weights[rows],
-        # A single design leaves none to hold out.
+        # A single group leaves none to hold out.
         groups=groups if groups is not None and groups.any() else None,
         row_numbers=numbers,
         test_row_numbers=numbers[:0],

@@ -29,7 +29,7 @@ class Gradients:
     columns: list[int] = field(default_factory=list)  # All that hold derivatives, of any target.
 
     def names(self, examples: Examples) -> dict[Pair, str]:
-        return {place: name for place, name, _ in self._placed(examples)}
+        return {pair: name for pair, name, _ in self._encoded(examples)}
 
     def jacobian(self, examples: Examples, rows: np.ndarray, tally: Tally) -> np.ndarray:
         """(rows, targets, encoded inputs), with the derivatives of copies merged as their rows were."""
@@ -40,11 +40,11 @@ class Gradients:
             "lower data.max_train_rows, or set data.gradients=false",
         )
         jacobian = np.full(shape, np.nan)
-        for (target, feature), _, values in self._placed(examples):
+        for (target, feature), _, values in self._encoded(examples):
             jacobian[:, target, feature] = tally.merged(np.where(np.isfinite(values), values, np.nan))[rows]
         return jacobian
 
-    def _placed(self, examples: Examples) -> Iterator[tuple[Pair, str, np.ndarray]]:
+    def _encoded(self, examples: Examples) -> Iterator[tuple[Pair, str, np.ndarray]]:
         schema = examples.schema
         targets = {column: target for target, column in enumerate(examples.target_columns)}
         inputs = zip(examples.input_columns, schema.inputs, schema.spans, strict=True)

@@ -1,4 +1,4 @@
-"""The designs that a user names, and columns that look as if they named them."""
+"""The groups that a user names, and columns that look as if they named them."""
 
 import re
 from collections.abc import Sequence
@@ -25,17 +25,17 @@ _FEWEST_RUNS_BY_PATTERN = 8
 _ROWS_TO_JUDGE = 20_000
 
 
-def design_numbers(table: Table, columns: Sequence[int], rows: np.ndarray) -> np.ndarray:
+def group_numbers(table: Table, columns: Sequence[int], rows: np.ndarray) -> np.ndarray:
     """A whole number for every row of the table, equal where all `columns` are. `rows` must have values."""
-    designs = np.zeros(len(table), dtype=np.int64)
+    groups = np.zeros(len(table), dtype=np.int64)
     for column in columns:
         codes = _codes(table, column)
         if (absent := codes[rows] == MISSING).any():
             raise InputError(
                 f"{table.where(column, rows[absent.argmax()])}: the design is not named; fill in the cell"
             )
-        designs = np.unique(designs * (codes.max() + 2) + codes + 1, return_inverse=True)[1]
-    return designs
+        groups = np.unique(groups * (codes.max() + 2) + codes + 1, return_inverse=True)[1]
+    return groups
 
 
 def _codes(table: Table, column: int) -> np.ndarray:
@@ -75,7 +75,7 @@ def run_number_notices(examples: Examples, rows: np.ndarray, advice: Advice) -> 
                     f"Some rows differ only in {shown(name)}, which looks like a run number but is used as "
                     f"an input. To have them seen as copies, {advice.drop([name])}."
                 ]
-        elif runs >= _FEWEST_RUNS if is_named else _numbers_designs(codes, runs, others, rows):
+        elif runs >= _FEWEST_RUNS if is_named else _numbers_groups(codes, runs, others, rows):
             return [
                 f"{shown(name)} looks like a run or specimen number, with {runs:,} values in "
                 f"{len(rows):,} rows. If so, {advice.group(name)} so that errors are "
@@ -111,7 +111,7 @@ def _has_copies(targets: list[np.ndarray], inputs: list[np.ndarray], rows: np.nd
     return bool((originals(targets, inputs, rows) != rows).any())
 
 
-def _numbers_designs(codes: np.ndarray, runs: int, others: list[np.ndarray], rows: np.ndarray) -> bool:
+def _numbers_groups(codes: np.ndarray, runs: int, others: list[np.ndarray], rows: np.ndarray) -> bool:
     """Whether the column settles several other inputs, which no factor of a grid does."""
     if runs < _FEWEST_RUNS_BY_PATTERN:
         return False

@@ -1,4 +1,4 @@
-"""How a study was laid out: inputs with few levels, and rows that belong to one design."""
+"""How a study was laid out: inputs with few levels, and rows that belong to one group."""
 
 from dataclasses import dataclass, field
 from functools import reduce
@@ -12,7 +12,7 @@ from vkoga2l.wording import counted, listed
 # An input has levels if it has very few values, or up to many that are all about equally common.
 _FEW_LEVELS, _MOST_LEVELS = 16, 256
 _ROWS_PER_LEVEL = 2.5
-_ROWS_PER_DESIGN = 3
+_ROWS_PER_GROUP = 3
 # Replicates matter once this share of the rows repeats another's inputs.
 _REPLICATED_SHARE = 0.05
 _SAMPLE_ROWS = 4000
@@ -24,33 +24,33 @@ class Structure:
     """Inputs are numbered as encoded."""
 
     levels: dict[int, np.ndarray] = field(default_factory=dict)
-    designs: np.ndarray | None = None  # Each row's, from 0.
-    design_inputs: tuple[int, ...] = ()  # Those that are constant within every design.
+    groups: np.ndarray | None = None  # Each row's, from 0.
+    group_inputs: tuple[int, ...] = ()  # Those that are constant within every group.
     notices: list[str] = field(default_factory=list)
     baseline: np.ndarray | None = None  # The design from which each run differs in at most one input.
 
     @property
-    def design_count(self) -> int:
-        return 0 if self.designs is None else int(self.designs.max()) + 1
+    def group_count(self) -> int:
+        return 0 if self.groups is None else int(self.groups.max()) + 1
 
 
 def find_structure(
-    x: np.ndarray, schema: Schema, groups: np.ndarray | None, finds_designs: bool = True
+    x: np.ndarray, schema: Schema, labels: np.ndarray | None, finds_groups: bool = True
 ) -> Structure:
-    """`x` is shuffled. `groups` names the designs outright."""
+    """`x` is shuffled. `labels` names each row's group outright."""
     names = schema.feature_names
     numeric = [
         span.start for column, span in zip(schema.inputs, schema.spans, strict=True) if not column.levels
     ]
-    designs = None if groups is None else np.unique(groups, return_inverse=True)[1]
-    if designs is None and finds_designs:
-        designs = _found_designs(x, schema.spans)
+    groups = None if labels is None else np.unique(labels, return_inverse=True)[1]
+    if groups is None and finds_groups:
+        groups = _found_groups(x, schema.spans)
     fixed: list[int] = []
     notices, firsts = [], x
-    if designs is not None:
-        firsts = x[np.unique(designs, return_index=True)[1]]
+    if groups is not None:
+        firsts = x[np.unique(groups, return_index=True)[1]]
         fixed = [
-            i for i in range(x.shape[1]) if np.ptp(firsts[:, i]) and (x[:, i] == firsts[designs, i]).all()
+            i for i in range(x.shape[1]) if np.ptp(firsts[:, i]) and (x[:, i] == firsts[groups, i]).all()
         ]
         along = [names[i] for i in numeric if i not in fixed and np.ptp(x[:, i])]
         how = (
@@ -76,7 +76,7 @@ def find_structure(
             "The runs vary one input at a time, so nothing is known about how inputs interact. The error "
             "bars widen off those axes. Add runs that vary several inputs together, as `vkoga2l design` does."
         )
-    return Structure(levels, designs, tuple(fixed), notices, baseline)
+    return Structure(levels, groups, tuple(fixed), notices, baseline)
 
 
 def find_baseline(x: np.ndarray, spans: list[slice]) -> np.ndarray | None:
@@ -103,7 +103,7 @@ def _levels_of(column: np.ndarray) -> np.ndarray | None:
     return values if len(values) > 1 and (few or even) else None
 
 
-def _found_designs(x: np.ndarray, spans: list[slice]) -> np.ndarray | None:
+def _found_groups(x: np.ndarray, spans: list[slice]) -> np.ndarray | None:
     """Rows that agree in all inputs but one or two, unless they are the lines of a grid; or replicates."""
     sample = x[:_SAMPLE_ROWS]
     codes = [_codes(sample, span) for span in spans]
@@ -118,18 +118,18 @@ def _found_designs(x: np.ndarray, spans: list[slice]) -> np.ndarray | None:
     if varying is None:
         return None
     kept = [span for number, span in enumerate(spans) if number not in varying]
-    for fixed, most in ((kept, len(x) / _ROWS_PER_DESIGN), (spans, (1 - _REPLICATED_SHARE) * len(x))):
+    for fixed, most in ((kept, len(x) / _ROWS_PER_GROUP), (spans, (1 - _REPLICATED_SHARE) * len(x))):
         key = np.zeros(len(x), np.uint64)
         for span in fixed:
             key += _codes(x, span)
-        _, first, designs = np.unique(key, return_index=True, return_inverse=True)
+        _, first, groups = np.unique(key, return_index=True, return_inverse=True)
         if 2 < len(first) <= most and (fixed is spans or not _is_grid(x, first, fixed)):
-            return designs
+            return groups
     return None
 
 
 def _is_grid(x: np.ndarray, first: np.ndarray, spans: list[slice]) -> bool:
-    """Whether the designs' inputs all have levels, which other designs share."""
+    """Whether the groups' inputs all have levels, which other groups share."""
     varied = [span.start for span in spans if span.stop - span.start == 1 and np.ptp(x[first, span])]
     rows = x if len(varied) == 1 else x[first]
     return all(_levels_of(rows[:, i]) is not None for i in varied)

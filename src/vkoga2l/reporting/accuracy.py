@@ -70,5 +70,5 @@ def _quantiles(values: np.ndarray, counts: np.ndarray, levels: tuple[float, ...]
     order = values.argsort(0)
     ordered = np.take_along_axis(values, order, 0)
     totals = (counts[order] * ~np.isnan(ordered)).cumsum(0)
-    places = np.stack([(totals >= level * totals[-1]).argmax(0) for level in levels])
-    return np.take_along_axis(ordered, places, 0)
+    indices = np.stack([(totals >= level * totals[-1]).argmax(0) for level in levels])
+    return np.take_along_axis(ordered, indices, 0)

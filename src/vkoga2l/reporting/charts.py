@@ -69,7 +69,9 @@ def convergence(findings: Findings) -> list[Chart]:
 
     def curve(tag: str, name: str, tone: int = 0) -> list[Series]:
         points = {size: value for size, value in findings.history.get(tag, {}).items() if size and value > 0}
-        return [Series("line", np.array([*points]), np.array([*points.values()]), name, tone)] * bool(points)
+        if not points:
+            return []
+        return [Series("line", np.array([*points]), np.array([*points.values()]), name, tone)]
 
     metrics, centers = findings.metrics, Axis("centers", log=True)
     errors = curve("centers/test_nmse", "test")
@@ -80,7 +82,9 @@ def convergence(findings: Findings) -> list[Chart]:
             )
     greedy = curve("greedy/max_residual", "scaled residual") + curve("greedy/power", "power", 1)
     charts = [Chart(centers, Axis("nmse", log=True), errors)]
-    return charts + [Chart(centers, Axis("largest", log=True), greedy)] * bool(greedy)
+    if greedy:
+        charts.append(Chart(centers, Axis("largest", log=True), greedy))
+    return charts
 
 
 def cumulative_power(findings: Findings) -> list[Chart]:
@@ -98,17 +102,17 @@ def along_directions(findings: Findings) -> list[Chart]:
     name, y = findings.model.schema.targets[target], rows.y[:, target]
     x = torch.from_numpy(rows.x)
     warped = (submodel.scaling(x) if submodel.network else submodel.warped(x)).numpy()
-    places = [warped @ np.array([*direction.values()]) for direction in directions]
+    coordinates = [warped @ np.array([*direction.values()]) for direction in directions]
     charts = [
         Chart(
             Axis(f"direction {n + 1}: {describe_direction(direction, 2)}"),
             Axis(name),
-            [Series("dots", places[n], y)],
+            [Series("dots", coordinates[n], y)],
         )
         for n, direction in enumerate(directions)
     ]
-    if len(places) == 2:
-        series = Series("dots", places[0], places[1], shades=y)
+    if len(coordinates) == 2:
+        series = Series("dots", coordinates[0], coordinates[1], shades=y)
         charts.append(Chart(Axis("direction 1"), Axis("direction 2"), [series], f"{name} (blue to red)"))
     return charts
 

@@ -63,10 +63,10 @@ def embedded_model(predictor: Predictor, wanted: Sequence[int], room: int) -> di
     banded = [target for target in targets if bands.take(target, room - means.used)]
 
     # A submodel and its variance terms have equal networks, which the page holds once.
-    places: dict[str, int] = {}
+    slots: dict[str, int] = {}
 
-    def place_of(network: Network | None) -> int | None:
-        return None if network is None else places.setdefault(_network_json(network), len(places))
+    def slot_of(network: Network | None) -> int | None:
+        return None if network is None else slots.setdefault(_network_json(network), len(slots))
 
     submodels = (submodel.weighted(predictor.flags(targets)) for submodel in predictor.submodels)
     kept = (term.weighted(predictor.flags(banded)) for term in terms)
@@ -83,7 +83,7 @@ def embedded_model(predictor: Predictor, wanted: Sequence[int], room: int) -> di
         "submodels": [
             _inputs(submodel.scaling, submodel.warp)
             | {"targets": submodel.targets.tolist(), "parts": [*map(_part, submodel.parts)]}
-            | {"network": place_of(submodel.network)}
+            | {"network": slot_of(submodel.network)}
             for submodel in submodels
             if submodel
         ],
@@ -91,12 +91,12 @@ def embedded_model(predictor: Predictor, wanted: Sequence[int], room: int) -> di
             _term(term)
             | {
                 "coefficient_root": _columns(term.coefficient_root),
-                "network": place_of(term.embedding.network),
+                "network": slot_of(term.embedding.network),
             }
             for term in kept
             if term
         ],
-        "networks": [*map(json.loads, places)],
+        "networks": [*map(json.loads, slots)],
     }
 
 

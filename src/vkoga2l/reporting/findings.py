@@ -77,7 +77,7 @@ class Findings:
 
     @cached_property
     def worst_rows(self) -> list[tuple[int, int]]:
-        """The places in `rows` with the largest errors, each with its target."""
+        """The indices in `rows` with the largest errors, each with its target."""
         rows = self.rows
         if self._is_constant.any():
             rows = replace(rows, predicted=np.where(self._is_constant, rows.y, rows.predicted))
@@ -93,8 +93,8 @@ class Findings:
     @cached_property
     def worst_first(self) -> list[int]:
         """The targets' numbers, by falling error."""
-        places = {name: place for place, name in enumerate(self.model.schema.targets)}
-        return [places[name] for name in self.target_errors]
+        indices = {name: index for index, name in enumerate(self.model.schema.targets)}
+        return [indices[name] for name in self.target_errors]
 
     @cached_property
     def target_errors(self) -> dict[str, float]:

@@ -96,7 +96,7 @@ def _histograms(
         torch.cat([*FunctionDraws(predictor, saved.rows, _DRAWS, seed).at(sample.x)])
     )
     columns = dict(enumerate(sample.values.T)) | {
-        inputs + target: y[:, :, place].numpy() for place, target in enumerate(sorted(targets))
+        inputs + target: y[:, :, index].numpy() for index, target in enumerate(sorted(targets))
     }
 
     of_targets = {

@@ -17,7 +17,7 @@ _BLOCK_ROWS = 4096
 
 
 def some_of(count: int, most: int) -> np.ndarray:
-    """Ascending places of a seeded sample."""
+    """Ascending indices of a seeded sample."""
     return np.sort(np.random.default_rng(0).choice(count, min(count, most), replace=False))
 
 
@@ -33,9 +33,9 @@ class HeldOutRows:
     def __len__(self) -> int:
         return len(self.x)
 
-    def at(self, places: np.ndarray) -> "HeldOutRows":
-        """The rows at `places`."""
-        return HeldOutRows(*(getattr(self, field.name)[places] for field in fields(self)))
+    def at(self, indices: np.ndarray) -> "HeldOutRows":
+        """The rows at `indices`."""
+        return HeldOutRows(*(getattr(self, field.name)[indices] for field in fields(self)))
 
     @cached_property
     def errors(self) -> np.ndarray:
@@ -49,11 +49,11 @@ class HeldOutRows:
         return np.where(std > 0, std, 1)
 
     def worst(self, count: int) -> list[tuple[int, int]]:
-        """Places of the rows with the largest errors for their target's spread, each with that target."""
+        """Indices of the rows with the largest errors for their target's spread, each with that target."""
         misses = np.nan_to_num(np.abs(self.errors) / self.spread, nan=-1)
         largest = misses.max(1)
-        places = np.argsort(-largest, kind="stable")[:count]
-        return [(int(row), int(misses[row].argmax())) for row in places if largest[row] >= 0]
+        indices = np.argsort(-largest, kind="stable")[:count]
+        return [(int(row), int(misses[row].argmax())) for row in indices if largest[row] >= 0]
 
 
 @dataclass(frozen=True)
@@ -88,10 +88,10 @@ class KeptRows:
         if numbers is None or test_numbers is None:
             numbers, test_numbers = np.arange(count) + 1, np.arange(tested) + 1 + count
         room = max(_FEW_ROWS, _KEPT_CELLS // (dataset.x.shape[1] + dataset.y.shape[1]))
-        self._places = places = some_of(count, room if count <= _FEW_ROWS or not tested else 0)
+        self._indices = indices = some_of(count, room if count <= _FEW_ROWS or not tested else 0)
         counts = np.ones(count) if dataset.counts is None else dataset.counts
         test_counts = np.ones(tested) if dataset.test_counts is None else dataset.test_counts
-        self._training = dataset.x[places], dataset.y[places], numbers[places], counts[places]
+        self._training = dataset.x[indices], dataset.y[indices], numbers[indices], counts[indices]
         self._test = dataset.x_test, dataset.y_test, test_numbers, test_counts
         self.gradients = GradientRows.of(dataset)
         self.sample = dataset.x[some_of(count, _FEW_ROWS)]
@@ -101,9 +101,9 @@ class KeptRows:
         )
         self.has_groups = dataset.groups is not None
 
-    def held_out(self, predictor: Predictor, places: np.ndarray, predictions: np.ndarray) -> HeldOutRows:
-        """The test rows, and the kept ones among the training rows at `places`, which have `predictions`."""
-        _, kept, known = np.intersect1d(self._places, places, return_indices=True)
+    def held_out(self, predictor: Predictor, indices: np.ndarray, predictions: np.ndarray) -> HeldOutRows:
+        """The test rows, and the kept ones among the training rows at `indices`, which have `predictions`."""
+        _, kept, known = np.intersect1d(self._indices, indices, return_indices=True)
         x, y, numbers, counts = (
             np.concatenate([test, training[kept]]) if len(kept) else test
             for test, training in zip(self._test, self._training, strict=True)

@@ -37,7 +37,7 @@ class StudyFindings:
 
     @cached_property
     def front(self) -> np.ndarray:
-        """The places in `rows` of the best run, or of those on the Pareto front."""
+        """The indices in `rows` of the best run, or of those on the Pareto front."""
         return non_dominated(self.costs) if self.aims.objectives else np.zeros(0, dtype=int)
 
     @cached_property

@@ -81,7 +81,10 @@ def _summary_figure(names: list[str], numbers: dict[str, np.ndarray]) -> Figure:
     failed = np.isnan(numbers["centers"])
     ax.set_yticks(
         range(len(names)),
-        [label(name, 60) + " (failed)" * bool(f) for name, f in zip(names, failed, strict=True)],
+        [
+            label(name, 60) + (" (failed)" if has_failed else "")
+            for name, has_failed in zip(names, failed, strict=True)
+        ],
     )
     ax.set(xlabel="MSE / variance", ylim=(len(names) - 0.5, -0.5))
     if (numbers["val/nmse"] > 0).any():

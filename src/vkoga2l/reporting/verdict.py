@@ -119,8 +119,10 @@ def warning_lines(findings: Findings) -> list[str]:
         )
     doubts = [notice for notice in findings.notices if not notice.startswith(routine)]
     # The reader's notices come first and are the mildest, so the last ones are kept.
-    more = len(doubts) - _MOST_WARNINGS
-    return lines + doubts[-_MOST_WARNINGS:] + [f"See {more:,} more at the end of the page."] * (more > 0)
+    lines += doubts[-_MOST_WARNINGS:]
+    if len(doubts) > _MOST_WARNINGS:
+        lines.append(f"See {len(doubts) - _MOST_WARNINGS:,} more at the end of the page.")
+    return lines
 
 
 def _doubts_about_the_test(findings: Findings) -> list[str]:

@@ -19,7 +19,8 @@ def failure_charts(axes: list[Axis], values: np.ndarray, failed: np.ndarray) -> 
     """The runs (rows, inputs) along each pair of the inputs in which the `failed` ones differ most."""
     chosen = _most_telling(axes, values, failed.astype(float))
     pairs = [(axes[number], values[:, number]) for number in chosen]
-    pairs += [(Axis("", levels=("finished", "failed")), failed.astype(float))] * (len(pairs) == 1)
+    if len(pairs) == 1:
+        pairs.append((Axis("", levels=("finished", "failed")), failed.astype(float)))
     return [
         Chart(
             first,
@@ -47,7 +48,7 @@ def width_charts(
     for target, width, mean in zip(targets, widths.T, means.T, strict=True):
         is_relative = spans_decades(y[:, target]) and mean.min() > 0
         width = 100 * width / mean if is_relative else width
-        label = "width of the band" + ", in % of the prediction" * bool(is_relative)
+        label = "width of the band, in % of the prediction" if is_relative else "width of the band"
         vertical, found[target] = Axis(label, bool(0 < 10 * width.min() < width.max())), []
         for number in _most_telling(axes, values, rankdata(width)):
             column, members = values[:, number], _bins(axes[number], values[:, number])

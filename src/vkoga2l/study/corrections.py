@@ -39,24 +39,24 @@ def _check_added_targets(folder: StudyFolder, added: list[str], existing: Mappin
     for run in folder.in_state(State.FINISHED):
         path = folder.folder_of(run) / RESULTS
         if run.is_brought_in:
-            is_held, place = bool(existing) and run.source in ("", *existing), run.source or "its table"
+            is_held, origin = bool(existing) and run.source in ("", *existing), run.source or "its table"
         else:
-            is_held, place = run.is_control or holds_targets(path, added, folder.problem), str(path)
+            is_held, origin = run.is_control or holds_targets(path, added, folder.problem), str(path)
         if not is_held:
             raise InputError(
                 f"the targets have changed, but run {run.number} has no result for {listed(added)}. "
-                f"Add it to {place}, or to a copy of {folder.path / TABLE} for another folder's `existing`"
+                f"Add it to {origin}, or to a copy of {folder.path / TABLE} for another folder's `existing`"
             )
 
 
 def _updated(folder: StudyFolder, run: Run, has_new_targets: bool) -> Run:
     """The run with its results read again if they have changed, and judged by the present aims."""
-    problem, place = folder.problem, folder.folder_of(run)
-    digest = digest_of(place / RESULTS)
-    record = exit_record(place, run.token)
+    problem, path = folder.problem, folder.folder_of(run)
+    digest = digest_of(path / RESULTS)
+    record = exit_record(path, run.token)
     has_solver_finished = bool(record and not record["reason"])
     if digest and (digest != run.digest or (has_solver_finished and (has_new_targets or run.reason))):
-        return replace(run.with_results(*read_results(place / RESULTS, problem, run.inputs)), digest=digest)
+        return replace(run.with_results(*read_results(path / RESULTS, problem, run.inputs)), digest=digest)
     results = np.full(len(problem.schema.targets), np.nan)
     stored = run.row[len(run.inputs) :][: len(results)]
     results[: len(stored)] = stored

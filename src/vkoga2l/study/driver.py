@@ -88,8 +88,8 @@ class Driver:
         elif outages.is_hopeless(self._runs, self._is_over) and not folder.in_state(State.PENDING):
             # They tell of a solver that was set up wrongly, and would mark good designs as failing.
             folder.description.restarts += 1
-            place = folder.set_aside(failed)
-            progress.note(f"All runs so far had failed, so the study starts afresh. They are in {place}.")
+            aside = folder.set_aside(failed)
+            progress.note(f"All runs so far had failed, so the study starts afresh. They are in {aside}.")
         progress.resumed()
 
     def _existing_rows(self) -> dict[str, np.ndarray]:
@@ -132,25 +132,25 @@ class Driver:
         return None if inputs is None else self.folder.add(inputs)
 
     def _start(self, run: Run) -> None:
-        place = self.folder.folder_of(self.folder.save(replace(run, started_at=time.time())))
+        path = self.folder.folder_of(self.folder.save(replace(run, started_at=time.time())))
         try:
-            self.launcher.start(place, run.token)
+            self.launcher.start(path, run.token)
         except OSError as error:
             self._interrupted(run, str(error))
         else:
-            self.going[place] = run.number
+            self.going[path] = run.number
 
     def _collect(self) -> None:
         """Wait for the next runs to end, and record them."""
         while not (endings := self.launcher.ended()):
             time.sleep(_POLL_SECONDS)
-        for place in sorted(endings):
-            run = self.folder.runs[self.going.pop(place)]
-            if not place.exists():
-                raise InputError(f"{place} was moved or deleted during its run; give the command again")
-            run = life_cycle.collect(self.folder, run, endings[place])
+        for path in sorted(endings):
+            run = self.folder.runs[self.going.pop(path)]
+            if not path.exists():
+                raise InputError(f"{path} was moved or deleted during its run; give the command again")
+            run = life_cycle.collect(self.folder, run, endings[path])
             if run.state == State.PENDING:
-                self._interrupted(run, endings[place].reason or "an outage or a full disk may have spoilt it")
+                self._interrupted(run, endings[path].reason or "an outage or a full disk may have spoilt it")
             else:
                 self.progress.ended(run)
 
@@ -169,11 +169,11 @@ class Driver:
         folder = self.folder
         if control := life_cycle.failed_control(folder):
             count, log = len(outages.suspects(self._runs)) - 1, folder.end_of_log(control)
-            place = life_cycle.undo_outage(folder) / folder.folder_of(control).name
+            path = life_cycle.undo_outage(folder) / folder.folder_of(control).name
             self.progress.write_table()
             raise InputError(
                 f"the solver has stopped working, so the study stops. After {counted(count, 'failed run')}, "
-                f"the design of run {control.control_of}, which had worked, {_failure(control, place, log)} "
+                f"the design of run {control.control_of}, which had worked, {_failure(control, path, log)} "
                 "Those failures cost no budget and are forgotten. When it works, give the same command again"
             )
         if self.breakdown:
@@ -188,6 +188,6 @@ class Driver:
             )
 
 
-def _failure(run: Run, place: Path, log: str) -> str:
+def _failure(run: Run, path: Path, log: str) -> str:
     """The end of a sentence on why a run failed, and one more with the end of its `log`."""
-    return f"failed because {run.reason}." + (f" {place / LOG} ends with: {log.rstrip('.')}." if log else "")
+    return f"failed because {run.reason}." + (f" {path / LOG} ends with: {log.rstrip('.')}." if log else "")

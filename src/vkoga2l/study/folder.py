@@ -97,11 +97,11 @@ class StudyFolder:
 
     def set_aside(self, runs: Sequence[Run]) -> Path:
         """Move these runs out of the study, to the folder that is returned."""
-        ensure_writable(place := self.path / f"set-aside-{uuid.uuid4().hex[:6]}")
+        ensure_writable(aside := self.path / f"set-aside-{uuid.uuid4().hex[:6]}")
         for run in runs:
-            self.folder_of(run).rename(place / self.folder_of(run).name)
+            self.folder_of(run).rename(aside / self.folder_of(run).name)
             del self.runs[run.number]
-        return place
+        return aside
 
     def end_of_log(self, run: Run) -> str:
         """The last lines that the solver printed."""

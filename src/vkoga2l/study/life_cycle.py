@@ -19,16 +19,16 @@ from vkoga2l.study.supervisor import RESULTS, exit_record
 
 def collect(folder: StudyFolder, run: Run, ending: Ending) -> Run:
     """Record how a pending run has ended. If it was the machinery that failed, the run stays pending."""
-    place, problem = folder.folder_of(run), folder.problem
-    record = exit_record(place, run.token)
+    path, problem = folder.folder_of(run), folder.problem
+    record = exit_record(path, run.token)
     if record is None and ending.is_over_limit:
         record = {"reason": ending.reason}
     if record is None:
         return run
     results, reason = np.full(len(problem.schema.targets), np.nan), record["reason"]
-    digest = digest_of(place / RESULTS)
+    digest = digest_of(path / RESULTS)
     if not reason:
-        results, reason = read_results(place / RESULTS, problem, run.inputs)
+        results, reason = read_results(path / RESULTS, problem, run.inputs)
     started_at, seconds = record.get("started_at", run.started_at), record.get("seconds")
     # After a full disk or an outage, a success counts and a failure does not.
     if reason and (record.get("is_disk_full") or started_at < folder.description.outage_until):

@@ -25,12 +25,12 @@ from vkoga2l.surrogate import as_array_if_tensor
 class PreparedRows:
     data: TrainingData
     settings: Settings | None  # Those of a TensorDataModule. Plain DataLoaders have none.
-    indices: np.ndarray | None = None  # By row id: each row's place in what the user gave.
+    indices: np.ndarray | None = None  # By row id: each row's index in what the user gave.
     has_unseen_rows: bool = False  # Whether the first layer trains without the validation rows.
 
-    def indices_of(self, places: list[int]) -> np.ndarray:
-        """The user's numbers for the rows at these `places` among the fitting rows."""
-        ids = self.data.fitting.fetch(torch.tensor(places, device=self.data.fitting.x.device)).ids
+    def indices_of(self, positions: list[int]) -> np.ndarray:
+        """The user's numbers for the rows at these `positions` among the fitting rows."""
+        ids = self.data.fitting.fetch(torch.tensor(positions, device=self.data.fitting.x.device)).ids
         assert ids is not None
         numbers = ids[:, 0].long().cpu().numpy()
         return numbers if self.indices is None else self.indices[numbers]
@@ -81,11 +81,11 @@ def rows_of(trainer: Trainer, stage: str, settings: Settings) -> PreparedRows:
     if isinstance(module, ScaledBatches):
         return module.rows
     loader, validation = _loaders(trainer, stage)
-    x, y, places = _all_rows(loader)
+    x, y, sampled = _all_rows(loader)
     data, indices = _prepared(x, y, settings)
     if validation is not None:
         data = _with_validation(data, *_all_rows(validation)[:2])
-    return PreparedRows(data, None, places[indices], validation is not None)
+    return PreparedRows(data, None, sampled[indices], validation is not None)
 
 
 def checked_pair(batch: Any) -> tuple[Tensor, Tensor]:
@@ -116,15 +116,15 @@ def _loaders(trainer: Trainer, stage: str) -> tuple[Any, Any]:
 
 def _all_rows(loader: Any) -> tuple[Tensor, Tensor, np.ndarray]:
     """x and y of a loader, in the order of its data set, with each row's index there."""
-    places = None
+    sampled = None
     if (
         isinstance(loader, DataLoader)
         and loader.batch_size
         and not isinstance(loader.dataset, IterableDataset)
     ):
         # A sampler of a subset leaves the other rows to validation or testing.
-        places = sorted(map(int, getattr(loader.sampler, "indices", range(len(loader.dataset)))))  # type: ignore[arg-type]
-        subset = Subset(loader.dataset, places)
+        sampled = sorted(map(int, getattr(loader.sampler, "indices", range(len(loader.dataset)))))  # type: ignore[arg-type]
+        subset = Subset(loader.dataset, sampled)
         loader = DataLoader(subset, 4096, collate_fn=loader.collate_fn, generator=torch.Generator())
     if not (pairs := [checked_pair(batch) for batch in loader]):
         raise InputError("the DataLoader gives no rows")
@@ -133,7 +133,7 @@ def _all_rows(loader: Any) -> tuple[Tensor, Tensor, np.ndarray]:
         raise InputError(
             "a DataLoader's values must be finite; a TensorDataModule skips the rows that are not"
         )
-    return x, y, np.arange(len(x)) if places is None else np.array(places)
+    return x, y, np.arange(len(x)) if sampled is None else np.array(sampled)
 
 
 def _with_validation(data: TrainingData, x: Tensor, y: Tensor) -> TrainingData:
@@ -142,6 +142,6 @@ def _with_validation(data: TrainingData, x: Tensor, y: Tensor) -> TrainingData:
         raise InputError("the validation rows must have as many inputs and targets as the training rows")
     transforms, fitting = data.table.transforms, concatenated(data.row_sets)
     ids = fitting.total + torch.arange(len(x), dtype=x.dtype)[:, None]
-    # A design's rows would have to stay together, which a user's split does not promise.
+    # A group's rows would have to stay together, which a user's split does not promise.
     validation = Rows.whole(transforms.inputs(x), transforms.targets.to_standard(y), None, None, ids)
     return replace(data, fitting=replace(fitting, groups=None), validation=validation)

@@ -69,8 +69,8 @@ def prepare(
     )
     x, y = torch.from_numpy(dataset.x[order]), torch.from_numpy(dataset.y[order])
     sample = TableSample.of(x.numpy(), y.numpy(), weights, sharers)
-    structure = find_structure(sample.x, dataset.schema, groups, finds_designs=not dataset.is_share)
-    plan, *chosen_rows = plan_for(sample.total, len(x), structure.designs, settings)
+    structure = find_structure(sample.x, dataset.schema, groups, finds_groups=not dataset.is_share)
+    plan, *chosen_rows = plan_for(sample.total, len(x), structure.groups, settings)
     seen = torch.from_numpy(sample.x), torch.from_numpy(sample.y), _tensor(sample.normalized(sample.weights))
     choice = TransformChoice(*seen, _tensor(jacobian), is_positive, settings, _tensor(dataset.asinh_scales))
     transforms, pure_error = fit_transforms(choice, dataset.schema, init_from, base, runtime), None
@@ -109,7 +109,7 @@ def prepare(
         )
         y, patterns = torch.from_numpy(filled_from_other_targets(y.numpy())), None
     labels = (
-        None if column is None else column[:, None] for column in (structure.designs, order + sample.start)
+        None if column is None else column[:, None] for column in (structure.groups, order + sample.start)
     )
     columns = [_tensor(column) for column in (sample.normalized(weights), *labels)]
 

@@ -110,7 +110,7 @@ function covariance(term, a, start, b, from, width) {
   return sum + dot(a, start + linear, b, from + linear, term.quadratic) ** 2;
 }
 
-// Writes the first `count` Newton basis functions at a point to `out`, from the place `at` on.
+// Writes the first `count` Newton basis functions at a point to `out`, from the index `at` on.
 function newtonBasis(term, lower, point, start, width, count, out, at) {
   for (let j = 0, row = 0; j < count; row += ++j) {
     const entry = covariance(term, point, start, term.centers, j * width, width);

@@ -38,7 +38,8 @@ def _is_latin(lines: bytes) -> bool:
         size, around = len(run[0]), lines[max(0, run.start() - 1) : run.end() + 1]
         in_word = size <= 3 and re.search(rb"[a-zA-Z]", around) is not None
         total += size
-        latin += size * ((size == 1 or in_word) and run[0][0] not in _LEAD_BYTES)
+        if (size == 1 or in_word) and run[0][0] not in _LEAD_BYTES:
+            latin += size
     return latin >= 0.7 * total
 
 

@@ -99,7 +99,10 @@ class DelimitedFile:
 
     def _opening_notices(self) -> list[str]:
         found_comma = self._options.decimal is None and "comma" in self._parser.plain.values()
-        return self._layout.notices + [comma_notice(self._text.origin)] * found_comma
+        notices = list(self._layout.notices)
+        if found_comma:
+            notices.append(comma_notice(self._text.origin))
+        return notices
 
     def _guess_notices(self) -> list[str]:
         if self._text.guess is None:

@@ -113,7 +113,7 @@ def _cells(name: str, value: Any) -> Iterator[tuple[str, Any]]:
         for key, item in value.items():
             yield from _cells(f"{name}.{key}" if name else key, item)
     elif isinstance(value, list):
-        stem = name + "." * name[-1:].isdigit()
+        stem = f"{name}." if name[-1:].isdigit() else name
         for number, item in enumerate(value, 1):
             yield from _cells(f"{stem}{number}" if len(value) > 1 else name, item)
     else:

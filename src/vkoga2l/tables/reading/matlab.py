@@ -73,7 +73,7 @@ def _check_elements(data: memoryview, order: str, room: int) -> list[int]:
         elif kind == _MATRIX and size:
             parts, (flags,) = _check_elements(body, order, room), struct.unpack_from(order + "I", body, 8)
             # Flags, shape, name and values; also an imaginary part, and a sparse matrix's indices.
-            count = 4 + bool(flags & 0x800) + 2 * (flags & 0xFF == _SPARSE)
+            count = 4 + (1 if flags & 0x800 else 0) + (2 if flags & 0xFF == _SPARSE else 0)
             if flags & 0xFF in _PLAIN_CLASSES and (len(parts) < count or not set(parts) <= _PLAIN_TYPES):
                 raise ValueError("it is truncated or damaged")
         kinds.append(kind)

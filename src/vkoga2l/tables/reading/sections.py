@@ -95,7 +95,8 @@ def _separated(lines: Lines, opener: re.Pattern[str], origin: str) -> tuple[Sect
         elif not texts or not line.strip() or line.lstrip().startswith("#"):
             continue
         elif is_zoned and not is_numbers(line) and _is_remark(line):
-            texts[-1] += f" {line}" * in_separator
+            if in_separator:
+                texts[-1] += f" {line}"
         else:
             if in_separator:
                 in_separator, rows_left = False, _points(texts[-1], origin) if is_zoned else math.inf
