@@ -8,6 +8,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import shell_study
 import torch
 import yaml
 from helpers import FIXTURES, metrics_in
@@ -87,6 +88,22 @@ def test_a_run_with_a_nonlinear_layer_resumes(cli, tmp_path, monkeypatch):
     assert cli("train", "resume=run").code == 0
     assert "seconds/nonlinear" not in metrics_in("run")
     np.testing.assert_allclose(load("run").predict(table), before, atol=1e-4)
+
+
+@pytest.mark.parametrize("is_edited", [False, True])
+def test_a_study_whose_driver_was_killed_goes_on(cli, tmp_path, is_edited):
+    """Run 1 was brought in, run 3 gave no y, run 5 ended after its driver, and run 6 never ended."""
+    shutil.copytree(FIXTURES / "study-1-killed", tmp_path / "out")
+    (tmp_path / "old.csv").write_text("a,b,y,z\n0.5,0.5,0.05,0.5\n")
+    if is_edited:
+        (table := tmp_path / "out/runs.csv").write_text(table.read_text().replace("0.05,", "0.06,"))
+    lines = 'printf "y,z\\n%s,%s\\n" $Y $A > "$2"; exit'
+    result = cli(*shell_study.study(tmp_path, lines, runs=6, targets="[y, z]", existing="old.csv"))
+    assert result.code == 0 and ("were not taken" in result.err) == is_edited
+    runs = shell_study.runs_of(tmp_path)
+    assert shell_study.starts(tmp_path) == [6, 7] and runs.query("status == 'failed'").index.tolist() == [3]
+    np.testing.assert_allclose(runs.y.drop(3), shell_study.bowl(runs.drop(3)))
+    assert runs.index.tolist() == [1, 2, 3, 4, 5, 6, 7] and runs.a[6] == 0.131439
 
 
 def test_every_key(cli):

@@ -74,6 +74,9 @@ class Driver:
     def _resume(self, retry_failed: bool) -> None:
         folder, progress = self.folder, self.progress
         progress.begin(self.file.ranges)
+        if folder.description.targets == list(folder.problem.schema.targets):
+            # Before any run changes, a table that differs from the runs can only be the user's work.
+            progress.write_table()
         for notice in take_corrections(folder, self._existing_rows()):
             progress.note(notice)
         for run in folder.in_state(State.PENDING):
