@@ -94,6 +94,7 @@ def test_runs_that_crowd_near_an_optimum_are_no_floor():
     assert model.optimize(minimize=0).targets["y"] == pytest.approx(-3, abs=1e-3)
 
 
+@pytest.mark.filterwarnings("error:Pydantic serializer")
 @pytest.mark.parametrize("method", ["auto", "paper"])
 def test_a_stated_range_holds_where_no_row_is_near_it(method):
     x = cube(200)

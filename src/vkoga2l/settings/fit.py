@@ -31,7 +31,7 @@ class TransformSettings(Section):
     range: dict[str, tuple[float | None, float | None]] | None
     piles: Literal["auto", "none"]
 
-    @field_validator("range", mode="plain")
+    @field_validator("range", mode="before")
     @classmethod
     def _check_range(cls, given: Any) -> Any:
         if given is None:
