@@ -1,5 +1,8 @@
+import json
 import pickle
 import re
+import subprocess
+import sys
 import warnings
 
 import numpy as np
@@ -119,6 +122,41 @@ def test_plain_loaders_give_a_model_in_the_users_units_with_its_rows_curves_and_
         trainer.validate(module, loader(slice(330, None)), verbose=False)[0]["val/nmse"]
         == tested["test/nmse"]
     )
+
+
+TWO_RANKS = """
+import json, torch
+from lightning.pytorch import Trainer
+from torch.utils.data import DataLoader, TensorDataset
+from vkoga2l import GreedyCallback, RippaModule
+
+torch.manual_seed(0)
+x = torch.rand(280, 3).double()
+y = torch.sin(3 * x[:, 0]) + x[:, 1]
+module, greedy = RippaModule(), GreedyCallback({"greedy.max_centers": 10})
+trainer = Trainer(max_epochs=1, callbacks=[greedy], devices=2, strategy="ddp", **QUIET)
+trainer.fit(module, DataLoader(TensorDataset(x[:200], y[:200]), batch_size=50))
+x, y = x[200:], y[200:]
+(found,) = trainer.test(module, DataLoader(TensorDataset(x, y), batch_size=40), verbose=False)
+# Each rank has had every other row.
+losses = [module.batch_loss(module.on_after_batch_transfer((x[k::2], y[k::2]), 0)).item() for k in (0, 1)]
+errors = torch.as_tensor(greedy.model.predict(x)) - y
+expected = {"test/loss": sum(losses) / 2, "test/mse": errors.square().mean().item()}
+expected["test/max_error"] = errors.abs().max().item()
+with open(f"rank-{trainer.global_rank}.json", "w") as file:
+    json.dump([found, expected, greedy.indices.tolist()], file)
+"""
+
+
+@pytest.mark.slow
+def test_two_ranks_choose_the_same_centers_and_report_the_metrics_of_all_rows(tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
+    (tmp_path / "fit.py").write_text(f"QUIET = {QUIET}{TWO_RANKS}")
+    subprocess.run([sys.executable, "fit.py"], cwd=tmp_path, check=True, timeout=400)
+    first, second = (json.loads((tmp_path / f"rank-{rank}.json").read_text()) for rank in (0, 1))
+    assert first[2] == second[2]
+    for found, expected, _ in (first, second):
+        assert {name: found[name] for name in expected} == pytest.approx(expected, rel=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -111,6 +111,8 @@ def test_categories_reach_the_solver_and_come_back_as_they_are_written(cli, tmp_
         path.read_text().split(",")[-1].strip() for path in sorted(tmp_path.glob("out/runs/*/inputs.csv"))
     ]
     assert set(given) == {"NA", "null", "m", "M"}
+    predicted = cli("predict", tmp_path / "out", tmp_path / "out/runs.csv").out.split()[1:]
+    np.testing.assert_allclose(np.array(predicted, float), runs_of(tmp_path).y, atol=0.1)
     assert (
         cli(*study(tmp_path, inputs=inputs, runs=1, existing="out/runs.csv")[:-1], tmp_path / "two").code == 0
     )

@@ -141,6 +141,19 @@ def test_quick_failures_do_not_stop_a_study_whose_good_runs_are_still_going(cli,
 
 
 @pytest.mark.slow
+def test_good_runs_that_outlive_their_driver_are_collected_before_the_study_is_judged(
+    cli, tmp_path, monkeypatch
+):
+    words = study(tmp_path, "await go\n[ $N -le 5 ] && exit 1", runs=8, first_runs=8, parallel=8)
+    kill_driver_once(cli, monkeypatch, words, lambda: len(starts(tmp_path)) == 8)
+    (tmp_path / "go").touch()
+    until(lambda: len(list(tmp_path.glob("out/runs/*/exit.json"))) == 8)
+    assert cli(*words).code == 0 and not list(tmp_path.glob("out/set-aside-*"))
+    runs = runs_of(tmp_path).query("status == 'finished'")
+    assert runs.index.tolist() == [6, 7, 8] and np.allclose(runs.y, bowl(runs))
+
+
+@pytest.mark.slow
 def test_failed_runs_are_made_again_on_request(cli, tmp_path):
     assert cli(*study(tmp_path, "[ $N = 0002 ] && exit 1")).code == 0
     before = runs_of(tmp_path)
