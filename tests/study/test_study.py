@@ -161,6 +161,6 @@ def test_a_row_with_a_category_that_is_not_listed_does_not_spoil_its_table():
 
 def test_a_long_range_and_many_inputs_cost_nothing_until_they_are_asked_for(monkeypatch):
     assert Study({"a": range(10**8)}, "y").ask(2)["a"].dtype == np.int64
-    monkeypatch.setattr("vkoga2l.study.study.design", None)
+    monkeypatch.setattr("vkoga2l.study.study.space_filling", None)
     study = Study({f"x{number}": (0, 1) for number in range(499)}, "y")
     assert len(study.runs) == 500
