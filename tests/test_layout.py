@@ -103,6 +103,17 @@ def test_nothing_is_called_own():
     assert not found
 
 
+def test_no_decision_reads_the_terms_of_the_variance():
+    found = [
+        f"{name}:{node.lineno}"
+        for name, tree in syntax_trees().items()
+        for node in ast.walk(tree)
+        if name.startswith(("decisions/", "study/"))
+        and getattr(node, "attr", "") in ("variance_terms", "role")
+    ]
+    assert not found
+
+
 def test_every_package_is_placed_and_has_its_tests():
     folders = {path.parent.name for path in SOURCE.glob("*/__init__.py")}
     assert folders == {*FROM_THE_BOTTOM, "commands", "compat"} - {"surrogate"}

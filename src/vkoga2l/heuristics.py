@@ -16,6 +16,7 @@ class Heuristic(Enum):
     RESTART = "Restart a poor marginal likelihood fit from short length scales."
     TWO_SCALES = "Try a Gaussian plus a rougher kernel."
     PLAIN_GAUSSIAN = "Try the Gaussian alone where the rougher kernel all but vanishes."
+    NOISE_FIRST = "Refuse a rougher kernel that takes the place of the noise without clearly more evidence."
     ROTATION = "Try a free A on few rows."
     ROTATION_RANK = "Drop rows of that A while the evidence improves."
     ROTATION_CHECK = "A free A must also win a nested cross-validation."
@@ -54,6 +55,12 @@ class Heuristic(Enum):
     IGNORED_ROWS = "Do not take the errors of light rows for noise if their neighbours share them."
     HEAVY_TAILS = "Give intervals heavier tails than normal ones."
     SMALL_SAMPLE_MARGIN = "Widen error bars that were calibrated on few errors."
+
+    TRUSTING_PICKS = "Let every other pick towards a goal trust the model's prediction."
+    LOCAL_PHASE = "Let a study pick most runs from a local model around its best run."
+    TWIN_RUN = "Where the fit finds noise, run the best design again to see whether the solver has any."
+    MIDDLE_FIRST = "Begin a study with the design in the middle of its ranges."
+    WAVES = "With few rows for each input, let some draws for yields and indices vary along any input."
 
     @property
     def is_on(self) -> bool:

@@ -72,9 +72,9 @@ class ModelMethods:
         that it was fitted to. With `return_std`, the result is a pair of such arrays. A row with a missing
         value or an unseen category gives NaN, with a warning.
         """
-        encoded, predictor = self._encode_warning(X), self._fitted().predictor
-        mean = self._shaped(evaluate(predictor.mean, encoded))
-        return (mean, self._shaped(evaluate(predictor.std, encoded))) if return_std else mean
+        encoded, saved = self._encode_warning(X), self._fitted()
+        mean = self._shaped(evaluate(saved.predictor.mean, encoded))
+        return (mean, self._shaped(evaluate(saved.predictive.std, encoded))) if return_std else mean
 
     def predict_interval(self, X: Any, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """Give the interval that a new run's result falls into with the chance `level`.
@@ -91,8 +91,8 @@ class ModelMethods:
         The lower and the upper ends, each shaped like a prediction.
         """
         check_level(level)
-        predictor = self._fitted().predictor
-        ends = evaluate(lambda x: predictor.interval(x, level), self._encode_warning(X))
+        predictive = self._fitted().predictive
+        ends = evaluate(lambda x: predictive.interval(x, level), self._encode_warning(X))
         return self._shaped(ends[:, 0]), self._shaped(ends[:, 1])
 
     def power_function(self, X: Any) -> np.ndarray:
@@ -100,7 +100,7 @@ class ModelMethods:
 
         It is not calibrated. Use `predict_interval` for error bars.
         """
-        return evaluate(self._fitted().predictor.power, self._encode_warning(X))
+        return evaluate(self._fitted().predictive.power, self._encode_warning(X))
 
     def jacobian(self, X: Any) -> np.ndarray:
         """Give the derivatives of the predictions, (rows, targets, inputs), in your units.

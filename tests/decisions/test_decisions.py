@@ -4,13 +4,17 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import FIXTURES
+from helpers import FIXTURES, finite_differences, uniform, wave
 from scipy import integrate, stats
 from scipy.spatial.distance import cdist, pdist
 
 from vkoga2l import InputError, TwoLayerRegressor, load
-from vkoga2l.decisions.conditioned_variance import ConditionedVariance
-from vkoga2l.decisions.pareto import log_improvement
+from vkoga2l.decisions.goal import Goal
+from vkoga2l.decisions.optimization.acquisition import confidence_bound, expected_improvement
+from vkoga2l.decisions.optimization.batch import KrigingBeliever
+from vkoga2l.decisions.pareto import Front, log_improvement
+from vkoga2l.decisions.space import Space
+from vkoga2l.problem.aims import Aims
 
 SQUARE = {"a": (-1, 1), "b": (-1, 1)}
 
@@ -99,16 +103,48 @@ def test_improvement_is_the_integral_even_where_it_underflows():
         assert float(found) == pytest.approx(np.log(3 * scaled) + stats.norm.logpdf(z))
 
 
-def test_the_conditioned_variance_has_no_noise_and_falls_at_a_pick(wing_model, wing):
-    predictor, x = wing_model._fitted().predictor, torch.from_numpy(wing_model.encode(wing.iloc[500:510, :4]))
-    conditioned = ConditionedVariance(predictor, x[:0])
-    before = conditioned.variance(x)
-    noise = predictor.noise * predictor.local_factors(x, predictor.noise + predictor.variance_of(x, "fit"))
-    np.testing.assert_allclose(before + noise, predictor.standardized_variance(x), rtol=1e-4)
-    conditioned.add(x[(pick := before[:, 0].argmax()), None])
-    assert (conditioned.variance(x) <= before).all() and (
-        conditioned.variance(x)[pick] < before[pick] / 2
-    ).all()
+def test_known_rows_that_the_fit_has_seen_do_not_lower_the_variance():
+    x, y = wave(30, 2, noise=0.2)
+    saved, new = TwoLayerRegressor().fit(x, y)._fitted(), uniform(20, 2, seed=1)
+    space, aims = Space.of(saved, None), Aims.parse(saved.schema, minimize=0)
+    goal, before = Goal.of(saved, aims, new), saved.predictive.variance(new)
+    torch.testing.assert_close(KrigingBeliever.of(space, goal, x, 0, 0).goal.predictive.variance(new), before)
+    with_more = KrigingBeliever.of(space, goal, np.vstack([x, new[:1]]), 0, 0).goal.predictive
+    torch.testing.assert_close(
+        with_more.variance(new), saved.predictive.conditioned_on(new[:1]).variance(new)
+    )
+
+
+@pytest.mark.slow
+def test_equivalent_limits_give_the_same_answers():
+    x, y = wave(60, 2, noise=0.03)
+    model = TwoLayerRegressor().fit(x, np.column_stack([y, x[:, 0] + (x[:, 1] - 0.3) ** 2]))
+    saved, new, texts = model._fitted(), uniform(2000, 2, seed=1), ["-0.125<=y1<=0.125", "abs(y1)<=0.125"]
+    goals = [Goal.of(saved, Aims.parse(saved.schema, 1, None, text), new) for text in texts]
+    band, formula = (goal.outlook(new).log_chance.exp() for goal in goals)
+    assert ((band > 0.1) & (band < 0.9)).sum() > 10 and (band - formula).abs().max() < 0.05
+    band, formula = (model.optimize(1, subject_to=text, chance=0.9) for text in texts)
+    assert band.feasible and formula.feasible and formula.inputs == pytest.approx(band.inputs, abs=0.01)
+
+
+@pytest.mark.parametrize("acquisition", [expected_improvement, confidence_bound])
+@pytest.mark.parametrize("aims", [("bowl", None, "growth>=2"), (["bowl", "a/growth"], None, "bowl*b<=0.1")])
+def test_autograd_gives_the_gradient_of_an_acquisition(acquisition, aims):
+    x, y = wave(15, 2, noise=0.1)
+    table = pd.DataFrame({"bowl": y, "growth": np.exp(2 * x.sum(1) + y)})
+    saved, new = (
+        TwoLayerRegressor().fit(pd.DataFrame(x, columns=["a", "b"]), table)._fitted(),
+        uniform(6, 2, seed=1),
+    )
+    goal = Goal.of(saved, Aims.parse(saved.schema, *aims), uniform(50, 2)).conditioned_on(
+        uniform(2, 2, seed=2)
+    )
+    front = Front(np.zeros((1, goal.count)))
+    wanted = finite_differences(
+        lambda x: acquisition(goal, front, torch.from_numpy(x)).numpy(), new.numpy(), 1e-5
+    )
+    (found,) = torch.autograd.grad(acquisition(goal, front, new.requires_grad_()).sum(), new)
+    np.testing.assert_allclose(found, wanted[:, 0], rtol=2e-3, atol=1e-4)
 
 
 def test_sobol_indices_are_the_exact_ones(model):

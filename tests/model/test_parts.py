@@ -10,11 +10,12 @@ import pytest
 import torch
 from exported import c_function, onnx_session
 from helpers import finite_differences, quick, uniform, wave
+from vkoga2l.decisions.conditioned_variance import ConditionedVariance
 
 from vkoga2l import InputError, load
 from vkoga2l.data.schema import Schema
-from vkoga2l.decisions.conditioned_variance import ConditionedVariance
 from vkoga2l.model.parts import KernelPart, Trend
+from vkoga2l.model.predictive import Predictive
 from vkoga2l.model.predictor import Predictor
 from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.model.submodel import Submodel
@@ -93,7 +94,7 @@ def test_the_variance_of_a_sum_equals_a_dense_solve(model, center_noise):
     noise = numbers(1e-3).expand(9) if center_noise is None else center_noise
     x = torch.from_numpy(X)
     np.testing.assert_allclose(
-        predictor.std(x)[:, 0], 2 * (dense_variance(term, X, noise) + 0.1).sqrt(), rtol=1e-6
+        Predictive(predictor).std(x)[:, 0], 2 * (dense_variance(term, X, noise) + 0.1).sqrt(), rtol=1e-6
     )
     # Rows that are added have the noise `regularization`.
     expected = dense_variance(term, X, torch.cat([noise, numbers(1e-3, 1e-3)]))

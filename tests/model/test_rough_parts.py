@@ -11,6 +11,7 @@ from rough_model import X, rough_model
 from scipy import stats
 
 from vkoga2l import load
+from vkoga2l.model.predictive import Predictive
 from vkoga2l.surrogate import Surrogate
 
 ROWS = X.numpy()
@@ -56,7 +57,7 @@ def test_the_local_scale_equals_its_formula(model):
     scaled = np.minimum(plain * np.exp(2 * logs), np.maximum(plain, 0.05))
     assert (scaled < plain).any() and (scaled == 0.05).any()
     np.testing.assert_allclose(
-        predictor.standardized_variance(X)[:, 0], scaled + gaps.unit_variance(X).numpy() / 50
+        Predictive(predictor).moments(X).total[:, 0], scaled + gaps.unit_variance(X).numpy() / 50
     )
 
 
@@ -65,10 +66,10 @@ def test_intervals_are_johnsons_and_stay_within_the_bounds(model, level):
     predictor, (low, high) = model._record.predictor, model.predict_interval(ROWS, level)
     shape = stats.johnsonsu(0, 1 / 0.9)
     reach = shape.ppf((1 + level) / 2) / shape.ppf(0.975) * stats.norm.ppf(0.975)
-    upper = predictor.standardized(X)[:, 0] + reach * predictor.standardized_variance(X)[:, 0].sqrt()
+    upper = predictor.standardized(X)[:, 0] + reach * Predictive(predictor).moments(X).total[:, 0].sqrt()
     np.testing.assert_allclose(high[:, 0], (1 + 2 * upper).clamp(min=0))
     assert low[:, 0].min() == 0 and high[:, 2].max() == 1.1
-    scores = predictor.normal_scores(X, torch.from_numpy(high))[high[:, 0] > 0, 0]
+    scores = Predictive(predictor).normal_scores(X, torch.from_numpy(high))[high[:, 0] > 0, 0]
     np.testing.assert_allclose(scores, stats.norm.ppf((1 + level) / 2))
 
 

@@ -20,6 +20,7 @@ from vkoga2l.commands.main import main
 from vkoga2l.data.dataset import Dataset
 from vkoga2l.data.schema import Schema
 from vkoga2l.model.parts import KernelPart, Trend
+from vkoga2l.model.predictive import Predictive
 from vkoga2l.model.predictor import Predictor
 from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.model.submodel import Submodel
@@ -190,7 +191,7 @@ def test_the_page_evaluates_every_kind_of_part_and_refuses_others(make, tmp_path
     found = np.array(found)
     assert refusal == "the page has no code for wave"
     np.testing.assert_allclose(found[:, :, 0], predictor.mean(X), rtol=1e-9)
-    np.testing.assert_allclose(found[:, :, 1:], predictor.interval(X, 0.95).mT, rtol=1e-7)
+    np.testing.assert_allclose(found[:, :, 1:], Predictive(predictor).interval(X, 0.95).mT, rtol=1e-7)
 
 
 @pytest.mark.slow

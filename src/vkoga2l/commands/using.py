@@ -57,11 +57,11 @@ def predict(arguments: Namespace) -> None:
 
     functions = [predictor.mean]
     if arguments.std:
-        functions.append(predictor.std)
+        functions.append(saved.predictive.std)
     if level is not None:
-        functions.append(lambda x: predictor.interval(x, level).flatten(1))
+        functions.append(lambda x: saved.predictive.interval(x, level).flatten(1))
     if arguments.power:
-        functions.append(predictor.power)
+        functions.append(saved.predictive.power)
 
     def chunks() -> Iterator[dict[str, np.ndarray]]:
         for table in read_in_chunks(arguments.table, arguments, Surrogate(saved).input_names):

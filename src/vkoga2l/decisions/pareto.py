@@ -1,10 +1,35 @@
 """Pareto fronts of costs, and the expected gain in the volume that they dominate."""
 
 import math
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
+
+# The volume of a front is measured up to its worst costs, plus this share of its extent or of one spread.
+_BEYOND_THE_FRONT = 0.25
+_BOX_BUDGET = 600
+
+
+@dataclass(frozen=True)
+class Front:
+    """The costs (rows, k) that a new run must beat. With one cost, it is the best value."""
+
+    costs: np.ndarray
+
+    def extended(self, costs: np.ndarray) -> "Front":
+        """With more `costs` (rows, k), of which those with a NaN do not count."""
+        joined = np.vstack([costs, self.costs])
+        return Front(joined[non_dominated(joined)])
+
+    @cached_property
+    def boxes(self) -> Tensor:
+        """Its `open_boxes`. They multiply with the number of costs, so a large front is thinned."""
+        reference = self.costs.max(0) + _BEYOND_THE_FRONT * np.ptp(self.costs, axis=0).clip(1)
+        step = self.costs.size * self.costs.shape[1] // _BOX_BUDGET + 1
+        return torch.from_numpy(open_boxes(self.costs[::step], reference))
 
 
 def non_dominated(costs: np.ndarray) -> np.ndarray:
@@ -47,10 +72,12 @@ def log_volume_gain(boxes: Tensor, costs: Tensor, deviations: Tensor) -> Tensor:
 
     With one cost and one box, this is the expected improvement.
     """
-    low, high = (
-        log_improvement(ends - costs[:, None], deviations[:, None]) for ends in boxes.clamp(min=-1e100)
-    )
-    return (high + torch.log1p(-(low - high).exp().clamp(max=1 - 1e-12))).sum(2).logsumexp(1)
+    gains, is_open = boxes[:, None] - costs[:, None], boxes[0].isinf()
+    high = log_improvement(gains[1], deviations[:, None])
+    if not is_open.all():
+        low = log_improvement(gains[0].where(~is_open, 0), deviations[:, None])
+        high = high + torch.log1p(-(low - high).clamp(max=-1e-12).exp()).where(~is_open, 0)
+    return high.sum(2).logsumexp(1)
 
 
 def log_improvement(gain: Tensor, deviation: Tensor) -> Tensor:

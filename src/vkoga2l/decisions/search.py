@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
@@ -13,7 +14,6 @@ from vkoga2l.decisions.space import Space
 POOL = 2048
 _ROUNDS = 4
 _MOST_TRIED = 256
-_STEP = 1e-6
 _APART = 0.1
 
 
@@ -22,7 +22,8 @@ class MultistartSearch:
     """Descents along the numbers take turns with trials of each discrete input's values."""
 
     space: Space
-    cost: Callable[[Tensor], Tensor]  # Of encoded rows.
+    cost: Callable[[Tensor], Tensor]  # Of encoded rows, each on its own. Autograd differentiates it.
+    steps: int = 60  # About the most gradients that one descent takes.
 
     def costs(self, places: np.ndarray, rounded: bool = True) -> np.ndarray:
         """(rows,): the cost at places (rows, inputs), once moved within the limits. NaN counts as huge."""
@@ -34,26 +35,29 @@ class MultistartSearch:
     def ranked(self, pool: np.ndarray, starts: int) -> np.ndarray:
         """The places in `pool` and the ends of the descents from its best, least cost first."""
         costs = self.costs(pool)
-        ends = [self._improved(start) for start in best_apart(pool, costs, starts)]
+        ends = [self.improved(start) for start in best_apart(pool, costs, starts)]
         order = np.concatenate([self.costs(np.array(ends)), costs]).argsort(kind="stable")
         places, is_found = self.space.limits.projected(np.vstack([ends, pool])[order])
         return places[is_found]
 
     def descend(self, start: np.ndarray, free: np.ndarray) -> np.ndarray:
-        """The new places of the `free` inputs. The differences for a gradient are one batch of rows."""
-        moves = _STEP * np.eye(len(start))[free]
-        moves = np.vstack([0 * start, moves, -moves])
+        """The new places of the `free` inputs, within the limits on the inputs."""
 
         def with_gradient(free_places: np.ndarray) -> tuple[float, np.ndarray]:
-            places = (moved(start, free, free_places) + moves).clip(0, 1)
-            costs, (above, below) = self.costs(places, False), np.split(places[1:], 2)
-            return costs[0], np.subtract(*np.split(costs[1:], 2)) / (above - below).sum(1)
+            values, gradients = differentiated(self.space, self.cost, moved(start, free, free_places)[None])
+            return float(np.nan_to_num(values[0], nan=1e300)), gradients[0, free]
 
-        options = {"maxfun": 60, "ftol": 1e-7}
-        cube = [(0, 1)] * len(free)
+        cube, limits = [(0, 1)] * len(free), input_constraints(self.space, start, free)
+        if limits:
+            options = {"maxiter": self.steps, "ftol": 1e-7}
+            return minimize(
+                with_gradient, start[free], jac=True, bounds=cube, constraints=limits, options=options
+            ).x
+        options = {"maxfun": self.steps, "ftol": 1e-7}
         return minimize(with_gradient, start[free], jac=True, bounds=cube, options=options).x
 
-    def _improved(self, place: np.ndarray) -> np.ndarray:
+    def improved(self, place: np.ndarray) -> np.ndarray:
+        """Where the search from one `place` ends."""
         ranges = self.space.ranges
         numbers = [n for n, bound in enumerate(ranges) if bound.count == math.inf]
         discrete = [n for n, bound in enumerate(ranges) if 1 < bound.count < math.inf]
@@ -89,6 +93,34 @@ class MultistartSearch:
         trials[1:, number] = others.clip(0, 1)
         costs = self.costs(trials)
         return trials[costs.argmin()] if costs.min() < costs[0] - 1e-12 else place
+
+
+def differentiated(
+    space: Space, function: Callable[[Tensor], Tensor], places: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The values (rows,) of a function of encoded rows, and their derivatives by the `places`."""
+    with torch.inference_mode(False), torch.enable_grad():
+        x = space.at(places, rounded=False).requires_grad_()
+        values = function(x)
+        (by_x,) = torch.autograd.grad(values.sum(), x)
+    return values.detach().numpy(), space.gradients(by_x, places)
+
+
+def input_constraints(space: Space, start: np.ndarray, free: np.ndarray) -> list[dict]:
+    """The limits on the inputs that the `free` places can change, in the form that SLSQP takes."""
+    limits, is_free = space.limits, np.isin(np.arange(len(start)), free)
+    # One that no free input moves would make the system singular.
+    is_moved = limits.jacobian(start[None], is_free, rounded=False)[0].any(1)
+
+    def constraint(kind: str, rows: np.ndarray) -> dict:
+        return {
+            "type": kind,
+            "fun": lambda u: -limits.excesses(moved(start, free, u)[None], rounded=False)[0, rows],
+            "jac": lambda u: -limits.jacobian(moved(start, free, u)[None], is_free, False)[0, rows][:, free],
+        }
+
+    kinds = {"eq": is_moved & limits.is_equality, "ineq": is_moved & ~limits.is_equality}
+    return [constraint(kind, rows) for kind, rows in kinds.items() if rows.any()]
 
 
 def best_apart(places: np.ndarray, costs: np.ndarray, count: int) -> np.ndarray:

@@ -82,6 +82,17 @@ class Space:
             x[x[:, level] == 1, column] = value
         return torch.from_numpy(x)
 
+    def gradients(self, by_x: Tensor, places: np.ndarray) -> np.ndarray:
+        """(rows, inputs): derivatives by the `places`, from those by their encoded rows (rows, d).
+
+        A derivative that is not defined, as that of a root at zero, counts as zero.
+        """
+        values = values_at(self.ranges, places, rounded=False)
+        slopes = np.column_stack([bound.slope(one) for bound, one in zip(self.ranges, values.T, strict=True)])
+        if self.inactive:
+            slopes *= [self.is_active(row) for row in self.encoded(values)]
+        return by_x[:, self.firsts].nan_to_num(0.0, 0.0, 0.0).numpy() * slopes
+
     def settled(self, values: np.ndarray) -> np.ndarray:
         """The values (rows, inputs), with each inactive input at its one value in its category."""
         return self.decoded(self.encoded(values).numpy()) if self.inactive else values

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from vkoga2l.model.local_scale import FIRST_INPUT
+from vkoga2l.model.predictive import Predictive
 from vkoga2l.model.predictor import Predictor
 from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.wording import significant
@@ -86,14 +87,15 @@ def _wide_bars(predictor: Predictor, lines: Tensor) -> Iterator[tuple[str, int, 
     """The steps around the widest bars, if the local scale differs much along the lines."""
     if not predictor.local_scales:
         return
-    variances = predictor.noise + predictor.variance_of(lines, "fit", "base")
-    profile = predictor.local_factors(lines, variances).log().view(_LINES, _STEPS).mean(0) / 2
+    predictive = Predictive(predictor)
+    profile = predictive.local_factors(lines).log().view(_LINES, _STEPS).mean(0) / 2
     if (ratio := float((profile.max() - profile.min()).exp())) < _UNEVEN:
         return
     narrow = (profile < profile.max() - np.log(min(_UNEVEN, ratio**0.5))).nonzero()[:, 0].tolist()
     peak = int(profile.argmax())
     low = max((step + 1 for step in narrow if step < peak), default=0)
     high = min((step - 1 for step in narrow if step > peak), default=_STEPS - 1)
-    is_noise = predictor.noise > variances.median() / 2
+    _, variance, noise, _ = predictive.moments(lines)
+    is_noise = (noise / variance).median() > 1
     subject = "is noisiest" if is_noise else "is hardest to predict"
     yield f"{subject}, with error bars up to {ratio:.0f} times as wide as elsewhere,", low, high

@@ -11,6 +11,7 @@ from vkoga2l.compat.first_pickles import as_format_1
 from vkoga2l.compat.model_formats import upgraded
 from vkoga2l.data.schema import Schema
 from vkoga2l.model.input_rules import InputRules
+from vkoga2l.model.predictive import Predictive
 from vkoga2l.model.predictor import Predictor
 from vkoga2l.model.storage import layout
 from vkoga2l.model.success import SuccessModel, TargetClassifier, chance_of
@@ -33,6 +34,11 @@ class SavedModel:
     rules: InputRules = field(default_factory=InputRules)
     ranges: tuple[Range, ...] | None = None  # Those of the study that it was fitted in, if any.
     classifiers: tuple[TargetClassifier, ...] = ()
+
+    @property
+    def predictive(self) -> Predictive:
+        """The distribution of the targets, which error bars and all decisions use."""
+        return Predictive(self.predictor)
 
     def success_chance(self, x: Tensor) -> Tensor:
         """(rows,): the chance that a run gives results, at encoded rows."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from vkoga2l.model.predictive import Predictive
 from vkoga2l.model.predictor import Predictor
 
 # Below this, a chance underflows.
@@ -24,7 +25,8 @@ class SuccessModel:
 
     def margin(self, x: Tensor) -> Tensor:
         """(rows,): by how many deviations the latent process is positive at encoded rows."""
-        return (self.latent.standardized(x) / self.latent.standardized_variance(x).sqrt())[:, 0]
+        mean, *_, total = Predictive(self.latent).moments(x)
+        return (mean / total.sqrt())[:, 0]
 
     def chance_at(self, margins: Tensor) -> Tensor:
         """The chance of success that goes with each margin."""

@@ -7,11 +7,31 @@ import torch
 from torch import Tensor
 
 from vkoga2l.model.parts import Trend
-from vkoga2l.numerics.covariance import Covariance, KernelSum, translates_of
+from vkoga2l.numerics.covariance import Covariance, KernelSum, SumTranslates, translates_of
 from vkoga2l.numerics.embedding import Embedding
+from vkoga2l.numerics.kernels import COINCIDENT
 from vkoga2l.numerics.least_squares import LEAST_REGULARIZATION, NewtonBasis
 from vkoga2l.numerics.pairwise import Translates
 from vkoga2l.numerics.scaling import Scaling
+
+
+@dataclass(frozen=True)
+class TermAtRows:
+    """For a signal of one, a term's covariance is k − Φ Ψᵀ."""
+
+    kernel: Covariance
+    z: Tensor  # (rows, b), embedded.
+    features: Tensor  # Φ, (rows, n)
+    explained: Tensor  # Ψ, (rows, n)
+    variance: Tensor  # (rows,)
+
+    @cached_property
+    def translates(self) -> Translates | SumTranslates:
+        return translates_of(self.kernel, self.z)
+
+    def covariance_with(self, other: "TermAtRows") -> Tensor:
+        """(rows, the other's rows)"""
+        return other.translates.matrix(self.z) - self.features @ other.explained.T
 
 
 @dataclass(frozen=True)
@@ -60,15 +80,13 @@ class VarianceTerm:
             return variance
         return variance + self.log_noise.values(self.embedding.features(self.scaling(x)))[:, 0].exp()
 
-    def covariance_factors(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        """Φ and Ψ, both (rows, n), at embedded rows. The covariance for a signal of one is k − Φ Ψᵀ."""
-        features, root = self.basis.translates.matrix(z) @ self.basis.whitener, self.coefficient_root
-        return features, features if root is None else features - features @ root @ root.T
-
-    def unit_covariance(self, x: Tensor) -> Tensor:
-        """(rows, rows): the covariance among encoded rows, for a signal of one."""
-        features, explained = self.covariance_factors(z := self.embed(x))
-        return translates_of(self.kernel, z).matrix(z) - features @ explained.T
+    def at(self, x: Tensor) -> "TermAtRows":
+        """The term at encoded rows, from which its covariances with other rows follow."""
+        z, root = self.embed(x), self.coefficient_root
+        features = self.basis.translates.matrix(z) @ self.basis.whitener
+        explained = features if root is None else features - features @ root @ root.T
+        variance = (self.basis.translates.diagonal(z) - (features * explained).sum(1)).relu()
+        return TermAtRows(self.kernel, z, features, explained, variance)
 
     def power(self, x: Tensor) -> Tensor:
         """(rows,): the power function of the leading kernel."""
@@ -83,6 +101,10 @@ class VarianceTerm:
         some = self.centers[:: len(self.centers) // 500 + 1]
         spacing = torch.cdist(some, self.centers).kthvalue(min(2, len(self.centers)), 1).values.quantile(0.9)
         return Translates.exact(self.centers).nearest(self.embed(x))[0] > (factor * spacing).square()
+
+    def is_center(self, x: Tensor) -> Tensor:
+        """(rows,): whether an encoded row is one of the centers."""
+        return Translates.exact(self.centers).nearest(self.embed(x))[0] <= COINCIDENT
 
     def weighted(self, factors: Tensor) -> "VarianceTerm | None":
         """A copy times `factors` (q,), one for each of the model's targets. A zero removes that target."""

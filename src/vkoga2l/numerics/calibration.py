@@ -12,23 +12,33 @@ Z_SCORE = 1.96
 # The model's own variance v reaches 1 far from the data. Capping noise/signal keeps the error bar
 # there at least twice that of a well-covered point.
 _LARGEST_RATIO = 1 / 3
+# The held-out errors reject a ratio that is this many nats less likely than the best.
+_REJECTION = 3.0
 # The weights of the tails that are tried, and the share by which one must lower the pinball loss.
 _TAILS, _TAIL_GAIN = (0.0, 0.3, 0.5, 0.7, 0.9, 1.1), 0.003
 _EXACT_Z = NormalDist().inv_cdf((1 + COVERAGE) / 2)
 
 
-def likeliest_noise(errors: Tensor, variances: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
-    """The noise over the signal that makes `errors` (rows, q) likeliest, given v and the weights (rows,).
+def noise_ratios(
+    errors: Tensor, variances: Tensor, fitted: float, weights: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """The noise over the signal: the ratio nearest to the `fitted` one that `errors` (rows, q) do not reject.
 
-    Returns it for a row of weight one (q,), and for each row (rows, q). A weight may say how precise a row
-    is, or only how much it matters, so the noise is tried both over the weights and the same for all.
+    `variances` are v at those rows. It returns the ratio for a row of weight one (q,), and for each row
+    (rows, q). A weight may say how precise a row is, or only how much it matters, so the noise is tried both
+    over the `weights` (rows,) and the same for all.
     """
     ratios = torch.logspace(-14, math.log10(_LARGEST_RATIO), 57, dtype=errors.dtype, device=errors.device)
+    ratios = torch.cat([ratios, ratios.new_full((1,), max(fitted, 1e-14))])
     profiles = [torch.ones_like(variances)] + ([] if weights is None else [1 / weights])
     noises = torch.cat([ratios[:, None] * profile for profile in profiles])
     totals = variances + noises
     signals = (1 / totals) @ errors.square() / len(errors)
-    best = ((signals + 1e-300).log() + totals.log().mean(1, keepdim=True)).argmin(0)
+    losses = len(errors) / 2 * ((signals + 1e-300).log() + totals.log().mean(1, keepdim=True))
+    distances = (ratios / ratios[-1]).log().abs().repeat(len(profiles))[:, None]
+    # Between the two profiles of one ratio, the loss decides.
+    excess = losses - losses.amin(0)
+    best = (distances + 1e-3 * excess).masked_fill(excess > _REJECTION, torch.inf).argmin(0)
     return ratios[best % len(ratios)], noises[best].T
 
 

@@ -6,6 +6,11 @@ import torch
 from torch import Tensor
 
 
+def takes_gradients(tensor: Tensor) -> bool:
+    """Whether autograd follows it, in which case no result may be written into a reused buffer."""
+    return tensor.requires_grad and torch.is_grad_enabled()
+
+
 def with_gradients(value: Tensor, *pairs: tuple[Tensor, Tensor]) -> Tensor:
     """The scalar `value`, whose derivative with respect to each pair's first tensor is its second."""
     inputs, gradients = zip(*pairs, strict=True)

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from vkoga2l.numerics.closed_form import takes_gradients
+
 _PANEL = 128
 # Up to this size more threads gain LAPACK little, and beside a busy program they spin waiting for each other.
 _ONE_THREAD_ROWS = 600
@@ -57,6 +59,8 @@ def invert_lower(lower: Tensor) -> Tensor:
 
 def times_upper(left: Tensor, upper: Tensor) -> Tensor:
     """left @ upper for an upper triangular matrix, at a little over half the arithmetic."""
+    if takes_gradients(left):
+        return left @ upper
     product = torch.empty_like(left)
     for start, stop in _panels(len(upper)):
         torch.mm(left[:, :stop], upper[:stop, start:stop], out=product[:, start:stop])

@@ -9,6 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor, nn
 
+from vkoga2l.numerics.closed_form import takes_gradients
 from vkoga2l.numerics.pairwise import row_chunks
 from vkoga2l.numerics.spectrum import Spectrum
 
@@ -95,6 +96,10 @@ class DeepNetwork:
         return self.weights[-1].shape[1]
 
     def __call__(self, u: Tensor) -> Tensor:
+        if takes_gradients(u):
+            for activation, weights in zip(self.activations, self.weights, strict=True):
+                u = activation.by_definition(u) @ weights
+            return u
         widest, w = max(map(len, self.weights)), u.new_empty(len(u), self.width)
         chunks = list(row_chunks(u, 8 * widest))
         # Reused, because fresh pages from the allocator cost as much as the arithmetic.

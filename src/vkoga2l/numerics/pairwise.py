@@ -1,10 +1,12 @@
 """Kernel matrices between two sets of points, in cache-sized pieces."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from vkoga2l.numerics.closed_form import takes_gradients
 from vkoga2l.numerics.kernels import Kernel
 
 # 4 MB: smaller chunks lose more to starting threads than they gain from a nearer cache.
@@ -62,6 +64,8 @@ class Translates:
 
     def matrix(self, z: Tensor) -> Tensor:
         """(…, rows, n): the kernel between z (…, rows, b) and the points."""
+        if takes_gradients(z):
+            return _DifferentiableMatrix.apply(z, self)
         return self.kernel.evaluate_(self.squared_distances(z))
 
     def matrix_with_slope(self, z: Tensor) -> tuple[Tensor, Tensor]:
@@ -80,7 +84,7 @@ class Translates:
 
     def combine(self, z: Tensor, coefficients: Tensor) -> Tensor:
         """Σ_j coefficients_j φ(‖z − c_j‖), shape (rows, outputs), in bounded memory."""
-        if z.shape[0] <= _LEAST_CHUNK_ROWS:
+        if z.shape[0] <= _LEAST_CHUNK_ROWS or takes_gradients(z):
             return torch.mm(self.matrix(z), coefficients)
         result = z.new_empty(len(z), coefficients.shape[1])
         chunks = list(row_chunks(z, len(self.points)))
@@ -91,6 +95,20 @@ class Translates:
             matrix = self.kernel.evaluate_(self.squared_distances(z[chunk], squared), scratch)
             torch.mm(matrix, coefficients, out=result[chunk])
         return result
+
+
+class _DifferentiableMatrix(torch.autograd.Function):
+    """`Translates.matrix` as one step of autograd. The points are constants."""
+
+    @staticmethod
+    def forward(ctx: Any, z: Tensor, translates: Translates) -> Tensor:
+        matrix, ctx.slope = translates.matrix_with_slope(z)
+        ctx.translates, ctx.z = translates, z.detach()
+        return matrix
+
+    @staticmethod
+    def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor, None]:
+        return ctx.translates.pull_back(upstream[0] * ctx.slope, ctx.z), None
 
 
 def pull_back(weighted_slope: Tensor, a: Tensor, b: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from operator import length_hint
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from vkoga2l.data.encoding import Screen, parse_inputs
 from vkoga2l.data.schema import Column, Schema
@@ -32,6 +32,8 @@ _FORMS = {
     "triangular": "triangular(LOW,PEAK,HIGH) in ascending order",
 }
 _EDGE = 1e-12
+# A widened sample is this many times less precise in the bulk, and has at most this many times the variance.
+_WEIGHTS_MEAN_SQUARE, _LARGEST_WIDENING = 3.0, 4.0
 
 
 class Marginal(NamedTuple):
@@ -105,7 +107,26 @@ class JointDistribution:
 
     def block(self, number: int, size: int, seed: Sequence[int]) -> np.ndarray:
         """Values (size, inputs) at scrambled Sobol points. Each block has its share of the table's rows."""
+        return self._values(number, spread_places(len(self.marginals) + 1, size, [*seed, number]).T)
+
+    def widened_block(self, number: int, size: int, seed: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        """As `block`, but with far more rows in the tails. Also gives each row's importance weight."""
         places = spread_places(len(self.marginals) + 1, size, [*seed, number]).clip(_EDGE, 1 - _EDGE).T
+        ends = np.array([_EDGE, 1 - _EDGE])
+        varying = [
+            n for n, (_, one) in enumerate(sorted(self.marginals.items())) if np.ptp(one.quantiles(ends))
+        ]
+        # Normal scores of the variance v have weights whose mean square is v / √(2v − 1) for each input.
+        each = _WEIGHTS_MEAN_SQUARE ** (2 / max(len(varying), 1))
+        variance = min(each + math.sqrt(each**2 - each), _LARGEST_WIDENING)
+        scores = special.ndtri(places[varying]) * math.sqrt(variance)
+        places[varying] = special.ndtr(scores)
+        weights = np.exp((math.log(variance) - scores**2 * (1 - 1 / variance)).sum(0) / 2)
+        return self._values(number, places), weights
+
+    def _values(self, number: int, places: np.ndarray) -> np.ndarray:
+        """The rows of a block, from `places` (marginals + 1, rows). The last chooses the row of the table."""
+        places = places.clip(_EDGE, 1 - _EDGE)
         columns = {
             position: one.quantiles(p)
             for (position, one), p in zip(sorted(self.marginals.items()), places, strict=False)
@@ -134,8 +155,8 @@ def _columns_in(schema: Schema, given: Any, what: str) -> dict[int, np.ndarray]:
     """The values of those inputs that a table has, by position. An array has all inputs, in order."""
     table, names = as_table(given), [column.name for column in schema.inputs]
     is_in_order = isinstance(given, np.ndarray | list) and len(table.names) == len(names)
-    places = range(len(names)) if is_in_order else match_names(names, table.names)
-    if not (found := {number: place for number, place in enumerate(places) if place is not None}):
+    positions = range(len(names)) if is_in_order else match_names(names, table.names)
+    if not (found := {number: column for number, column in enumerate(positions) if column is not None}):
         raise InputError(f"{what} has none of the model's inputs, which are {listed(names)}")
     part = replace(schema, inputs=tuple(replace(schema.inputs[number], fill=None) for number in found))
     values = parse_inputs(part, table, list(found.values()))

@@ -121,7 +121,7 @@ class InputLimits:
             is_tight = (excesses > -2 * _MARGIN) & (is_missed & ~self.is_equality).any(1, keepdims=True)
             is_active = self.is_equality | is_tight
             wanted = -(excesses + _MARGIN * ~self.is_equality) * is_active
-            slopes = self._jacobian(here, is_free, rounded) * is_active[:, :, None]
+            slopes = self.jacobian(here, is_free, rounded) * is_active[:, :, None]
             step = (np.linalg.pinv(slopes) @ wanted[:, :, None])[:, :, 0]
             is_blocked = ((here <= 0) & (step < 0)) | ((here >= 1) & (step > 0))
             if is_blocked.any():
@@ -129,7 +129,7 @@ class InputLimits:
             places[rows] = (here + step).clip(0, 1)
         return places
 
-    def _jacobian(self, places: np.ndarray, is_free: np.ndarray, rounded: bool) -> np.ndarray:
+    def jacobian(self, places: np.ndarray, is_free: np.ndarray, rounded: bool) -> np.ndarray:
         """(rows, limits, inputs), with zeros for the inputs that may not move."""
         slopes, here = (
             np.zeros((len(places), len(self.limits), len(self.ranges))),

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from vkoga2l.model.activations import ActivationCurve
 from vkoga2l.model.inspection import describe_direction
+from vkoga2l.model.predictive import Predictive
 from vkoga2l.model.predictor import Predictor
 from vkoga2l.reporting.findings import Findings
 from vkoga2l.reporting.rows import some_of
@@ -147,7 +148,7 @@ def calibration(findings: Findings) -> list[Chart]:
     predictor, tested = findings.model.predictor, np.flatnonzero(findings.rows.is_test)
     rows = findings.rows.at(tested[some_of(len(tested), min(3000, 1 + 10**6 // len(predictor.noise)))])
     x, y = torch.from_numpy(rows.x), torch.from_numpy(rows.y)
-    z = predictor.normal_scores(x, y)[~y.isnan()].sort().values
+    z = Predictive(predictor).normal_scores(x, y)[~y.isnan()].sort().values
     promised = np.linspace(1, 99, 99)
     widths = [NormalDist().inv_cdf(0.5 + share / 200) for share in promised]
     series = [Series("line", promised, 100 * np.searchsorted(z.numpy(), widths, "right") / max(len(z), 1))]

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from vkoga2l.decisions.draws import FunctionDraws
 from vkoga2l.decisions.propagation.propagation import Interval, Propagation
+from vkoga2l.decisions.propagation.scenarios import scenarios
 from vkoga2l.decisions.propagation.yields import Sample
 from vkoga2l.decisions.space import Space
 from vkoga2l.model.saved_model import SavedModel
@@ -19,6 +19,7 @@ from vkoga2l.wording import decimals_for, percent
 
 _MOST_HISTOGRAMS, _MOST_LISTED = 12, 50
 _BLOCK_ROWS, _DRAWS, _BINS = 512, 100, 40
+_LEAST_SHARE = 0.005
 
 
 class _Histogram(NamedTuple):
@@ -55,11 +56,11 @@ def summary_sentences(found: Propagation) -> list[str]:
             )
         subject = "the results"
     name, share = next(iter(found.importance.items()))
-    if share:
+    if share >= _LEAST_SHARE:
         sentences.append(
             f"The tolerance of {name} matters most to {subject}, with {share:.0%} of the scatter."
         )
-    return sentences or ["The predictions do not vary under these inputs."]
+    return sentences or ["The predictions do not vary noticeably under these inputs."]
 
 
 def propagation_html(
@@ -91,9 +92,9 @@ def _histograms(
     ]
     targets = list(dict.fromkeys([*involved, *range(len(names))[:_MOST_HISTOGRAMS]]))
     sample = Sample.of(distribution, Space.of(saved, None), _BLOCK_ROWS, seed)
-    predictor = saved.predictor.only(torch.tensor(sorted(targets), device="cpu"))
-    y = predictor.transform.from_standard(
-        torch.cat([*FunctionDraws(predictor, saved.rows, _DRAWS, seed).at(sample.x)])
+    predictive = saved.predictive.only(torch.tensor(sorted(targets), device="cpu"))
+    y = predictive.transform.from_standard(
+        torch.cat([*scenarios(predictive, saved.rows, sample.x, _DRAWS, seed)])
     )
     columns = dict(enumerate(sample.values.T)) | {
         inputs + target: y[:, :, index].numpy() for index, target in enumerate(sorted(targets))

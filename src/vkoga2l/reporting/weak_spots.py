@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from scipy.stats import rankdata
 
+from vkoga2l.model.predictive import Predictive
 from vkoga2l.model.regions import random_rows
 from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.reporting.accuracy import spans_decades
@@ -43,7 +44,10 @@ def width_charts(
     """
     x, targets = random_rows(saved, _POINTS), sorted(targets)
     predictor, values = saved.predictor.only(torch.tensor(targets, device="cpu")), by_input(saved, x.numpy())
-    widths, means = predictor.interval(x, 0.95).diff(dim=1)[:, 0].numpy(), predictor.mean(x).numpy()
+    widths, means = (
+        Predictive(predictor).interval(x, 0.95).diff(dim=1)[:, 0].numpy(),
+        predictor.mean(x).numpy(),
+    )
     found: dict[int, list[Chart]] = {}
     for target, width, mean in zip(targets, widths.T, means.T, strict=True):
         is_relative = spans_decades(y[:, target]) and mean.min() > 0

@@ -7,25 +7,31 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
 from scipy.spatial import KDTree
 
 from vkoga2l.data.dataset import Dataset
+from vkoga2l.decisions.goal import involved_targets
 from vkoga2l.decisions.optimization.suggestions import Suggestions
 from vkoga2l.decisions.pareto import non_dominated
+from vkoga2l.decisions.space import Space
 from vkoga2l.engine.runtime import Runtime
 from vkoga2l.errors import InputError
 from vkoga2l.fitting.pipeline import fit
 from vkoga2l.fitting.preparation.bounds import stated_ranges
 from vkoga2l.fitting.preparation.prepare import prepare
+from vkoga2l.heuristics import Heuristic
 from vkoga2l.model.saved_model import SavedModel
-from vkoga2l.problem.aims import Limits, Objectives
+from vkoga2l.problem.aims import Aims, Limits, Objectives
 from vkoga2l.problem.given_ranges import by_position, given_range
 from vkoga2l.problem.input_limits import InputLimits
 from vkoga2l.problem.problem import Problem
 from vkoga2l.problem.ranges import Range, coordinates_of, encoded_rows, schema_of
-from vkoga2l.problem.space_filling import check_whole, new_rows, space_filling
+from vkoga2l.problem.space_filling import check_whole, new_rows, space_filling, with_the_middle
 from vkoga2l.settings.loading import settings_for_arrays
 from vkoga2l.study.doubts import doubts_about
+from vkoga2l.study.next_runs import NextRuns
+from vkoga2l.study.noise import Noise, Recommendation, noise_of, objective_interval
 from vkoga2l.surrogate import Surrogate
 from vkoga2l.tables.cells import Table
 from vkoga2l.tables.reading.frames import as_table
@@ -37,6 +43,8 @@ _OPTIONS = {"rows.rules": "none", "rows.glitches": "keep"}
 _SAME = 1e-3
 # The results of a target with which a fit is possible, and with which it can beat filling space.
 _LEAST_FOR_A_FIT, _LEAST_RESULTS = 2, 4
+# `ask` fits anew once the runs have grown by this share, or one is this many deviations from its prediction.
+_GROWTH_FOR_A_REFIT, _SURPRISE = 0.1, 6.0
 
 
 class Study:
@@ -140,15 +148,48 @@ class Study:
     @property
     def best(self) -> dict[str, Any] | list[dict[str, Any]] | None:
         """The best finished run that keeps the ranges and limits, by name, or None. For several objectives,
-        a list of the runs on the Pareto front."""
+        a list of the runs on the Pareto front. For a noisy solver, see `recommended`."""
         if not (count := len(self._problem.aims.objectives)):
             return None
-        columns = self._problem.as_columns(self._finished[non_dominated(self._problem.costs(self._finished))])
-        rows = [
-            dict(zip(columns, cells, strict=True))
-            for cells in zip(*(one.tolist() for one in columns.values()), strict=True)
-        ]
+        rows = self._by_name(non_dominated(self._problem.costs(self._finished)))
         return rows if count > 1 else next(iter(rows), None)
+
+    @property
+    def recommended(self) -> Recommendation | None:
+        """For a noisy solver and one objective, the run that is best by the model's estimate.
+
+        It is None if the fit finds no noise, as `best` can then be trusted.
+        """
+        problem = self._problem
+        if len(problem.aims.objectives) != 1 or not self._has_enough_results():
+            return None
+        saved, is_eligible = (
+            self._model(),
+            problem.is_inside(self._finished) & ~problem.has_failed(self._finished),
+        )
+        aims, (values, y) = self._aims_for(saved), np.hsplit(self._runs_for(saved), [len(problem.ranges)])
+        x, targets = torch.from_numpy(encoded_rows(problem.ranges, values)), involved_targets(saved, aims)
+        results = saved.predictor.transform.to_standard(torch.from_numpy(y))[:, targets]
+        known = values[is_eligible], x[is_eligible], results[is_eligible]
+        if (
+            not is_eligible.any()
+            or noise_of(saved.predictive.only(targets), problem.ranges, *known) == Noise.NONE
+        ):
+            return None
+        predicted = np.hstack([values, saved.predictor.mean(x).numpy()])
+        if not len(best := non_dominated(np.where(is_eligible[:, None], aims.costs(predicted), np.nan))):
+            return None
+        estimates, luckiest = (
+            aims.objectives[0].formula(predicted.T),
+            non_dominated(problem.costs(self._finished)),
+        )
+        return Recommendation(
+            self._by_name(best)[0],
+            int(best[0]),
+            float(estimates[best[0]]),
+            objective_interval(saved.predictive, aims, values[best[0]], x[best]),
+            float(estimates[luckiest[0]]) if len(luckiest) else None,
+        )
 
     @property
     def model(self) -> Surrogate:
@@ -161,11 +202,19 @@ class Study:
         self._model()
         return dict(self._errors)
 
+    def _by_name(self, runs: np.ndarray) -> list[dict[str, Any]]:
+        """The finished runs with these numbers."""
+        columns = self._problem.as_columns(self._finished[runs])
+        cells = zip(*(column.tolist() for column in columns.values()), strict=True)
+        return [dict(zip(columns, row, strict=True)) for row in cells]
+
     @cached_property
-    def _first_design(self) -> np.ndarray:
-        return space_filling(
-            self._problem.ranges, self._first_runs, self._seed, None, self._problem.aims.input_limits
-        )
+    def _first_rows(self) -> np.ndarray:
+        problem = self._problem
+        rows = space_filling(problem.ranges, self._first_runs, self._seed, None, problem.aims.input_limits)
+        if problem.aims.objectives and not problem.aims.input_limits and Heuristic.MIDDLE_FIRST.is_on:
+            return with_the_middle(problem.ranges, rows)
+        return rows
 
     def _held(self, fixed: Mapping[str, Any] | None) -> dict[int, Range]:
         """A range of one value for each `fixed` input, by its position."""
@@ -181,20 +230,41 @@ class Study:
         return held
 
     def _suggested(self, count: int, known: np.ndarray, held: dict[int, Range]) -> np.ndarray:
-        saved, problem = self._model(), self._problem
-        aims = problem.with_columns(problem.ranges, saved.schema.targets).aims
-        bounds, encoded = {one.name: one for one in held.values()}, encoded_rows(problem.ranges, known)
-        return Suggestions(
-            saved, count, encoded, aims, bounds, self._seed, running=len(self._running)
-        ).values()
+        saved = self._fitted if self._fitted and self._serves_still(self._fitted) else self._model()
+        aims, bounds = self._aims_for(saved), {one.name: one for one in held.values()}
+        if not aims.objectives:
+            encoded = encoded_rows(self._problem.ranges, known)
+            return Suggestions(saved, count, encoded, aims, bounds, self._seed).values()
+        space = Space.for_search(saved, bounds, aims.input_limits)
+        runs = self._runs_for(saved)
+        return NextRuns(saved, aims, space, runs, self._fitted_runs, self._running, self._seed).values(count)
+
+    def _serves_still(self, saved: SavedModel) -> bool:
+        """Whether conditioning on the runs since the fit will do: they are few, whole, and no surprise."""
+        inputs, new = len(self._problem.ranges), self._runs_for(saved)[self._fitted_runs :]
+        if not len(new):
+            return True
+        is_whole = not np.isnan(new).any() and len(saved.schema.targets) == self._is_modelled.sum()
+        if len(new) >= _GROWTH_FOR_A_REFIT * self._fitted_runs or not is_whole:
+            return False
+        x, y = encoded_rows(self._problem.ranges, new[:, :inputs]), new[:, inputs:]
+        return bool(saved.predictive.normal_scores(*map(torch.from_numpy, (x, y))).max() < _SURPRISE)
+
+    def _aims_for(self, saved: SavedModel) -> Aims:
+        return self._problem.with_columns(self._problem.ranges, saved.schema.targets).aims
+
+    def _runs_for(self, saved: SavedModel) -> np.ndarray:
+        """The finished runs, with only those targets that the model has."""
+        names = self._problem.names
+        return self._finished[:, [*range(len(self._problem.ranges)), *map(names.index, saved.schema.targets)]]
 
     def _filling(self, count: int, known: np.ndarray, held: dict[int, Range]) -> np.ndarray:
         """The next rows of the first design, and then rows in the gaps of the `known` ones."""
         rows = known[:0]
         if len(known) < self._first_runs and not held:
-            left = self._first_design[new_rows(self._first_design, known)]
+            left = self._first_rows[new_rows(self._first_rows, known)]
             # Runs from elsewhere take the place of the first design.
-            if len(left) + len(known) == len(self._first_design):
+            if len(left) + len(known) == len(self._first_rows):
                 rows = left[:count]
         if len(rows) == count:
             return rows

@@ -9,15 +9,12 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 from vkoga2l.decisions.goal import Goal
-from vkoga2l.decisions.search import MultistartSearch, moved
+from vkoga2l.decisions.search import MultistartSearch, differentiated, moved
 from vkoga2l.decisions.space import Space
-from vkoga2l.numerics.calibration import with_tails
-from vkoga2l.problem.ranges import values_at
 
 # Limits are aimed at from this far inside, so that rounding does not break them.
 _MARGIN = 1e-7
 _PENALTY = 1e6
-_STEP = 1e-5
 
 
 @dataclass(frozen=True)
@@ -41,22 +38,29 @@ class ConstrainedSearch(MultistartSearch):
         super().__init__(space, cost)
         self.goal, self.demands, capped = goal, demands, np.flatnonzero(np.isfinite(demands.ceilings))
         every = np.eye(len(goal.factors))
-        mixing = np.vstack(
-            [demands.weights @ every[: goal.count], every[capped], every[goal.count :], 0 * every[:1]]
-        )
+        mixing = np.vstack([demands.weights @ every[: goal.count], every[capped], every[goal.count :]])
         self._mixing = torch.from_numpy(mixing)
         self._offsets = self._mixing.new_zeros(len(mixing))
         self._offsets[1 : 1 + len(capped)] = torch.from_numpy(demands.ceilings[capped])
 
     def columns(self, x: Tensor) -> Tensor:
         """(rows, columns), at encoded rows. The last one is for success."""
-        return self.goal.values(x) @ self._mixing.T - self._offsets + self._margins(x)
+        goal, demands, values = self.goal, self.demands, self.goal.values(x)
+        if demands.safety and goal.count < values.shape[1]:
+            limits = goal.cautious_values(x, demands.safety)[:, goal.count :]
+            values = torch.cat([values[:, : goal.count], limits], 1)
+        risk = x.new_full((len(x),), -1.0)
+        if goal.success and demands.success_margin is not None:
+            risk = demands.success_margin - goal.success.margin(x)
+        return torch.cat([values @ self._mixing.T - self._offsets, risk[:, None]], 1)
 
     def descend(self, start: np.ndarray, free: np.ndarray) -> np.ndarray:
         at = lru_cache(1)(
             lambda *free_places: self._with_gradients(moved(start, free, np.array(free_places)), free)
         )
-        is_equality = np.concatenate([np.zeros(len(self._mixing), dtype=bool), self.space.limits.is_equality])
+        is_equality = np.concatenate(
+            [np.zeros(len(self._mixing) + 1, dtype=bool), self.space.limits.is_equality]
+        )
 
         def missed(free_places: np.ndarray) -> tuple[float, np.ndarray]:
             values, gradients = at(*free_places)
@@ -85,34 +89,13 @@ class ConstrainedSearch(MultistartSearch):
             ends.append(found.x.clip(0, 1))
         return ends[self.costs(np.array([moved(start, free, end) for end in ends]), False).argmin()]
 
-    def _margins(self, x: Tensor) -> Tensor:
-        """(rows, columns): what the model's uncertainty adds to each limit, and the risk of failing."""
-        goal, demands, margins = self.goal, self.demands, x.new_zeros(len(x), len(self._mixing))
-        if demands.safety and (limits := len(goal.factors) - goal.count):
-            reach = with_tails(x.new_tensor(demands.safety), goal.tails)
-            deviations = goal.deviations(x, goal.predictor.standardized_variance(x))
-            margins[:, -1 - limits : -1] = (reach * deviations)[:, goal.count :]
-        margins[:, -1] = -1
-        if goal.success and demands.success_margin is not None:
-            margins[:, -1] = demands.success_margin - goal.success.margin(x)
-        return margins
-
     def _with_gradients(self, place: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The columns and then the limits on the inputs, and their derivatives by the `free` places.
-
-        Those of the predictions are exact, since differences of a nearly exact model are mostly rounding.
-        """
-        space, moves = self.space, _STEP * np.eye(len(place))[free]
-        places = np.vstack([place, place + moves, place - moves]).clip(0, 1)
-        x, values = space.at(places, rounded=False), values_at(space.ranges, place[None], rounded=False)
-        rough = np.hstack([self._margins(x).numpy(), space.limits.excesses(places, rounded=False)])
-        (above, below), spans = np.split(rough[1:], 2), np.subtract(*np.split(places[1:], 2)).sum(1)
-        gradients, size = (above - below).T / spans, len(self._mixing)
-        slopes = (
-            np.concatenate([space.ranges[n].slope(values[:, n]) for n in free]) * space.is_active(x[0])[free]
-        )
-        gradients[:size] += (self._mixing @ self.goal.gradients(x[:1])[0]).numpy()[:, space.firsts][
+        """The columns and then the limits on the inputs, and their derivatives by the `free` places."""
+        # With a copy of the place for each column, one backward pass gives all gradients.
+        copies, limits = np.tile(place, (len(self._mixing) + 1, 1)), self.space.limits
+        values, gradients = differentiated(self.space, lambda x: self.columns(x).diagonal(), copies)
+        is_free = np.isin(np.arange(len(place)), free)
+        values = np.concatenate([values + _MARGIN, limits.excesses(place[None], rounded=False)[0]])
+        return values, np.vstack([gradients, limits.jacobian(place[None], is_free, rounded=False)[0]])[
             :, free
-        ] * slopes
-        rough[0, :size] += (self._mixing @ self.goal.values(x[:1])[0] - self._offsets).numpy() + _MARGIN
-        return rough[0], gradients
+        ]

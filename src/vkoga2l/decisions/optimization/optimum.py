@@ -148,7 +148,8 @@ class _Optimizer:
             is_free = np.arange(size) == (abs(first - second)[pair] / extent).argmin()
             tried, self.pool = np.vstack([tried, middles[pair]]), np.vstack([places[-1], self.pool])
             place = self.best(is_free + _SLIGHT, _STARTS_ON_A_FRONT, np.where(is_free, np.inf, middles[pair]))
-            places += [place] * self.is_feasible(place, demands)
+            if self.is_feasible(place, demands):
+                places.append(place)
         return places[:count]
 
     def is_feasible(self, place: np.ndarray, demands: Demands) -> bool:
@@ -178,8 +179,8 @@ class _Optimizer:
 def _described(saved: SavedModel, optimizer: _Optimizer, place: np.ndarray) -> Optimum:
     space, goal, names = optimizer.space, optimizer.goal, saved.schema.targets
     values = space.settled(values_at(space.ranges, place))
-    x, predictor = space.encoded(values), saved.predictor
-    mean = predictor.mean(x)[0].tolist()
+    x, predictive = space.encoded(values), saved.predictive
+    mean = saved.predictor.mean(x)[0].tolist()
     row, is_active = np.concatenate([values[0], mean]), space.is_active(x[0])
     on_bound = [
         bound.name
@@ -196,23 +197,19 @@ def _described(saved: SavedModel, optimizer: _Optimizer, place: np.ndarray) -> O
     found = Optimum(
         {name: cells[0].item() for name, cells in as_columns(space.ranges, values).items()},
         dict(zip(names, mean, strict=True)),
-        dict(zip(names, predictor.std(x)[0].tolist(), strict=True)),
-        dict(zip(names, map(tuple, predictor.interval(x, _SURE)[0].T.tolist()), strict=True)),
+        dict(zip(names, predictive.std(x)[0].tolist(), strict=True)),
+        dict(zip(names, map(tuple, predictive.interval(x, _SURE)[0].T.tolist()), strict=True)),
         feasible=True,
         chance=float(goal.chance(x)),
         on_bound=on_bound,
-        far=bool(outside)
-        or any(term.is_far(x) for term in goal.predictor.variance_terms if term.role == "fit"),
+        far=bool(outside or goal.predictive.is_far(x)),
         notices=[],
         success_chance=float(chance_of(goal.conditions.results, x)),
         objectives={objective.text: float(objective.formula(row)) for objective in goal.aims.objectives},
     )
     failure = _infeasibility(found, optimizer, x, row, names)
-    return replace(
-        found,
-        feasible=not failure,
-        notices=[failure] * bool(failure) + _doubts(found, optimizer, outside, bool(failure)),
-    )
+    notices = _notices(found, optimizer, outside, bool(failure))
+    return replace(found, feasible=not failure, notices=[failure, *notices] if failure else notices)
 
 
 def _infeasibility(
@@ -254,7 +251,7 @@ def _percent_below(chance: float, wanted: float) -> str:
     return percent(chance, min(3 * (wanted - chance), 3 * (1 - chance), 0.1))
 
 
-def _doubts(found: Optimum, optimizer: _Optimizer, outside: list[str], is_infeasible: bool) -> list[str]:
+def _notices(found: Optimum, optimizer: _Optimizer, outside: list[str], is_infeasible: bool) -> list[str]:
     notices = []
     if not is_infeasible and optimizer.chance is None and found.chance < _SURE * found.success_chance:
         notices.append(

@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from vkoga2l.model.predictor import Predictor
-from vkoga2l.model.variance_term import VarianceTerm
+from vkoga2l.model.predictive import Metric, Predictive
 from vkoga2l.numerics.block_greedy import select_in_blocks
 from vkoga2l.numerics.greedy import CenterSet, Rule
 from vkoga2l.numerics.least_squares import LEAST_REGULARIZATION
@@ -18,31 +17,32 @@ _EXACT_CANDIDATES = 20_000
 _BLOCK = 32
 # More known rows than this are represented by a well-spread subset.
 _MOST_KNOWN = 2000
-_MOST_METRICS = 8
 
 
-def p_greedy_picks(predictor: Predictor, candidates: np.ndarray, known: np.ndarray, count: int) -> np.ndarray:
+def p_greedy_picks(
+    predictive: Predictive, candidates: np.ndarray, known: np.ndarray, count: int
+) -> np.ndarray:
     """Indices of at most `count` encoded candidates: no repeats, and none that is known or a center.
 
     Where targets have metrics of their own, each picks its share in turn, knowing the earlier picks.
     """
     fresh = new_rows(candidates, known)
-    terms = [term for term in predictor.variance_terms if term.role == "fit"][: min(count, _MOST_METRICS)]
+    metrics = predictive.metrics[:count]
     turns: list[np.ndarray] = []
-    for number, term in enumerate(terms):
-        share = -(-(count - sum(map(len, turns))) // (len(terms) - number))
-        turns.append(fresh[_picks(term, candidates[fresh], known, share)])
+    for number, metric in enumerate(metrics):
+        share = -(-(count - sum(map(len, turns))) // (len(metrics) - number))
+        turns.append(fresh[_picks(metric, candidates[fresh], known, share)])
         known, fresh = np.concatenate([known, candidates[turns[-1]]]), np.setdiff1d(fresh, turns[-1])
-    places = np.concatenate([np.arange(len(turn)) for turn in turns])
-    return np.concatenate(turns)[places.argsort(kind="stable")]
+    ranks = np.concatenate([np.arange(len(turn)) for turn in turns])
+    return np.concatenate(turns)[ranks.argsort(kind="stable")]
 
 
-def _picks(term: VarianceTerm, candidates: np.ndarray, known: np.ndarray, count: int) -> list[int]:
-    nothing = term.centers.new_zeros(len(term.centers), 1)
-    center_set = CenterSet.through(term.kernel, LEAST_REGULARIZATION, term.centers, nothing)
+def _picks(metric: Metric, candidates: np.ndarray, known: np.ndarray, count: int) -> list[int]:
+    nothing = metric.centers.new_zeros(len(metric.centers), 1)
+    center_set = CenterSet.through(metric.kernel, LEAST_REGULARIZATION, metric.centers, nothing)
     for x, more in ((known, _MOST_KNOWN), (candidates, count)):
         size = len(center_set)
-        z = term.embed(torch.from_numpy(x))
+        z = metric.embed(torch.from_numpy(x))
         center_set = replace(center_set, ids=[-1] * size)
         rows = Rows.whole(z, z.new_zeros(len(z), 1))
         select_in_blocks(center_set, rows, Rule(beta=0), size + more, _BLOCK, _EXACT_CANDIDATES)

@@ -7,7 +7,7 @@ import torch
 
 from vkoga2l.decisions.conditions import Conditions
 from vkoga2l.decisions.goal import Goal
-from vkoga2l.decisions.optimization.improvement import KrigingBeliever, likely_to_succeed
+from vkoga2l.decisions.optimization.batch import KrigingBeliever, acquisition_for, likely_to_succeed
 from vkoga2l.decisions.optimization.p_greedy import p_greedy_picks
 from vkoga2l.decisions.search import POOL
 from vkoga2l.decisions.space import Space
@@ -33,7 +33,6 @@ class Suggestions:
     bounds: Bounds
     seed: int
     progress: Progress | None = None  # Is told the number of picks towards a goal so far.
-    running: int = 0  # So many of the last known rows have no results yet.
 
     def __post_init__(self) -> None:
         check_whole("n", self.count, 1)
@@ -45,12 +44,12 @@ class Suggestions:
         """The indices of the chosen candidates, best first."""
         allowed, believer = np.flatnonzero(self._space.allows(candidates)), self._believer()
         if believer:
-            return allowed[believer.among(candidates[allowed])]
+            return allowed[believer.among(candidates[allowed], self.count, self._report)]
         pool = self._space.at(self._space.limits.pool(POOL, self.seed))
         allowed = allowed[
             likely_to_succeed(self._success, torch.from_numpy(candidates[allowed]), pool).numpy()
         ]
-        return allowed[p_greedy_picks(self.saved.predictor, candidates[allowed], self.known, self.count)]
+        return allowed[p_greedy_picks(self.saved.predictive, candidates[allowed], self.known, self.count)]
 
     def anywhere(self) -> dict[str, np.ndarray]:
         """A table of inputs, best first."""
@@ -61,7 +60,14 @@ class Suggestions:
         check_whole("without candidates, n", self.count, 1, _MOST_WITHOUT_CANDIDATES)
         ranges = self._space.ranges
         if believer := self._believer():
-            return believer.anywhere()
+            # The turns go on from one call to the next, so that single picks explore too.
+            first_turn = len(self.known) if self.count == 1 else 0
+            for turn in range(first_turn, first_turn + self.count):
+                if not len(x := believer.pick(acquisition_for(turn))):
+                    break
+                believer.believe(x)
+                self._report(len(believer.pending))
+            return self._space.decoded(believer.pending.numpy())
         limits = self._space.limits
         pool = self._space.settled(
             limits.rows_at(limits.pool(2 * max(POOL, self.count), [self.seed, len(self.known)]))
@@ -80,7 +86,10 @@ class Suggestions:
         columns = {
             f"{name}_predicted": column for name, column in zip(names, predictor.mean(rows).T, strict=True)
         }
-        columns |= {f"{name}_std": column for name, column in zip(names, predictor.std(rows).T, strict=True)}
+        columns |= {
+            f"{name}_std": column
+            for name, column in zip(names, self.saved.predictive.std(rows).T, strict=True)
+        }
         success = chance_of(self._success, rows)
         chance = self._goal().chance(rows) if self.aims.objectives and len(x) else success
         return {
@@ -98,6 +107,8 @@ class Suggestions:
                     "limits need a target to minimize or to maximize, unless they are on inputs alone"
                 )
             return None
-        return KrigingBeliever(
-            self._space, self._goal(), self.known, self.count, self.seed, self.progress, self.running
-        )
+        return KrigingBeliever.of(self._space, self._goal(), self.known, 0, self.seed)
+
+    def _report(self, picks: int) -> None:
+        if self.progress:
+            self.progress(picks)

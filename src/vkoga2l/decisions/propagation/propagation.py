@@ -7,8 +7,8 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from vkoga2l.decisions.draws import FunctionDraws, target_blocks
 from vkoga2l.decisions.propagation.proposals import MOST_PROPOSALS, proposed_runs
+from vkoga2l.decisions.propagation.scenarios import scenarios, target_blocks
 from vkoga2l.decisions.propagation.yields import Sample, Yield
 from vkoga2l.decisions.space import Space
 from vkoga2l.errors import InputError
@@ -28,8 +28,12 @@ _BLOCK_ROWS, _DRAWS, _CELLS = (256, 2048), (80, 400), 2**24
 _T_SCORE = float(stats.t.ppf(0.975, BLOCKS - 1))
 # A sample is far from the runs at this many times the usual spacing of the centers.
 _FAR = 2.0
-_NOTABLE, _UNDECIDED, _FEW_MISSES = 0.01, 0.2, 1e-3
+_NOTABLE, _UNDECIDED, _FEW_MISSES = 0.01, 0.2, 1e-6
+# The samples cannot rule out a chance below this.
+_RAREST = 1e-9
 _BINS = 16
+# The rows that give the mean noise, and the standardized variance up to which noise is only rounding.
+_NOISE_ROWS, _ROUNDING = 512, 1e-6
 
 
 @dataclass(frozen=True)
@@ -45,7 +49,7 @@ class Propagation:
     outside : the share of the distribution that is outside the training range, or far from every run.
     failing : the share of the distribution whose runs are expected to fail, or to lack a needed target.
     importance : each input's share of the scatter of the limit that is missed most, largest first.
-        Without a limit on a target, it is the mean share over the targets.
+        Without a limit on a target, it is the mean share over the targets. Noise has a share of its own.
     proposals : the runs that were asked for, most useful first, as a column for each input.
     notices : sentences on what makes the result doubtful, and what to do about it.
     """
@@ -106,7 +110,12 @@ def propagate(
         as_columns(space.ranges, proposals),
         [],
     )
-    found.notices.extend(_doubts(found, beyond, has_limits=bool(limits.texts)))
+    found.notices.extend(_notices(found, beyond, has_limits=bool(limits.texts)))
+    if noisy := _noisy_targets(saved, sample.x):
+        found.notices.append(
+            f"Most of the scatter of {listed(noisy)} is noise, which no tighter tolerance would lower. If "
+            "your solver has no noise, that is detail which the runs do not resolve, and the scatter is less."
+        )
     return found
 
 
@@ -128,7 +137,7 @@ def _chances(limits: Yield, distribution: JointDistribution, seed: int) -> tuple
     chances, (low, high) = draws[1:].mean(0), _interval(draws, errors)
     if limits.texts:
         # What none of n samples did may still have a chance of 3 / n.
-        unseen = 3 * max(limits.sample.weights.min(), 1 / distribution.table_rows)
+        unseen = max(3 * limits.sample.weights.min(), 3 / distribution.table_rows, _RAREST)
         low, high = np.minimum(low, 1 - unseen), np.maximum(high, unseen)
     ends = np.minimum(low, chances).clip(0).tolist(), np.maximum(high, chances).clip(max=1).tolist()
     return chances.tolist(), list(zip(*ends, strict=True))
@@ -142,9 +151,9 @@ def _statistics(saved: SavedModel, sample: Sample, seed: int) -> tuple[np.ndarra
         np.empty((count, 2 + len(LEVELS), len(targets))),
         np.empty((2 + len(LEVELS), len(targets))),
     )
-    for part, numbers in target_blocks(saved.predictor, targets):
+    for part, numbers in target_blocks(saved.predictive, targets):
         done = 0
-        for chunk in FunctionDraws(part, saved.rows, count, seed, numbers).at(sample.x):
+        for chunk in scenarios(part, saved.rows, sample.x, count, seed, numbers):
             y = part.transform.from_standard(chunk)
             if not done:
                 errors[:, numbers] = _figures(y[0].unflatten(0, (BLOCKS, -1))).std(0, ddof=1) / BLOCKS**0.5
@@ -165,9 +174,7 @@ def _figures(y: Tensor) -> np.ndarray:
 def _outside(saved: SavedModel, x: Tensor) -> tuple[float, list[str]]:
     """The share of encoded rows that no run is near, and the inputs that leave the training range."""
     beyond = (x < saved.low) | (x > saved.high)
-    is_outside, terms = beyond.any(1), [term for term in saved.predictor.variance_terms if term.role == "fit"]
-    for term in terms[:8]:
-        is_outside |= torch.cat([term.is_far(block, _FAR) for block in x.chunk(BLOCKS)])
+    is_outside = beyond.any(1) | torch.cat([saved.predictive.is_far(one, _FAR) for one in x.chunk(BLOCKS)])
     spans = zip(saved.schema.inputs, saved.schema.spans, strict=True)
     names = [column.name for column, span in spans if beyond[:, span].any(1).double().mean() > _NOTABLE / 10]
     return float(is_outside.double().mean()), names
@@ -178,11 +185,12 @@ def _importance(
 ) -> dict[str, float]:
     """The share of the variance that each input explains alone, from the means in bins of that input."""
     if margins := limits.margins(sample.x):
-        y = margins[min(margins, key=lambda text: chances[limits.texts.index(text)])].numpy()[:, None]
+        means, noises = margins[min(margins, key=lambda text: chances[limits.texts.index(text)])]
+        y, noise = means.numpy()[:, None], noises.numpy()[None]
     else:
-        y = limits.saved.predictor.standardized(sample.x).numpy()
-    y, shares = y - y.mean(0), {}
-    y = y / np.where(y.std(0) > 1e-12, y.std(0), np.inf)
+        y, noise = limits.saved.predictive.mean(sample.x).numpy(), _mean_noise(limits.saved, sample.x).numpy()
+    y, shares, scatter = y - y.mean(0), {}, np.sqrt(y.var(0) + noise)
+    y = y / np.where(scatter > 1e-12, scatter, np.inf)
     for column, values in zip(limits.saved.schema.inputs, sample.values.T, strict=True):
         edges = np.quantile(values, np.arange(1, _BINS) / _BINS)
         bins = values if column.levels else np.searchsorted(edges, values)
@@ -193,7 +201,18 @@ def _importance(
     return dict(sorted(shares.items(), key=lambda pair: -pair[1]))
 
 
-def _doubts(found: Propagation, beyond: list[str], has_limits: bool) -> list[str]:
+def _mean_noise(saved: SavedModel, x: Tensor) -> Tensor:
+    """(q,): the standardized variance of the noise at encoded rows, on average."""
+    return saved.predictive.noise(x[:_NOISE_ROWS]).mean(0)
+
+
+def _noisy_targets(saved: SavedModel, x: Tensor) -> list[str]:
+    """Those whose noise is most of their scatter at encoded rows, and more than rounding."""
+    noise, scatter = _mean_noise(saved, x), saved.predictive.mean(x[:_NOISE_ROWS]).var(0)
+    return [saved.schema.targets[n] for n in (noise > scatter.clamp(min=_ROUNDING)).nonzero()[:, 0].tolist()]
+
+
+def _notices(found: Propagation, beyond: list[str], has_limits: bool) -> list[str]:
     notices, (low, high) = [], found.chance_interval
     remedy = "Make the runs that --propose gives, train again with them added, and ask again."
     if has_limits and (high - low > _UNDECIDED or 1 - low > max(_FEW_MISSES, 10 * (1 - high))):

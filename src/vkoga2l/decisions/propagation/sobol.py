@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from vkoga2l.decisions.draws import FunctionDraws, target_blocks
+from vkoga2l.decisions.propagation.scenarios import scenarios, target_blocks
 from vkoga2l.decisions.space import Space
 from vkoga2l.model.input_rules import relation_text
-from vkoga2l.model.predictor import Predictor
+from vkoga2l.model.predictive import Predictive
 from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.problem.input_limits import spread_places
 from vkoga2l.problem.ranges import Bounds, values_at
@@ -64,20 +64,20 @@ def sobol(saved: SavedModel, bounds: Bounds, seed: int, target: int | None = Non
     """The indices of every target, or of `target` alone."""
     check_whole("the seed", seed, 0)
     space, numbers = Space.of(saved, bounds), range(len(saved.schema.targets)) if target is None else [target]
-    predictor = (
-        saved.predictor if target is None else saved.predictor.only(torch.tensor(numbers, device="cpu"))
-    )
+    predictive = saved.predictive.only(torch.tensor(numbers, device="cpu"))
     inputs = len(space.ranges)
     points = int(np.clip(2 ** ((_CELLS // (inputs + 2) ** 2).bit_length() - 1), *_POINTS))
-    designs = [_Design.of(space, points, [seed, number]) for number in range(_REPEATS)]
+    samples = [_SaltelliSample.of(space, points, [seed, number]) for number in range(_REPEATS)]
     points = int(np.clip(_DRAWN_CELLS // ((inputs + 2) * len(saved.schema.targets)), *_DRAWN_POINTS))
-    drawn, blocks = _Design.of(space, points, [seed, _REPEATS]), []
-    for part, its_numbers in target_blocks(predictor, numbers):
-        spread, mean = torch.std_mean(torch.stack([_estimate(part, design) for design in designs]), 0)
-        changes = _model_error(FunctionDraws(part, saved.rows, _DRAWS, seed, its_numbers), drawn)
+    drawn, blocks = _SaltelliSample.of(space, points, [seed, _REPEATS]), []
+    for part, its_numbers in target_blocks(predictive, numbers):
+        spread, mean = torch.std_mean(torch.stack([_estimate(part, sample) for sample in samples]), 0)
+        changes = _model_error(
+            part, scenarios(part, saved.rows, drawn, _DRAWS, seed, its_numbers, False), drawn
+        )
         blocks.append(np.stack([mean.numpy(), spread.numpy(), *np.quantile(changes, [0.025, 0.975], axis=0)]))
     indices, spreads, below, above = np.concatenate(blocks, 2)
-    errors, unexplained = spreads / _REPEATS**0.5, _unexplained(predictor, drawn.part(0))
+    errors, unexplained = spreads / _REPEATS**0.5, _unexplained(predictive, drawn.part(0))
     low = (indices - np.hypot(below.clip(max=0), _T_SCORE * errors)).clip(0, 1)
     high = (indices + np.hypot(above.clip(min=0), _T_SCORE * errors)).clip(0, 1)
     return SobolIndices(
@@ -93,8 +93,8 @@ def sobol(saved: SavedModel, bounds: Bounds, seed: int, target: int | None = Non
 
 
 @dataclass(frozen=True)
-class _Design:
-    """Saltelli's design. Its parts are the points a and b, and then a with one input at a time from b.
+class _SaltelliSample:
+    """Saltelli's sample. Its parts are the points a and b, and then a with one input at a time from b.
 
     Its encoded rows are made on demand, since all of them take memory in the square of the inputs.
     """
@@ -104,7 +104,7 @@ class _Design:
     b: np.ndarray
 
     @classmethod
-    def of(cls, space: Space, points: int, seed: Sequence[int]) -> "_Design":
+    def of(cls, space: Space, points: int, seed: Sequence[int]) -> "_SaltelliSample":
         a, b = np.hsplit(spread_places(2 * len(space.ranges), points, seed), 2)
         return cls(space, values_at(space.ranges, a), values_at(space.ranges, b))
 
@@ -131,28 +131,31 @@ def _indices(at_a: Tensor, at_b: Tensor, mixed: Iterable[Tensor]) -> Tensor:
     return torch.where(varies, torch.stack(parts, -1) / variance, 0)
 
 
-def _estimate(predictor: Predictor, design: _Design) -> Tensor:
+def _estimate(predictive: Predictive, sample: _SaltelliSample) -> Tensor:
     """(2, targets, inputs): the indices of the predictions, from one scramble."""
-    values = (predictor.mean(design.part(number)) for number in range(len(design.space.ranges) + 2))
+    values = (
+        predictive.predictor.mean(sample.part(number)) for number in range(len(sample.space.ranges) + 2)
+    )
     return _indices(next(values), next(values), values)
 
 
-def _model_error(draws: FunctionDraws, design: _Design) -> np.ndarray:
+def _model_error(predictive: Predictive, draws: Iterable[Tensor], sample: _SaltelliSample) -> np.ndarray:
     """(draws, 2, targets, inputs): each draw's indices minus those of the predictions."""
-    indices = np.empty((draws.count, 2, len(draws.predictor.noise), len(design.space.ranges)))
+    indices = np.empty((_DRAWS, 2, predictive.target_count, len(sample.space.ranges)))
     done = 0
-    for chunk in draws.at(design, is_noisy=False):
-        at_a, at_b, *mixed = draws.predictor.transform.from_standard(chunk).split(len(design.a), 1)
+    for chunk in draws:
+        at_a, at_b, *mixed = predictive.transform.from_standard(chunk).split(len(sample.a), 1)
         indices[done : done + len(chunk)] = _indices(at_a, at_b, mixed).nan_to_num(0.0).numpy()
         done += len(chunk)
     return indices[1:] - indices[0]
 
 
-def _unexplained(predictor: Predictor, x: Tensor) -> Tensor:
+def _unexplained(predictive: Predictive, x: Tensor) -> Tensor:
     """(q,): the share of each target's variance at encoded rows that the model leaves unexplained."""
     # The median, as a few wide bars at the edges would otherwise decide.
-    errors = predictor.standardized_variance(x).median(0).values
-    return (errors / (errors + predictor.standardized(x).var(0))).nan_to_num(0.0)
+    mean, *_, total = predictive.moments(x)
+    errors = total.median(0).values
+    return (errors / (errors + mean.var(0))).nan_to_num(0.0)
 
 
 def _about_inputs(saved: SavedModel, space: Space) -> list[str]:
@@ -196,6 +199,6 @@ def _about_the_fit(targets: list[str], unexplained: Tensor) -> list[str]:
         "More runs would help, unless that share is noise."
         for n in poor[:_MOST_NAMED]
     ]
-    return notices + [f"The same holds for {len(poor) - _MOST_NAMED:,} more targets."] * (
-        len(poor) > _MOST_NAMED
-    )
+    if len(poor) > _MOST_NAMED:
+        notices.append(f"The same holds for {len(poor) - _MOST_NAMED:,} more targets.")
+    return notices

@@ -14,6 +14,7 @@ from vkoga2l.fitting.assembly.validation_errors import ValidationErrors, validat
 from vkoga2l.fitting.selection import Ensemble
 from vkoga2l.fitting.training_data import TableFacts, TrainingData
 from vkoga2l.model.inspection import importance
+from vkoga2l.model.predictive import Predictive
 from vkoga2l.model.predictor import Predictor
 from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.model.storage.layout import flatten
@@ -32,7 +33,8 @@ def assemble(
 ) -> tuple[SavedModel, ValidationErrors]:
     """Add up the members and the base model, give them error bars, and rank the inputs."""
     table, weighted, terms, local_scales = data.table, [], [], []
-    noise, tails, base_factors = torch.zeros(3, len(data.targets), dtype=torch.float64, device="cpu")
+    zeros = torch.zeros(5, len(data.targets), dtype=torch.float64, device="cpu")
+    noise, noise_estimate, noise_error, tails, base_factors = zeros
     for ensemble in ensembles:
         targets = ensemble.data.targets
         for member, weights in zip(ensemble.members, ensemble.weights, strict=True):
@@ -41,6 +43,7 @@ def assemble(
             )
         bars = calibrate(ensemble, settings.error_bars.local)
         noise[targets], tails[targets] = bars.noise, bars.tails
+        noise_estimate[targets], noise_error[targets] = bars.noise_estimate, bars.noise_error
         terms += bars.terms
         local_scales += bars.local_scales
         base_factors[targets] = ensemble.base_factors()
@@ -52,6 +55,8 @@ def assemble(
         noise,
         tuple(local_scales),
         tails if tails.any() else None,
+        noise_estimate,
+        noise_error,
     )
     size = max(member.size for ensemble in ensembles for member in ensemble.members)
     low, high, sample = table.low, table.high, table.sample
@@ -94,10 +99,10 @@ def _with_base(discrepancy: Predictor, base: Predictor, factors: Tensor, x: Tens
     The held-out errors that calibrated the discrepancy include the base's error. So its variance
     gives up as much as the base's adds on the rows `x`.
     """
-    calibrated = discrepancy.noise + discrepancy.variance_of(x, "fit").mean(0)
+    calibrated, of_base = _mean_total(discrepancy, x), Predictive(base)
     # The base's local scales are not carried over, so its terms take their mean.
-    squares = factors**2 * base.local_factors(x, base.noise + base.variance_of(x, "fit", "base")).mean(0)
-    added = squares * base.variance_of(x, "fit", "base", "gaps").mean(0)
+    squares = factors**2 * of_base.local_factors(x).mean(0)
+    added = squares * (_mean_total(base, x) - base.noise)
     share = (1 - added / calibrated).nan_to_num(1.0).clamp(min=_LEAST_SHARE)
     terms = [term if term.role == "layer" else term.weighted(share) for term in discrepancy.variance_terms]
     inherited = (term for term in base.variance_terms if term.role != "layer")
@@ -108,7 +113,13 @@ def _with_base(discrepancy: Predictor, base: Predictor, factors: Tensor, x: Tens
         submodels=(*discrepancy.submodels, *submodels),
         variance_terms=tuple(filter(None, terms)),
         noise=share * discrepancy.noise,
+        noise_estimate=None if discrepancy.noise_estimate is None else share * discrepancy.noise_estimate,
     )
+
+
+def _mean_total(predictor: Predictor, x: Tensor) -> Tensor:
+    """(q,): the mean variance of a run at the rows x, without the local scales."""
+    return Predictive(replace(predictor, local_scales=())).moments(x).total.mean(0)
 
 
 def _without_idle_directions(submodel: Submodel, table: TableFacts) -> Submodel:

@@ -12,7 +12,7 @@ from vkoga2l.fitting.target_sets import MOST_ALONE
 from vkoga2l.heuristics import Heuristic
 from vkoga2l.model.local_scale import FIRST_INPUT, LAYER_VARIANCE, LocalScale
 from vkoga2l.model.variance_term import VarianceTerm
-from vkoga2l.numerics.calibration import Z_SCORE, best_tails, covering_scale, likeliest_noise
+from vkoga2l.numerics.calibration import Z_SCORE, best_tails, covering_scale, noise_ratios
 from vkoga2l.numerics.cross_validation import folds_by_size
 from vkoga2l.numerics.error_scale import fit_curves
 
@@ -28,6 +28,9 @@ _LEAST_GROUPS = 50
 _LEAST_GAIN = 1.0
 # A local scale widens no 95% bar beyond this many times the largest held-out error.
 _WIDEST = 1.25
+# If noise is the share ρ of m errors, the log of its deviation is known with the variance 1 / (2 m ρ²).
+# The noise may also vary from place to place, which adds this over m.
+_UNEVENNESS, _LARGEST_NOISE_ERROR = 9.0, 0.6
 # Of at most this many light rows, the share that err as their neighbour does, less the share that do not.
 _MOST_LIGHT_ROWS, _LEAST_AGREEMENT = 300, 0.4
 
@@ -39,6 +42,8 @@ class ErrorBars(NamedTuple):
     noise: Tensor  # Of a row of average weight.
     local_scales: list[LocalScale]
     tails: Tensor
+    noise_estimate: Tensor  # Without the margin of the bars.
+    noise_error: Tensor  # The standard error of the logarithm of the noise's deviation.
 
 
 @dataclass(frozen=True)
@@ -56,12 +61,12 @@ class _HeldOut:
 def calibrate(ensemble: Ensemble, is_local: bool) -> ErrorBars:
     """Error bars from the variance of each target's leading smooth candidate.
 
-    The ratio of noise to signal maximizes the likelihood of the held-out errors, and so does a factor that
-    varies from place to place if the bars are `is_local`. Their scale then makes the 95% bars cover that
-    share of the errors, with whole groups left out if there are any.
+    The fit's ratio of noise to signal stays unless the held-out errors reject it. If the bars are `is_local`,
+    they get a factor that follows those errors from place to place. Their scale then makes the 95% bars
+    cover that share of the errors, with whole groups left out if there are any.
     """
     data, scaling = ensemble.data, ensemble.data.table.transforms.inputs
-    held_out, signal, noise = _with_likeliest_noise(ensemble)
+    held_out, signal, noise = _with_noise(ensemble)
     held_out = _trial_by_trial(held_out, ensemble, noise)
     # An error that a bound has cut off is known only to be at least its size, towards that bound.
     sides = data.sides(held_out.y)
@@ -109,10 +114,17 @@ def calibrate(ensemble: Ensemble, is_local: bool) -> ErrorBars:
         for member, columns in ensemble.leaders
     ]
     terms += _layer_terms(ensemble, local_scales)
-    return ErrorBars(terms, (level * noise).cpu(), local_scales, tails)
+    estimate, noise_share = noise * sizes.square().nanmean(0), (noise / held_out.variances).mean(0)
+    error = (
+        ((_UNEVENNESS + 0.5 / noise_share.square()) / counts)
+        .sqrt()
+        .nan_to_num(0.0)
+        .clamp(max=_LARGEST_NOISE_ERROR)
+    )
+    return ErrorBars(terms, (level * noise).cpu(), local_scales, tails, estimate.cpu(), error.cpu())
 
 
-def _with_likeliest_noise(ensemble: Ensemble) -> tuple[_HeldOut, Tensor, Tensor]:
+def _with_noise(ensemble: Ensemble) -> tuple[_HeldOut, Tensor, Tensor]:
     """The errors of the hardest folds, and the signal and noise (targets,) that suit those of all folds."""
     data, rows = ensemble.data, ensemble.data.scored
     folds = [BY_ROW] if rows.groups is None else [BY_ROW, BY_GROUP]
@@ -124,7 +136,9 @@ def _with_likeliest_noise(ensemble: Ensemble) -> tuple[_HeldOut, Tensor, Tensor]
     for member, columns in ensemble.leaders:
         columns = columns.to(errors.device)
         of_signal = torch.cat([member.residuals[one].variances for one in folds])
-        ratios[columns], of_noise = likeliest_noise(errors[:, columns], of_signal, weights)
+        ratios[columns], of_noise = noise_ratios(
+            errors[:, columns], of_signal, member.posterior.variance_model.noise, weights
+        )
         variances[:, columns] = of_signal[:, None] + of_noise
     signal = (errors.square() / variances)[-rows.total :].mean(0).clamp(min=1e-300)
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
+from vkoga2l.model.predictive import Predictive
 from vkoga2l.model.predictor import Predictor
 from vkoga2l.numerics.calibration import Z_SCORE
 from vkoga2l.numerics.moving import on_device
@@ -80,8 +81,9 @@ class PredictionErrors(Metric):
 
     def _compared(self, x: Tensor, true: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The sizes of the errors, whether the 95% bars cover them, and the log densities."""
-        predictor, transform = self.predictor, self.predictor.transform
-        middle, spread = predictor.standardized(x), predictor.standardized_variance(x).sqrt()
+        predictive, transform = Predictive(self.predictor), self.predictor.transform
+        middle, *_, total = predictive.moments(x)
+        spread = total.sqrt()
         misses = (true - transform.from_standard(middle)).abs()
         # In the transform's units, where errors are normal. A constant target has no spread at all.
         least = torch.finfo(true.dtype).eps * true.abs() + 1e-300
@@ -91,4 +93,4 @@ class PredictionErrors(Metric):
             transform.power == 1, misses / std, (standardized - middle).abs() / spread * (misses > 0)
         )
         density = -z.square() / 2 - std.log() - math.log(2 * math.pi) / 2
-        return misses, predictor.normal_scores(x, true) <= Z_SCORE, density
+        return misses, predictive.normal_scores(x, true) <= Z_SCORE, density

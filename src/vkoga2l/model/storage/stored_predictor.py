@@ -79,7 +79,8 @@ def flatten_predictor(predictor: Predictor, **more: Tensor | None) -> Flat:
     transform = predictor.transform
     keep("", target_shift=transform.shift, target_scale=transform.scale, target_power=transform.power)
     keep("", target_asymptotes=transform.asymptotes, target_bounds=transform.bounds, tails=predictor.tails)
-    keep("", noise=predictor.noise, **more)
+    keep("", noise=predictor.noise, noise_estimate=predictor.noise_estimate, **more)
+    keep("", noise_error=predictor.noise_error)
     branches, errors = [], []
     for number, submodel in enumerate(predictor.submodels):
         keep_inputs(prefix := f"branch{number}.", submodel.scaling, submodel.warp)
@@ -126,7 +127,7 @@ def read_predictor(description: PredictorEntry, reader: TensorReader) -> Predict
             _local_scale(entry, reader.inner(f"local_scale{n}"))
             for n, entry in enumerate(description.local_scales)
         ),
-        reader.maybe("tails", "q", signed=False),
+        *(reader.maybe(name, "q", signed=False) for name in ("tails", "noise_estimate", "noise_error")),
     )
     if predictor.tails is not None and (predictor.tails > _HEAVIEST_TAILS).any():
         raise ValueError("the tails are too heavy")

@@ -91,6 +91,11 @@ class MarginalLikelihood:
         return float(self.losses.sum())
 
     @property
+    def noise_variance(self) -> float:
+        """That of a row of average weight, in the mean over the targets."""
+        return float(self.signals.mean()) * self.posterior.noise
+
+    @property
     def unexplained(self) -> float:
         """The leave-one-out MSE over the variance."""
         variance = self.rows.y.var(0, correction=min(1, self.rows.total - 1)).mean()

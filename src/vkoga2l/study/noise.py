@@ -1,0 +1,83 @@
+"""Whether a study's solver is noisy, and which run is best if it is.
+
+A fit takes for noise whatever its runs do not resolve, and so finds some in a rough but exact solver too.
+Twins settle it: two runs at all but the same design differ only if the noise is real.
+"""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from vkoga2l.model.predictive import Predictive
+from vkoga2l.problem.aims import Aims
+from vkoga2l.problem.ranges import Range, coordinates_of, shortened, values_at
+
+# A twin is this share of each range away, since some solvers seed their noise with their inputs.
+_TWIN_STEP = 1e-5
+# Noise counts from this share of a target's deviation on, if twins differ by this share of that noise.
+_LEAST_NOISE, _TWINS_SHARE = 0.005, 0.1
+_DRAWS = 1000
+
+
+class Noise(Enum):
+    NONE = auto()
+    FITTED = auto()  # The fit finds some, and there are no twins yet.
+    CONFIRMED = auto()
+
+
+@dataclass(frozen=True)
+class Recommendation:
+    """The run of a noisy study that is best by the model's estimate.
+
+    Attributes
+    ----------
+    run : its inputs and its own noisy results, by name.
+    index : its position in `Study.runs`.
+    estimate, interval : the objective at its inputs without the noise, and the 95% interval of that.
+    estimate_at_best : the same estimate for `Study.best`, whose result is partly luck.
+    """
+
+    run: dict[str, Any]
+    index: int
+    estimate: float
+    interval: tuple[float, float]
+    estimate_at_best: float | None
+
+
+def noise_of(
+    predictive: Predictive, ranges: tuple[Range, ...], values: np.ndarray, x: Tensor, y: Tensor
+) -> Noise:
+    """Judge runs with these input `values`, encoded as x, and the standardized results y (runs, q)."""
+    mean, _, noise, _ = predictive.moments(x)
+    noise = noise.median(0).values.sqrt()
+    if not (noise > _LEAST_NOISE).any():
+        return Noise.NONE
+    pairs = KDTree(coordinates_of(ranges, values)).query_pairs(2 * _TWIN_STEP, np.inf, output_type="ndarray")
+    if not len(pairs):
+        return Noise.FITTED
+    scatter = (y - mean)[torch.from_numpy(pairs)].diff(dim=1).square().mean((0, 1)).sqrt()
+    return (
+        Noise.CONFIRMED if ((scatter > _TWINS_SHARE * noise) & (noise > _LEAST_NOISE)).any() else Noise.NONE
+    )
+
+
+def twin_of(ranges: tuple[Range, ...], values: np.ndarray, is_moving: np.ndarray) -> np.ndarray:
+    """The twin (1, inputs) of a design: each input that `is_moving` takes a small step towards its middle."""
+    places = coordinates_of(ranges, values)
+    moved = shortened(ranges, values_at(ranges, places + np.where(places > 0.5, -_TWIN_STEP, _TWIN_STEP)))
+    return np.where(is_moving, moved, values)
+
+
+def objective_interval(
+    predictive: Predictive, aims: Aims, values: np.ndarray, x: Tensor
+) -> tuple[float, float]:
+    """The 95% interval of the one objective without the noise, at a design (inputs,) that is encoded as x."""
+    y = predictive.transform.from_standard(torch.cat([*predictive.draws(x, _DRAWS, 0, is_noisy=False)]))
+    draws = np.broadcast_to(aims.objectives[0].formula([*values, *y[:, 0].T.numpy()]), _DRAWS)
+    low, high = np.nanquantile(draws, [0.025, 0.975]).tolist()
+    return low, high
