@@ -10,7 +10,6 @@ import pytest
 import torch
 from exported import c_function, onnx_session
 from helpers import finite_differences, quick, uniform, wave
-from vkoga2l.decisions.conditioned_variance import ConditionedVariance
 
 from vkoga2l import InputError, load
 from vkoga2l.data.schema import Schema
@@ -96,9 +95,10 @@ def test_the_variance_of_a_sum_equals_a_dense_solve(model, center_noise):
     np.testing.assert_allclose(
         Predictive(predictor).std(x)[:, 0], 2 * (dense_variance(term, X, noise) + 0.1).sqrt(), rtol=1e-6
     )
-    # Rows that are added have the noise `regularization`.
-    expected = dense_variance(term, X, torch.cat([noise, numbers(1e-3, 1e-3)]))
-    np.testing.assert_allclose(ConditionedVariance(predictor, x[9:11]).variance(x)[:, 0], expected, rtol=1e-6)
+    # Rows that are added have the model's noise, which is 0.1.
+    expected = dense_variance(term, X, torch.cat([noise, (0.1 / term.signal).expand(2)]))
+    found = Predictive(predictor).conditioned_on(x[9:11]).variance(x)
+    np.testing.assert_allclose(found[:, 0], expected, rtol=1e-6)
 
 
 def test_kernel_terms_count_the_parts_of_the_costliest_target(model):

@@ -149,7 +149,7 @@ class KrigingBeliever:
         return int((self._distances(x, self.pending, apart) > apart).argmax())
 
     def _distances(self, x: Tensor, others: Tensor, reach: float) -> np.ndarray:
-        """Each row's distance to the nearest other, by the input that differs most, if in `reach`."""
+        """The distances to the nearest other within `reach`, by the input that differs most."""
         if not len(others) or not len(x):
             return np.full(len(x), np.inf)
         new, old = (coordinates_of(self.space.ranges, self.space.decoded(one.numpy())) for one in (x, others))
@@ -162,7 +162,7 @@ def _feasible_costs(goal: Goal, values: Tensor) -> np.ndarray:
 
 
 def _stand_in_for_a_run(space: Space, goal: Goal, pool: np.ndarray) -> tuple[Tensor, Front]:
-    """With no run to beat: the best design one deviation on the safe side, and its front if it is feasible."""
+        """How far each row is from the `others`, by the input that differs most. Only `reach` matters."""
     empty = Front(np.empty((0, goal.count)))
     x = space.at(MultistartSearch(space, partial(confidence_bound, goal, empty)).ranked(pool, 1)[:1])
     values, deviations, _ = goal.outlook(x)

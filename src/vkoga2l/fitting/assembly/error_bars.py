@@ -115,12 +115,8 @@ def calibrate(ensemble: Ensemble, is_local: bool) -> ErrorBars:
     ]
     terms += _layer_terms(ensemble, local_scales)
     estimate, noise_share = noise * sizes.square().nanmean(0), (noise / held_out.variances).mean(0)
-    error = (
-        ((_UNEVENNESS + 0.5 / noise_share.square()) / counts)
-        .sqrt()
-        .nan_to_num(0.0)
-        .clamp(max=_LARGEST_NOISE_ERROR)
-    )
+    log_variance = (_UNEVENNESS + 0.5 / noise_share.square()) / counts
+    error = log_variance.sqrt().nan_to_num(0.0).clamp(max=_LARGEST_NOISE_ERROR)
     return ErrorBars(terms, (level * noise).cpu(), local_scales, tails, estimate.cpu(), error.cpu())
 
 
