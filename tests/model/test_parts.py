@@ -96,7 +96,7 @@ def test_the_variance_of_a_sum_equals_a_dense_solve(model, center_noise):
         Predictive(predictor).std(x)[:, 0], 2 * (dense_variance(term, X, noise) + 0.1).sqrt(), rtol=1e-6
     )
     # Rows that are added have the model's noise, which is 0.1.
-    expected = dense_variance(term, X, torch.cat([noise, (0.1 / term.signal).expand(2)]))
+    expected = dense_variance(term, X, torch.cat([noise, (0.1 / term.signal[0]).expand(2)]))
     found = Predictive(predictor).conditioned_on(x[9:11]).variance(x)
     np.testing.assert_allclose(found[:, 0], expected, rtol=1e-6)
 

@@ -162,7 +162,7 @@ def _feasible_costs(goal: Goal, values: Tensor) -> np.ndarray:
 
 
 def _stand_in_for_a_run(space: Space, goal: Goal, pool: np.ndarray) -> tuple[Tensor, Front]:
-        """How far each row is from the `others`, by the input that differs most. Only `reach` matters."""
+    """With no run to beat: the best design one deviation on the safe side, and its front, if any."""
     empty = Front(np.empty((0, goal.count)))
     x = space.at(MultistartSearch(space, partial(confidence_bound, goal, empty)).ranked(pool, 1)[:1])
     values, deviations, _ = goal.outlook(x)
