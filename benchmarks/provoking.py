@@ -155,10 +155,11 @@ def some_gradients(folders: Folders, seed: int) -> Iterator[Problem]:
 
 
 def refined(folders: Folders, seed: int) -> Iterator[Problem]:
-    """Tables whose centers are refined, with about ten rows for each center."""
-    for name in ("kin40k", "pol", "protein", "sgemm", "opamp_large", "circuit_lna", "assemble_to_order"):
-        rows = table_split(name, 0, 2500, seed, folders.simulations, folders.data)
-        yield Problem(name, *rows, {"max_centers": 250})
+    """Refined centers with three rows for each, and no other candidate to hide the result."""
+    options = {"few_rows.enabled": False, "rippa.batch_size": 128, "rippa.stack": 1}
+    for name in ("airfoil", "kin40k", "pol", "protein", "sgemm", "opamp_large", "circuit_lna", "bwr_core"):
+        rows = table_split(name, 0, 600, seed, folders.simulations, folders.data)
+        yield Problem(name, *rows, {"max_centers": 200, "options": options})
 
 
 PROVOKING = {
@@ -170,9 +171,7 @@ PROVOKING = {
     "EQUAL_SCALES": scarce_rows,
     "NONLINEAR": rough_responses,
     "NONLINEAR_TRIGGER": short_studies,
-    "LAYER_VETO": rough_responses,
     "SETTLED": nearly_exact,
-    "REOPENING": refined,
     "SLOW_REFINEMENT": refined,
     "VALUES_START": some_gradients,
     "BEYOND_RANGE": beyond_the_range,

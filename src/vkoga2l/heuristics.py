@@ -26,14 +26,12 @@ class Heuristic(Enum):
     CENSORING = "Try a response that goes on beyond the bound at which a target piles up."
     NONLINEAR = "Try the nonlinear layer where the held-out errors suggest it."
     NONLINEAR_TRIGGER = "Skip the nonlinear layer where the held-out errors do not suggest it."
-    LAYER_VETO = "Refuse a nonlinear layer whose typical error is far above that of the smooth model."
     OPTIMISM = "Enlarge held-out errors for hyperparameters that have seen the rows."
 
     SETTLED = "Skip the Rippa loss where the marginal likelihood has left almost no error."
     DEEP = "Let the deep first layer compete with the linear one."
     DEEP_DROP = "Stop training the deep layer once it is unlikely to win."
     PROJECTION = "Refine a nearly exact model by variable projection."
-    REOPENING = "Lengthen the shortest rows of A before refinement."
     SLOW_REFINEMENT = "Lower the learning rate of refinement when there are few rows for each center."
 
     EVENED_START = "With many inputs, start A with each stretched where its derivative is large."

@@ -1,6 +1,6 @@
 """One score for all candidates, and what it decides: their vetoes, and their weights in the ensemble."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -19,8 +19,6 @@ from vkoga2l.settings.fit import Settings
 _PINNED = 0.01
 # A candidate with less than this share of a target's largest weight is not worth its size.
 _LEAST_WEIGHT = 0.2
-# A nonlinear layer whose typical error is this many times the smooth model's owes its score to a few rows.
-_LAYER_MARGIN = 1.5
 # A base model must cut the score to this share, or an unrelated one would often win by luck.
 _BASE_MARGIN = 0.7
 # With fewer rows than this it still would, so it must also leave less than this share of the target.
@@ -39,18 +37,11 @@ def score(candidate: Candidate) -> Tensor:
     return mse + NEGLIGIBLE
 
 
-def _typical_error(candidate: Candidate) -> Tensor:
-    """(q,): the mean of the roots of the leave-one-out errors' sizes, squared. No few rows decide it."""
-    return candidate.data.scored_errors(candidate.errors(BY_ROW), BY_ROW).abs().sqrt().mean(0) ** 2
-
-
-def score_table(
-    candidates: Sequence[Candidate], data: TrainingData, measure: Callable[[Candidate], Tensor] = score
-) -> Tensor:
+def score_table(candidates: Sequence[Candidate], data: TrainingData) -> Tensor:
     """(candidates, targets of `data`), on the CPU. It is infinite where a candidate lacks a target."""
     table = torch.full((len(candidates), len(data.targets)), torch.inf, dtype=torch.float64, device="cpu")
     for row, candidate in zip(table, candidates, strict=True):
-        row[data.columns_of(candidate.data.targets)] = measure(candidate).cpu().nan_to_num(1e300, 1e300)
+        row[data.columns_of(candidate.data.targets)] = score(candidate).cpu().nan_to_num(1e300, 1e300)
     return data.fitting.world.from_first(table)
 
 
@@ -92,10 +83,6 @@ def select(candidates: Sequence[Candidate], data: TrainingData, settings: Settin
     smooth_scores = scores.where(is_smooth, torch.inf)
     if settings.metric.nonlinear is True:
         scores = scores.where(~is_smooth, torch.inf)
-    elif not is_smooth.all() and Heuristic.LAYER_VETO.is_on:
-        sizes = score_table(candidates, data, _typical_error)
-        to_beat = _LAYER_MARGIN * sizes.gather(0, smooth_scores.argmin(0, keepdim=True))
-        scores = scores.where(is_smooth | (sizes <= to_beat), torch.inf)
     if settings.greedy.target_error:
         smooth_scores = _of_smallest(smooth_scores, candidates, settings)
         scores = _of_smallest(scores, candidates, settings)
