@@ -4,13 +4,18 @@ Each fit runs in a process of its own on one thread, and times are that process'
 """
 
 import argparse
+import ctypes
 import json
 import os
 import subprocess
 import sys
+import tempfile
 import time
+import timeit
 import warnings
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from common import show
@@ -19,6 +24,21 @@ from medium_problems import FUNCTIONS, TABLES, function_split, table_split
 LARGE = {"kin40k": 32_000, "sgemm": 32_000, "protein": 12_000, "pol": 12_000}
 GROUPS = {"tables": list(TABLES), "functions": list(FUNCTIONS), "large": list(LARGE), "high": ["kin40k"]}
 SOURCE = Path(__file__).parents[1] / "src"
+
+
+def least_seconds(job: Callable[[], Any]) -> float:
+    return min(timeit.repeat(job, timer=time.process_time, repeat=3, number=1))
+
+
+def seconds_in_c(model: Any, x: np.ndarray) -> float:
+    """The time that the exported model takes for the rows x."""
+    with tempfile.TemporaryDirectory() as folder:
+        source, library = Path(folder, "model.c"), Path(folder, "model.so")
+        model.export(source)
+        subprocess.run(["cc", "-O2", "-shared", "-fPIC", source, "-o", library, "-lm"], check=True)
+        predict = ctypes.CDLL(str(library)).vkoga2l_predict_many
+    x, y = np.ascontiguousarray(x), np.empty(len(x))
+    return least_seconds(lambda: predict(ctypes.c_long(len(x)), x.ctypes, y.ctypes, None))
 
 
 def measure(group: str, name: str, arguments: argparse.Namespace) -> dict:
@@ -33,13 +53,13 @@ def measure(group: str, name: str, arguments: argparse.Namespace) -> dict:
     with warnings.catch_warnings(action="ignore"):
         model.fit(x, y)
     seconds, (mean, std) = time.process_time() - began, model.predict(new, return_std=True)
-    is_covered, many = abs(mean - truth) <= 1.96 * std, np.tile(new, (10, 1))
-    began = time.process_time()
-    model.predict(many)
+    is_covered, many = abs(mean - truth) <= 1.96 * std, np.resize(new, (10_000, new.shape[1]))
     return {
         "nmse": float(np.mean((mean - truth) ** 2) / truth.var()),
         "seconds": seconds,
-        "predicting": (time.process_time() - began) / len(many),
+        "predicting": least_seconds(lambda: model.predict(many)) / len(many),
+        "predicting in C": seconds_in_c(model, many[:3000]) / 3000,
+        "kernel terms": model.n_kernel_terms_,
         "coverage": float(is_covered.mean()),
         "worst fifth": min(float(part.mean()) for part in np.array_split(is_covered[mean.argsort()], 5)),
         "is_deep": getattr(model._fitted().predictor.leading(), "network", None) is not None,
@@ -64,7 +84,7 @@ def main() -> None:
     if arguments.one:
         print(json.dumps(measure(*arguments.one, arguments)))
         return
-    compared = ("nmse", "seconds", "predicting") if arguments.against else ()
+    compared = ("nmse", "seconds", "predicting", "predicting in C") if arguments.against else ()
     for group in arguments.groups:
         rows, ratios = [], []
         for name in GROUPS[group]:
@@ -73,11 +93,13 @@ def main() -> None:
             ratios.append([ours[key] / theirs[key] for key in compared])
             shares = (f"{ours[key]:.1%}" for key in ("coverage", "worst fifth"))
             layer = "deep" if ours["is_deep"] else "other"
-            rows.append([name, layer, ours["nmse"], ours["seconds"], *shares, *ratios[-1]])
+            rows.append(
+                [name, layer, ours["nmse"], ours["seconds"], ours["kernel terms"], *shares, *ratios[-1]]
+            )
             print(*rows[-1], file=sys.stderr, flush=True)
         if compared:
-            rows.append(["geometric mean", *[""] * 5, *np.exp(np.log(ratios).mean(0)).tolist()])
-        header = ["problem", "first layer", "nmse", "s", "coverage", "in the worst fifth"]
+            rows.append(["geometric mean", *[""] * 6, *np.exp(np.log(ratios).mean(0)).tolist()])
+        header = ["problem", "first layer", "nmse", "s", "kernel terms", "coverage", "in the worst fifth"]
         show(group, [*header, *(f"{key}, ratio" for key in compared)], rows)
 
 
