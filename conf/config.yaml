@@ -47,14 +47,15 @@ metric:
   nonlinear: auto
 
 deep:
-  width: 64
-  depth: 2
+  width: 56
+  depth: 3
   bumps: 12
-  outputs: 16
+  outputs: 8
   min_rows: 1000
   epochs: 8
-  steps_per_epoch: 170
-  batch_size: 128
+  steps_per_epoch: 150
+  passes: 20
+  batch_size: 192
   learning_rate: 0.03
   patience: 3
 

@@ -9,7 +9,10 @@ from helpers import QUICK, QUICK_OVERRIDES, nmse, uniform
 
 from vkoga2l import TwoLayerRegressor, load
 from vkoga2l.engine.soap import Soap
+from vkoga2l.fitting.layers.deep import TrainableNetwork
 from vkoga2l.fitting.paper.module import RippaModule
+from vkoga2l.fitting.strategies.nonlinear import fit as nonlinear
+from vkoga2l.fitting.strategies.vkoga.review import ReviewedModule
 
 SHORT = QUICK | {"deep.epochs": 4, "deep.steps_per_epoch": 50, "deep.batch_size": 64, "deep.width": 16}
 
@@ -44,9 +47,11 @@ def test_it_wins_where_it_pays_and_its_bars_hold_near_the_rows_and_widen_beyond_
     assert 0.4 < deep.validation_nmse_ / nmse(deep, new, truth) < 2.5
     mean, std = deep.predict(new, return_std=True)
     assert 0.9 < np.mean(abs(mean - truth) < 1.96 * std) < 0.995
-    beyond = new + 2.5 * (np.arange(6) == 0)
-    mean, std = deep.predict(beyond, return_std=True)
-    assert np.mean(abs(mean - np.sin(4 * beyond + np.arange(6)).sum(1)) < 1.96 * std) > 0.85
+    for first_input in (1.2, 1.5, new[:, 0] + 2.5):
+        beyond = new.copy()
+        beyond[:, 0] = first_input
+        mean, std = deep.predict(beyond, return_std=True)
+        assert np.mean(abs(mean - np.sin(4 * beyond + np.arange(6)).sum(1)) < 1.96 * std) > 0.85
 
 
 def test_it_is_dropped_early_on_noise(steps):
@@ -54,6 +59,41 @@ def test_it_is_dropped_early_on_noise(steps):
     y = x[:, 0] + np.random.default_rng(1).normal(size=len(x))
     model = TwoLayerRegressor(max_centers=30, options=SHORT).fit(x, y)
     assert len(steps) == 100 and model._fitted().predictor.leading().network is None
+
+
+@pytest.mark.parametrize(("power", "taken"), [(0.3, 100), (1.5, 200)])
+def test_before_refinement_it_is_dropped_unless_its_error_falls_fast_enough(steps, monkeypatch, power, taken):
+    def three_times_behind_after_two_epochs(self):
+        return 3 * self.rival * (2 / (self.current_epoch + 1)) ** power
+
+    monkeypatch.setattr(ReviewedModule, "_validation_mae", three_times_behind_after_two_epochs)
+    x = uniform(6100, 2).numpy()
+    TwoLayerRegressor(max_centers=20, options=SHORT | {"deep.batch_size": 8}).fit(x, np.sin(2 * x).prod(1))
+    assert len(steps) == taken
+
+
+@pytest.mark.slow
+def test_hidden_units_are_not_tried_where_it_leads(monkeypatch):
+    asked = []
+    monkeypatch.setattr(nonlinear, "is_suggested", lambda smooth, data: asked.append(smooth))
+    x, y = ripples(300)
+    y += 3 * np.sin(9 * x[:, 0])
+    options = SHORT | {"few_rows.enabled": True, "deep.min_rows": 300, "warp.enabled": False}
+    options |= {"kernel": "matern"}
+    model = TwoLayerRegressor(max_centers=40, options=options).fit(x, y)
+    assert model._fitted().predictor.leading().network and not asked
+    TwoLayerRegressor(max_centers=40, options=options | {"layer": "linear"}).fit(x, y)
+    assert len(asked) == 1
+
+
+def test_decay_is_a_gradient_step_on_the_bends_of_the_activations_and_shrinks_all_alike():
+    heights, weights = uniform(3, 12).requires_grad_(), uniform(2, 3)
+    network = TrainableNetwork([heights.detach()], [weights])
+    network.decay_(0.1)
+    (gradient,) = torch.autograd.grad(heights.diff(n=2).square().sum() / 32, heights)
+    shrinking = (network.weights[0] / weights).mean().item()
+    assert 0.99 < shrinking < 0.9999
+    torch.testing.assert_close(network.heights[0], (shrinking * (heights - 0.1 * gradient)).float())
 
 
 @pytest.mark.slow
@@ -87,7 +127,7 @@ def test_a_run_logs_its_stage_and_resumes_to_the_same_model(cli, tmp_path):
     source = "data=table", f"data.path={tmp_path}/runs.csv", "data.target=y", f"hydra.run.dir={tmp_path}/run"
     assert "a deep first layer" in cli("train", *words, *source).out
     curves = json.loads((tmp_path / "run/history.json").read_text())["scalars"]
-    assert list(curves["deep/validation_mse"]) == list(curves["deep/loss"]) == ["1", "2", "3", "4"]
+    assert list(curves["deep/validation_mae"]) == list(curves["deep/loss"]) == ["1", "2", "3", "4"]
     before = load(tmp_path / "run").predict(x)
     assert cli("train", f"resume={tmp_path}/run").code == 0
     np.testing.assert_allclose(load(tmp_path / "run").predict(x), before, atol=1e-8)

@@ -110,7 +110,7 @@ def test_warps_cope_with_heavy_tails_and_outliers():
     x, y = TRAIN
     skewed = np.exp(4 * x)
     skewed[:3, 2] = 1e9
-    options = {"rippa.epochs": 8, "transform.inputs": "none"}
+    options = {"rippa.epochs": 8, "transform.inputs": "none", "layer": "linear"}
     warped, plain = (quick(20, options | {"warp.enabled": on}).fit(skewed, y) for on in (True, False))
     assert nmse(warped, np.exp(4 * TEST[0]), TEST[1]) < 0.2 * nmse(plain, np.exp(4 * TEST[0]), TEST[1])
 

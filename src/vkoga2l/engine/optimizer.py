@@ -15,7 +15,6 @@ from vkoga2l.settings.fit import Settings
 from vkoga2l.wording import first_line
 
 _WARM_UP_SHARE = 0.05
-_WEIGHT_DECAY = 0.06
 # Short memories suit a few hundred steps.
 _SHORT_MEMORIES = (0.8, 0.95)
 
@@ -35,7 +34,7 @@ def optimizer_for(module: LightningModule, settings: Settings) -> Any:
         groups.append(
             {"params": [values for values in parameters if not values.ndim], "lr": 2 * rippa.learning_rate}
         )
-        optimizer = Soap(groups, rippa.learning_rate, weight_decay=_WEIGHT_DECAY)
+        optimizer = Soap(groups, rippa.learning_rate)
     elif settings.optimizer.kind == "sgd":
         optimizer = torch.optim.SGD(parameters, rippa.learning_rate)
     else:

@@ -17,18 +17,12 @@ _STEPS_A_BASIS, _LONGEST_SIDE = 20, 512
 
 
 class Soap(torch.optim.Optimizer):
-    """Matrices are rotated and decay, unless their group has `rotates` false. The rest take Adam's steps."""
+    """Matrices are rotated, unless their group has `rotates` false. The rest take Adam's steps."""
 
     def __init__(
-        self,
-        parameters: Iterable[Any],
-        lr: float,
-        betas: tuple[float, float] = (0.95, 0.95),
-        weight_decay: float = 0.0,
+        self, parameters: Iterable[Any], lr: float, betas: tuple[float, float] = (0.95, 0.95)
     ) -> None:
-        super().__init__(
-            parameters, {"lr": lr, "betas": betas, "weight_decay": weight_decay, "rotates": True}
-        )
+        super().__init__(parameters, {"lr": lr, "betas": betas, "rotates": True})
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = closure() if closure else None
@@ -49,7 +43,6 @@ class Soap(torch.optim.Optimizer):
             for side, rows in (("left", gradient), ("right", gradient.T)):
                 if side in state:
                     state[f"{side}_moment"].addmm_(rows, rows.T, beta=second, alpha=1 - second)
-            values.mul_(1 - rate * group["weight_decay"])
         rotated = _rotated(gradient, state.get("left"), state.get("right"))
         mean, square = (
             state["mean"].lerp_(rotated, 1 - first),

@@ -76,8 +76,7 @@ def fit(data: TrainingData, settings: Settings, runtime: Runtime) -> Fit:
 def _ensemble(data: TrainingData, settings: Settings, runtime: Runtime) -> Ensemble:
     candidates: list[Candidate] = []
     for strategy in (vkoga.fit, multifidelity.fit) if settings.chosen_parts else STRATEGIES:
-        # Later strategies start from an earlier candidate's A, which a network does not have.
-        candidates += strategy(data, settings, runtime, [one for one in candidates if not one.has_network])
+        candidates += strategy(data, settings, runtime, candidates)
     return select(candidates, data, settings)
 
 

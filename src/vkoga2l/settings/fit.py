@@ -100,6 +100,7 @@ class DeepSettings(Section):
     min_rows: Count | None
     epochs: Count
     steps_per_epoch: Count
+    passes: Positive
     batch_size: Several
     learning_rate: Positive
     patience: Count
@@ -276,9 +277,11 @@ class Settings(Section):
         changed._parts = self._parts._replace(**given)
         return changed
 
-    def for_deep_layer(self) -> "Settings":
-        """With the deep layer, and with its own schedule and optimizer in place of those of A."""
+    def for_deep_layer(self, rows: int) -> "Settings":
+        """With the deep layer, and with its own optimizer and schedule for `rows` in place of those of A."""
+        steps = min(self.deep.steps_per_epoch, math.ceil(self.deep.passes * rows / self.deep.batch_size))
         schedule = self.deep.model_dump(include=set(RippaSettings.model_fields)) | {
+            "steps_per_epoch": steps,
             "stack": 1,
             "tolerance": 0.0,
         }

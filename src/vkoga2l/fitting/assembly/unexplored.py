@@ -1,6 +1,7 @@
 """Variance terms for places that no held-out row can speak for: beyond the range, and off the axes."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,12 +17,18 @@ from vkoga2l.numerics.least_squares import JITTER
 from vkoga2l.numerics.scaling import Scaling
 from vkoga2l.numerics.warp import Warp
 
-# At t ranges beyond the range of an input, the deviation gains this times t² times that input's effect.
-_GROWTH = 0.5
-# A network's own bars stay narrow out there, and nothing has trained what it does there.
-_GROWTH_OF_A_NETWORK = 24.0
-# It stops at this many times the deviation of the target.
-_FARTHEST = 3.0
+
+class _Growth(NamedTuple):
+    """How the deviation grows at t ranges beyond the range of an input."""
+
+    bend: float  # It grows like t² up to this t, and then in a straight line.
+    slope: float  # Of that line, in multiples of the input's effect.
+    farthest: float  # It stops at this many times the deviation of the target.
+
+
+_OF_A_LINEAR_LAYER = _Growth(1.0, 1.0, 3.0)
+# Nothing has trained what a network does out there. It strays at once, and its own bars stay narrow.
+_OF_A_NETWORK = _Growth(0.02, 15.0, 6.0)
 # The interactions are guessed to vary as much as the inputs' separate effects together. They may gather in
 # one pair of inputs, so the bars are this many times as wide.
 _MARGIN = 2.0
@@ -33,7 +40,7 @@ def beyond_range_terms(
 ) -> list[VarianceTerm]:
     """A term that is zero within the range from `low` to `high`, and grows outside it.
 
-    Its warps are flat within the range and quadratic beyond, and its one center is the whole range.
+    Its warps are flat within the range and rise beyond it, and its one center is the whole range.
     """
     scaling, spans = table.transforms.inputs, table.schema.spans
     first, last = scaling(torch.stack([low, high]))
@@ -44,14 +51,14 @@ def beyond_range_terms(
     if not (shares.any() and Heuristic.BEYOND_RANGE.is_on):
         return []
     width = (last - first).where(last > first, 1)
-    knots = torch.stack([first - width, first, first + width, first + 2 * width], 1)
+    bend, slope, farthest = _OF_A_NETWORK if has_network else _OF_A_LINEAR_LAYER
+    knots = torch.stack([first - bend * width, first, first + width, first + (1 + bend) * width], 1)
     warp = Warp(knots, knots.new_tensor([2.0, 0.0, 0.0, 2.0]).repeat(len(knots), 1))
     # Near its center, the Gaussian's squared power function is twice the squared distance.
-    growth = _GROWTH_OF_A_NETWORK if has_network else _GROWTH
-    stretches = growth / _FARTHEST * (len(shares) * shares / 2).sqrt() / width
+    stretches = slope / 2 / farthest * (len(shares) * shares / 2).sqrt() / width
     embedding = Embedding(stretches.diag()[shares > 0], warp)
     signal, targets = (
-        _FARTHEST**2 * table.transforms.target_variance,
+        farthest**2 * table.transforms.target_variance,
         torch.arange(len(importance), device="cpu"),
     )
     return [

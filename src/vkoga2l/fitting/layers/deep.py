@@ -16,6 +16,8 @@ from vkoga2l.settings.fit import DeepSettings
 
 # The deviation of a random unit at the start, for inputs of deviation one.
 _FIRST_WEIGHTS = 0.3
+# The decay of all weights and heights, relative to that of the fastest ripple in an activation.
+_PLAIN_DECAY = 0.015
 
 
 class TrainableNetwork(nn.Module):
@@ -34,6 +36,18 @@ class TrainableNetwork(nn.Module):
     def forward(self, u: Tensor) -> Tensor:
         parameters = list(self.parameters())
         return _Network.apply(u.to(parameters[0].dtype), *parameters).to(u.dtype)
+
+    @torch.no_grad()
+    def decay_(self, share: float) -> None:
+        """Shrink the weights a little, and take this `share` of the fastest ripple out of each activation.
+
+        The second is a gradient step on the squared second differences of the heights.
+        """
+        bends = torch.eye(self.heights[0].shape[1]).to(self.heights[0]).diff(n=2, dim=0)
+        smoothing = bends.T @ bends * (share / 16)
+        for heights in self.heights:
+            heights.sub_(heights @ smoothing)
+        torch._foreach_mul_(list(self.parameters()), 1 - _PLAIN_DECAY * share)
 
     def trained(self) -> DeepNetwork:
         """A copy in float64, cut off from autograd."""

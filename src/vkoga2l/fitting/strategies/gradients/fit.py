@@ -39,6 +39,8 @@ def fit(
     """Fit each target separately. The best `earlier` candidate checks its gradients, and gives a start."""
     if data.table.gradients is None:
         return []
+    # A start needs an A, which a network does not have.
+    earlier = [one for one in earlier if not one.has_network]
     (scores, best), candidates = score_table(earlier, data).min(0), []
     with runtime.monitor.stage("gradients", len(data.targets)) as progress:
         for column in torch.arange(len(data.targets), device="cpu"):

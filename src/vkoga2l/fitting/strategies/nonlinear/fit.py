@@ -54,8 +54,13 @@ def fit(
         raise InputError("metric.nonlinear=true needs least_squares.enabled=true")
     if asked is True and data.fitting.total < _LEAST_ROWS:
         raise InputError(f"metric.nonlinear=true needs at least {_LEAST_ROWS} rows")
+    if asked is True:
+        earlier = [one for one in earlier if not one.has_network]
     best, candidates = score_table(earlier, data).argmin(0), []
     for number in best.unique().tolist():
+        # Where a deep first layer leads, it has done what hidden units could do.
+        if earlier[number].has_network:
+            continue
         served = (best == number).nonzero()[:, 0]
         for columns in [served] if is_field else served[:, None]:
             part, smooth = data.of_columns(columns), earlier[number]

@@ -47,7 +47,7 @@ class RippaCurves(Callback):
     def on_train_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
         # A review comes after this callback's end of the epoch.
         if errors := pl_module.reviewed.get("errors"):
-            self._monitor.scalars({f"{self._stage}/validation_mse": errors[-1]}, len(errors))
+            self._monitor.scalars({f"{self._stage}/validation_mae": errors[-1]}, len(errors))
 
     on_train_end = on_train_epoch_start
 

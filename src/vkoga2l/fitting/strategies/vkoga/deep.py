@@ -9,6 +9,7 @@ from torch import Tensor
 from vkoga2l.engine.monitor import Monitor
 from vkoga2l.engine.runtime import Runtime
 from vkoga2l.fitting.candidate import Candidate
+from vkoga2l.fitting.folds import BY_GROUP, BY_ROW
 from vkoga2l.fitting.hyperparameters import Hyperparameters
 from vkoga2l.fitting.selection import score_table
 from vkoga2l.fitting.sizing import meets_target
@@ -25,8 +26,6 @@ from vkoga2l.settings.fit import Settings
 _RIVAL_CENTERS, _RIVAL_STEPS = 500, 45
 # A larger budget gains the linear model less than this factor.
 _GAIN_OF_A_BUDGET = 3.0
-# Refinement gains a deep layer at least this factor, which a review does not see.
-_GAIN_OF_REFINEMENT = 2.0
 # The validation rows have chosen the deep layer's epoch, so its errors there are a little too small.
 _OPTIMISM = 1.03
 # The search for kernels has left next to no error below this normalized score.
@@ -65,18 +64,28 @@ def linear_and_deep(
         linear = on_centers(learned, center_set, data, settings, runtime)
     rival, deep = float(torch.minimum(score_table([linear], data)[0], earlier).mean()), []
     if rival > _EXACT * data.variance and not meets_target(linear, settings):
-        deep = _deep_candidates(data, settings.for_deep_layer(), runtime, start, rival)
+        deep = _deep_candidates(
+            data, settings.for_deep_layer(data.fitting.total), runtime, start, _rival_mae(linear, rival)
+        )
     if is_large and not (deep and _GAIN_OF_A_BUDGET * score_table(deep, data).mean() < rival):
         linear = on_centers(learned, center_set, data, settings, runtime)
     return [linear, *deep]
 
 
+def _rival_mae(linear: Candidate, best_score: float) -> float:
+    """The linear model's mean absolute error at unseen designs, scaled down to the `best_score` of all."""
+    data = linear.data
+    folds = BY_GROUP if BY_GROUP in linear.residuals else BY_ROW
+    error = float(data.scored_errors(linear.errors(folds), folds).abs().mean())
+    share = best_score / float(score_table([linear], data).mean())
+    return data.fitting.world.from_first(error) * share**0.5
+
+
 def _deep_candidates(
     data: TrainingData, settings: Settings, runtime: Runtime, start: Tensor | None, rival: float
 ) -> list[Candidate]:
-    if settings.refines and refinement_pays(True, _RIVAL_CENTERS, data.total):
-        rival *= _GAIN_OF_REFINEMENT
-    module = ReviewedModule(settings, start, rival)
+    will_be_refined = settings.refines and refinement_pays(True, _RIVAL_CENTERS, data.total)
+    module = ReviewedModule(settings, start, rival, will_be_refined)
     # A run that diverges proposes nothing. The curves of the greedy pass stay those of the linear layer.
     with suppress(FactorizationError, torch.linalg.LinAlgError):
         hook = trained("deep", module, data, runtime, Monitor())

@@ -55,7 +55,7 @@ def _candidates(data: TrainingData, settings: Settings, runtime: Runtime, earlie
         center_set = select_centers(learned, data.fitting, settings, runtime.monitor, given)
         return [on_centers(learned, center_set, data, settings, runtime, extended_scales(saved, center_set))]
     if settings.method == "auto" and settings.layer.kind == "deep":
-        settings = settings.for_deep_layer()
+        settings = settings.for_deep_layer(data.fitting.total)
     start = pilot_directions(data.fitting, settings, runtime.monitor)
     learned, center_set = learn_metric(data, settings, runtime, start)
     if not competes(data, settings):
