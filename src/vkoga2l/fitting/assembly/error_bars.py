@@ -66,7 +66,8 @@ def calibrate(ensemble: Ensemble, is_local: bool) -> ErrorBars:
     cover that share of the errors, with whole groups left out if there are any.
     """
     data, scaling = ensemble.data, ensemble.data.table.transforms.inputs
-    held_out, signal, noise = _with_noise(ensemble)
+    ignores_rows = data.scored.weights is not None and _light_rows_are_biased(ensemble)
+    held_out, signal, noise = _with_noise(ensemble, ignores_rows)
     held_out = _trial_by_trial(held_out, ensemble, noise)
     # An error that a bound has cut off is known only to be at least its size, towards that bound.
     sides = data.sides(held_out.y)
@@ -83,6 +84,10 @@ def calibrate(ensemble: Ensemble, is_local: bool) -> ErrorBars:
 
     if held_out.groups is not None and not data.is_small and len(held_out.groups.unique()) < _LEAST_GROUPS:
         is_local &= not Heuristic.FEW_GROUPS.is_on
+    # An exact posterior's variance already grows where rows are ignored. The errors there are one smooth
+    # surface, and a local scale that followed it would narrow the bars elsewhere.
+    if ignores_rows and data.is_small:
+        is_local = False
 
     every = torch.arange(len(noise), device=noise.device)
     sets = list(every[:, None]) if len(every) <= MOST_ALONE else [every]
@@ -120,13 +125,13 @@ def calibrate(ensemble: Ensemble, is_local: bool) -> ErrorBars:
     return ErrorBars(terms, (level * noise).cpu(), local_scales, tails, estimate.cpu(), error.cpu())
 
 
-def _with_noise(ensemble: Ensemble) -> tuple[_HeldOut, Tensor, Tensor]:
+def _with_noise(ensemble: Ensemble, ignores_rows: bool) -> tuple[_HeldOut, Tensor, Tensor]:
     """The errors of the hardest folds, and the signal and noise (targets,) that suit those of all folds."""
     data, rows = ensemble.data, ensemble.data.scored
     folds = [BY_ROW] if rows.groups is None else [BY_ROW, BY_GROUP]
     errors = torch.cat([data.within_bounds(ensemble.errors(one), rows) for one in folds])
     weights = None
-    if rows.weights is not None and not _light_rows_are_biased(ensemble):
+    if rows.weights is not None and not ignores_rows:
         weights = rows.weights[:, 0].repeat(len(folds))
     variances, ratios = torch.zeros_like(errors), torch.zeros_like(errors[0])
     for member, columns in ensemble.leaders:

@@ -37,7 +37,8 @@ class MapEstimate:
         """The factor by which held-out errors grow when the parameters, too, are fitted without the fold.
 
         Leaving a fold out changes the likelihood's gradient, and one Newton step then moves the parameters.
-        Errors count by their size, so that no single row decides.
+        Errors count by their size, so that no single row decides. They are weighted, because the large errors
+        of light rows have hardly moved the parameters, and would hide the optimism of the other rows.
         """
         likelihood, solved = self.likelihood, self.likelihood.derivatives[2]
         blocks = FoldBlocks(likelihood.posterior.inverse, folds.labels(likelihood.rows))
@@ -47,8 +48,8 @@ class MapEstimate:
             gradients[fold] = gradients[fold].sum(1, keepdim=True)
         steps = torch.cholesky_solve(gradients.T, self.lower).T
         grown = (errors + blocks.solve((solved * steps[:, None]).sum(2))).abs()
-        grown = grown.minimum(_MOST_OPTIMISM * errors.abs())
-        return max(1.0, float(grown.sum() / (errors.abs().sum() + NEGLIGIBLE)))
+        grown, sizes = (likelihood.rows.weighted(one) for one in (grown, errors.abs()))
+        return max(1.0, float(grown.minimum(_MOST_OPTIMISM * sizes).sum() / (sizes.sum() + NEGLIGIBLE)))
 
 
 def map_estimate(start: MarginalLikelihood, steps: int = 30) -> MapEstimate:
