@@ -121,8 +121,9 @@ def real(folder: Path) -> None:
     engine, flyer = (np.load(folder / f"{name}.npz") for name in ("b777_engine", "cu_flyer"))
     rows = []
     for number, column in enumerate(engine["X"].T, 1):
-        levels = np.unique(column)
-        out = column == levels[len(levels) // 2]
+        # The file gives one level with different last digits.
+        levels = np.unique(column.round(3))
+        out = column.round(3) == levels[len(levels) // 2]
         rows.append(
             [f"b777_engine, the middle level of input {number}", *held_out(engine["X"], engine["Y"], out)]
         )

@@ -46,3 +46,30 @@ def test_gaps_in_targets():
     labels = patterns_of(holed)
     assert patterns_of(y) is None and labels[0] == labels[5] and len(set(labels)) == 3
     np.testing.assert_allclose(filled_from_other_targets(holed), y, atol=0.2)
+
+
+@pytest.mark.parametrize("count", [5, 20])
+def test_a_few_runs_between_the_levels_of_a_grid_make_no_level(count):
+    grid = np.array(list(itertools.product(range(count), range(12))), float)
+    structure = found(np.vstack([grid, [[2.5, 3], [2.5, 4]]]))
+    assert structure.levels[0].tolist() == list(range(count))
+
+
+def test_many_values_between_two_piles_are_not_strays():
+    x = np.random.default_rng(0).normal(size=(200, 2)).clip(-1, 1)
+    assert not found(x).levels
+
+
+def test_many_short_curves_of_two_inputs_are_the_designs():
+    designs = np.random.default_rng(0).random((30, 2))
+    structure = found(np.array([[a, b, t] for a, b in designs for t in range(int(5 + 10 * a))]))
+    assert structure.group_count == 30 and structure.along == (2,)
+
+
+def test_levels_that_a_solver_only_approached_are_levels():
+    grid = np.array(list(itertools.product(range(7), range(60))), float)
+    grid[:, 0] += np.random.default_rng(0).normal(0, 2e-4, len(grid))
+    np.testing.assert_allclose(found(grid).levels[0], range(7), atol=2e-3)
+    # Here most rows hit their level, so that the values are few even before they are merged.
+    grid[3:, 0] = grid[3:, 0].round()
+    np.testing.assert_allclose(found(grid).levels[0], range(7), atol=2e-3)

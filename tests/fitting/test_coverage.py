@@ -5,9 +5,12 @@ from functools import cache
 
 import numpy as np
 import pytest
+import torch
 from helpers import QUICK, finite_differences
+from scipy.interpolate import make_interp_spline
 
 from vkoga2l import TwoLayerRegressor
+from vkoga2l.fitting.assembly.levels import _distance_from_spline
 
 WAYS = {
     "exact": (80, {}),
@@ -84,6 +87,19 @@ def test_rows_that_the_mean_ignores_do_not_narrow_the_bars(method):
     assert covered(model, ignored, function(ignored)) > 0.8
 
 
+def test_rows_that_the_mean_ignores_do_not_narrow_the_bars_of_the_others():
+    generator = np.random.default_rng(0)
+    a, b, c = generator.uniform(0.7, 1.4, 3)
+    x, new = np.split(generator.uniform(size=(2130, 3)), [130])
+
+    def waves(x):
+        return np.sin(3 * a * x[:, 0] + b) * np.cos(2 * c * x[:, 1]) + x[:, 2] ** 2
+
+    model = TwoLayerRegressor().fit(x, waves(x), sample_weight=np.where(x[:, 0] > 0.6, 1e-7, 1))
+    light, heavy = new[new[:, 0] > 0.6], new[new[:, 0] <= 0.6]
+    assert covered(model, light, waves(light)) > 0.9 and covered(model, heavy, waves(heavy)) > 0.75
+
+
 @pytest.mark.slow
 def test_the_errors_in_an_ignored_region_are_not_taken_for_noise_on_many_rows():
     x, new = np.split(np.random.default_rng(0).uniform(-1, 1, (2500, 3)), [1500])
@@ -102,3 +118,13 @@ def test_the_noise_of_cheap_runs_stays_out_of_the_bars():
     assert (
         0.7 < np.sqrt(np.mean(std**2) / np.mean((mean - function(new) - 0.5) ** 2)) < 1.8 and std.mean() < 0.3
     )
+
+
+def test_the_bars_between_levels_allow_for_the_overshoot_beside_a_step():
+    """The model is a smooth spline itself here, so its distance from one is no measure of its error."""
+    axis = torch.arange(19).double() / 2
+    step = (axis > 4.2).double()
+    overshooting = torch.from_numpy(make_interp_spline(axis[::2], step[::2], 5)(axis))
+    rough, smooth = _distance_from_spline(axis, torch.stack([overshooting, (axis / 3).sin()], 1)[:, None])
+    beside = (overshooting - step)[[5, 7, 11, 13]].abs().max()
+    assert beside < 1.96 * 2 * (rough * 15 / 8).sqrt() < 4 * beside and smooth < 1e-8

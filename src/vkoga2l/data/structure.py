@@ -12,6 +12,11 @@ from vkoga2l.wording import counted, listed
 # An input has levels if it has very few values, or up to many that are all about equally common.
 _FEW_LEVELS, _MOST_LEVELS = 16, 256
 _ROWS_PER_LEVEL = 2.5
+# One level may differ by these shares of the range: in its last digits, or because a solver only approached
+# it. The second is accepted only for levels that are about equally common.
+_ROUNDING, _SCATTER = 1e-6, 1e-3
+# A value is rare with less than this share of another's rows. At most this share of all rows may be strays.
+_RARE_SHARE, _MOST_STRAY_SHARE = 0.25, 0.1
 _ROWS_PER_GROUP = 3
 # Replicates matter once this share of the rows repeats another's inputs.
 _REPLICATED_SHARE = 0.05
@@ -28,6 +33,7 @@ class Structure:
     group_inputs: tuple[int, ...] = ()  # Those that are constant within every group.
     notices: list[str] = field(default_factory=list)
     baseline: np.ndarray | None = None  # The design from which each run differs in at most one input.
+    along: tuple[int, ...] = ()  # The numeric inputs that vary within the groups.
 
     @property
     def group_count(self) -> int:
@@ -46,13 +52,15 @@ def find_structure(
     if groups is None and finds_groups:
         groups = _found_groups(x, schema.spans)
     fixed: list[int] = []
+    varying: list[int] = []
     notices, firsts = [], x
     if groups is not None:
         firsts = x[np.unique(groups, return_index=True)[1]]
         fixed = [
             i for i in range(x.shape[1]) if np.ptp(firsts[:, i]) and (x[:, i] == firsts[groups, i]).all()
         ]
-        along = [names[i] for i in numeric if i not in fixed and np.ptp(x[:, i])]
+        varying = [i for i in numeric if i not in fixed and np.ptp(x[:, i])]
+        along = [names[i] for i in varying]
         how = (
             f", within which {listed(along)} {'varies' if len(along) == 1 else 'vary'}"
             if along
@@ -76,7 +84,7 @@ def find_structure(
             "The runs vary one input at a time, so nothing is known about how inputs interact. The error "
             "bars widen off those axes. Add runs that vary several inputs together, as `vkoga2l design` does."
         )
-    return Structure(levels, groups, tuple(fixed), notices, baseline)
+    return Structure(levels, groups, tuple(fixed), notices, baseline, tuple(varying))
 
 
 def find_baseline(x: np.ndarray, spans: list[slice]) -> np.ndarray | None:
@@ -92,15 +100,42 @@ def find_baseline(x: np.ndarray, spans: list[slice]) -> np.ndarray | None:
 
 
 def _levels_of(column: np.ndarray) -> np.ndarray | None:
-    if len(np.unique(column[:_SAMPLE_ROWS])) > _MOST_LEVELS:
-        return None
+    """Values that are about equally common, exactly or with a little scatter; or else very few values."""
+    few = None
+    for tolerance, least in ((_ROUNDING, 2), (_SCATTER, 3)):
+        if len(_merged(column[:_SAMPLE_ROWS], tolerance)[0]) > _MOST_LEVELS:
+            continue
+        values, counts, widest = _merged(column, tolerance)
+        values, counts = _without_stray_values(values, counts)
+        is_even = counts.min() >= max(2, _RARE_SHARE * counts.max())
+        if is_even and least <= len(values) <= _MOST_LEVELS and widest <= _SCATTER * np.ptp(values):
+            return values
+        if tolerance == _ROUNDING and 1 < len(values) <= min(_FEW_LEVELS, len(column) / _ROWS_PER_LEVEL):
+            few = values
+    return few
+
+
+def _merged(column: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray, float]:
+    """The values and their counts, with those that lie within this share of the range taken as one.
+
+    Also gives the widest span of values that were merged.
+    """
     values, counts = np.unique(column, return_counts=True)
-    # Levels that a file gives to more digits in some rows than in others are one level.
-    starts = np.flatnonzero(np.diff(values, prepend=-np.inf) > 1e-6 * (values[-1] - values[0]))
-    values, counts = values[starts], np.add.reduceat(counts, starts)
-    few = len(values) <= _FEW_LEVELS and len(column) >= _ROWS_PER_LEVEL * len(values)
-    even = len(values) <= _MOST_LEVELS and counts.min() >= max(2, counts.max() / 4)
-    return values if len(values) > 1 and (few or even) else None
+    starts = np.flatnonzero(np.diff(values, prepend=-np.inf) > tolerance * (values[-1] - values[0]))
+    widest = (np.maximum.reduceat(values, starts) - values[starts]).max()
+    return values[starts], np.add.reduceat(counts, starts), widest
+
+
+def _without_stray_values(values: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Drop the rare values between far more common ones, such as those of a few runs added to a grid.
+
+    Such a value is no level, because most lines of the grid have a gap there.
+    """
+    before, after = np.maximum.accumulate(counts), np.maximum.accumulate(counts[::-1])[::-1]
+    is_stray = counts < _RARE_SHARE * np.minimum(before, after)
+    if counts[is_stray].sum() > _MOST_STRAY_SHARE * counts.sum():
+        return values, counts
+    return values[~is_stray], counts[~is_stray]
 
 
 def _found_groups(x: np.ndarray, spans: list[slice]) -> np.ndarray | None:
@@ -111,6 +146,10 @@ def _found_groups(x: np.ndarray, spans: list[slice]) -> np.ndarray | None:
     busiest = np.argsort([-_distinct(code) for code in codes], kind="stable").tolist()
     fewest, varying = len(sample), None
     for columns in [(), *combinations(busiest, 1), *combinations(busiest[:_MOST_PAIRED], 2)]:
+        # Curves of two other inputs may have fewer points than there are curves, and remain curves.
+        has_curves = varying is not None and len(varying) == 1 and fewest <= len(sample) / _ROWS_PER_GROUP
+        if has_curves and len(columns) == 2 and set(columns).isdisjoint(varying or ()):
+            continue
         count = _distinct(reduce(np.subtract, (codes[i] for i in columns), total))
         # One more varying input must explain more repeats.
         if len(columns) < len(spans) and 1 < count < fewest:

@@ -17,12 +17,14 @@ class Folds:
     kind: str  # "rows", "groups" or "levels".
     column: int = 0
     levels: tuple[float, ...] = ()
+    tolerance: float = 1e-5  # Of a row's distance from its level.
 
     @classmethod
     def by_level(cls, column: int, levels: Tensor) -> "Folds":
         """Some of the interior scaled `levels`. The outer ones would be extrapolated to."""
         interior = levels[1:-1].tolist()
-        return cls("levels", column, tuple(interior[:: len(interior) // _MOST_LEVELS + 1]))
+        chosen = tuple(interior[:: len(interior) // _MOST_LEVELS + 1])
+        return cls("levels", column, chosen, max(cls.tolerance, float(levels.diff().min()) / 10))
 
     def labels(self, rows: Rows) -> Tensor:
         """(rows,): the number of each row's fold, or −1 for a row that is never left out."""
@@ -32,7 +34,7 @@ class Folds:
             return labels[:, 0].long()
         labels = torch.full_like(rows.x[:, 0], -1, dtype=torch.long)
         for number, level in enumerate(self.levels):
-            labels.masked_fill_((rows.x[:, self.column] - level).abs() < 1e-5, number)
+            labels.masked_fill_((rows.x[:, self.column] - level).abs() < self.tolerance, number)
         return labels
 
 

@@ -5,6 +5,7 @@ On a grid a left-out row is pinned by its neighbours, so its error says nothing 
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,6 +23,9 @@ from vkoga2l.numerics.scaling import Scaling
 # The term's kernel, and how far apart neighbouring levels lie for it.
 _KERNEL, _SPACING = Kernel("matern", 1), 0.5
 _CURVES, _SPLINE_DEGREE = 32, 5
+# A target is rough along an input unless a cubic spline predicts left-out levels this many times better
+# than straight lines do, by the MSE. That takes this many levels to tell.
+_CLEAR_GAIN, _LEVELS_TO_JUDGE = 2.0, 6
 # The mean square of a parabola across a gap, over its square in the middle.
 _MEAN_OVER_MIDDLE = 8 / 15
 # A level that is left out leaves a gap twice as wide, which has about this many times the MSE.
@@ -76,10 +80,27 @@ def _distance_from_spline(axis: Tensor, curves: Tensor) -> Tensor:
 
     if len(axis) == 3:
         return _MEAN_OVER_MIDDLE * (_GUESSED_CURVATURE * (curves[2] - curves[0])).square().mean(0)
-    spline = make_interp_spline(axis[::2].numpy(), curves[::2].numpy(), min(_SPLINE_DEGREE, len(axis) // 2))
-    return _MEAN_OVER_MIDDLE * (curves[1::2] - torch.from_numpy(spline(axis[1::2].numpy()))).square().mean(
-        (0, 1)
-    )
+    levels, values = axis[::2].numpy(), curves[::2].numpy()
+    spline = make_interp_spline(levels, values, min(_SPLINE_DEGREE, len(levels) - 1))
+    mse = (curves[1::2] - torch.from_numpy(spline(axis[1::2].numpy()))).square().mean((0, 1))
+    if len(levels) >= _LEVELS_TO_JUDGE:
+        # Beside a step, the model and a smooth spline overshoot alike, so straight lines are tried too.
+        is_rough = _left_out_mse(levels, values, 1) < _CLEAR_GAIN * _left_out_mse(levels, values, 3)
+        from_lines = (curves[1::2] - (curves[:-1:2] + curves[2::2]) / 2).square().mean((0, 1))
+        mse = mse.maximum(from_lines).where(torch.from_numpy(is_rough), mse)
+    return _MEAN_OVER_MIDDLE * mse
+
+
+def _left_out_mse(levels: np.ndarray, values: np.ndarray, degree: int) -> np.ndarray:
+    """(q,): that of a spline at each interior level, through the `values` (levels, rows, q) at the others."""
+    from scipy.interpolate import make_interp_spline
+
+    identity = np.eye(len(levels))
+    misses = [
+        make_interp_spline(np.delete(levels, n), np.delete(identity, n, 0), degree)(levels[n]) - identity[n]
+        for n in range(1, len(levels) - 1)
+    ]
+    return np.square(np.tensordot(np.array(misses), values, 1)).mean((0, 1))
 
 
 def _evenest_axis(rows: Tensor, column: int) -> Scaling:
