@@ -57,6 +57,15 @@ class ModelMethods:
             warnings.warn(sentence, stacklevel=3)
         return encoded
 
+    def _warn_of_curve_ends(self, encoded: Encoded) -> None:
+        for end in self._fitted().curve_ends:
+            if count := int((evaluate(end.is_passed, encoded) & encoded.usable).sum()):
+                warnings.warn(
+                    f"Found {counted(count, 'row')} beyond the predicted end of the curve, where the error "
+                    "bars do not hold. outside_range says which.",
+                    stacklevel=3,
+                )
+
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """Predict the targets, in your units.
 
@@ -73,6 +82,7 @@ class ModelMethods:
         value or an unseen category gives NaN, with a warning.
         """
         encoded, saved = self._encode_warning(X), self._fitted()
+        self._warn_of_curve_ends(encoded)
         mean = self._shaped(evaluate(saved.predictor.mean, encoded))
         return (mean, self._shaped(evaluate(saved.predictive.std, encoded))) if return_std else mean
 
@@ -91,8 +101,9 @@ class ModelMethods:
         The lower and the upper ends, each shaped like a prediction.
         """
         check_level(level)
-        predictive = self._fitted().predictive
-        ends = evaluate(lambda x: predictive.interval(x, level), self._encode_warning(X))
+        encoded, predictive = self._encode_warning(X), self._fitted().predictive
+        self._warn_of_curve_ends(encoded)
+        ends = evaluate(lambda x: predictive.interval(x, level), encoded)
         return self._shaped(ends[:, 0]), self._shaped(ends[:, 1])
 
     def power_function(self, X: Any) -> np.ndarray:
@@ -122,7 +133,7 @@ class ModelMethods:
         return evaluate(self._fitted().success_chance, self._encode_warning(X))
 
     def outside_range(self, X: Any) -> np.ndarray:
-        """(rows,): whether some input lies outside its range in the training rows."""
+        """(rows,): whether some input lies outside its training range, or beyond the end of its curve."""
         return outside_range(self._fitted(), self._encode(X))
 
     def encode(self, X: Any) -> np.ndarray:
@@ -364,7 +375,8 @@ def evaluate(function: Callable[[Tensor], Tensor], encoded: Encoded) -> np.ndarr
     """Apply a function of the predictor block by block. Unusable rows give NaN."""
     x = encoded.values
     step = max(_BLOCK_ENTRIES // x.shape[1], 256)
-    with torch.inference_mode():
+    # The model caches factors on first use, which a later search must be able to differentiate through.
+    with torch.inference_mode(False), torch.no_grad():
         first = function(as_tensor(x[:step])).numpy()
         result = first if len(x) <= step else np.resize(first, (len(x), *first.shape[1:]))
         for start in range(step, len(x), step):
@@ -375,9 +387,8 @@ def evaluate(function: Callable[[Tensor], Tensor], encoded: Encoded) -> np.ndarr
 
 
 def outside_range(saved: SavedModel, encoded: Encoded) -> np.ndarray:
-    """Say for each row, (rows,), whether some input lies outside its range in the training rows."""
-    beyond = (encoded.values < saved.low.numpy()) | (encoded.values > saved.high.numpy())
-    return beyond.any(1) & encoded.usable
+    """Say for each row, (rows,), whether some input lies outside its training range or its curve."""
+    return evaluate(lambda x: saved.beyond_range(x).any(1), encoded) & encoded.usable
 
 
 def describe_problems(problems: Counter[str], outcome: str) -> list[str]:

@@ -39,6 +39,7 @@ class Conditions:
         inputs, limits = len(saved.schema.inputs), aims.target_limits
         named = {column for column in aims.columns if column >= inputs}
         each = [] if saved.success is None else [Condition(saved.success)]
+        each += [Condition(end) for end in saved.curve_ends]
         judged: set[Limit] = set()
         for classifier in saved.classifiers:
             columns, value = {inputs + target for target in classifier.targets}, classifier.value

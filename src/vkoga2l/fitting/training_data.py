@@ -12,6 +12,7 @@ from torch import Tensor
 from vkoga2l.data.schema import Schema
 from vkoga2l.fitting.folds import BY_GROUP, BY_ROW, Folds
 from vkoga2l.fitting.preparation.plan import Plan
+from vkoga2l.model.curve_end import CurveEnd
 from vkoga2l.model.input_rules import InputRules
 from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.model.success import SuccessModel, TargetClassifier
@@ -69,6 +70,7 @@ class TableFacts:
     rules: InputRules
     success: SuccessModel | None
     classifiers: tuple[TargetClassifier, ...]
+    curve_ends: tuple[CurveEnd, ...]
     missing_patterns: Tensor | None  # (q,): targets with one label lack the same rows.
     pure_error: PureError | None
     init_from: SavedModel | None

@@ -10,6 +10,7 @@ from torch import Tensor
 from vkoga2l.compat.first_pickles import as_format_1
 from vkoga2l.compat.model_formats import upgraded
 from vkoga2l.data.schema import Schema
+from vkoga2l.model.curve_end import CurveEnd
 from vkoga2l.model.input_rules import InputRules
 from vkoga2l.model.predictive import Predictive
 from vkoga2l.model.predictor import Predictor
@@ -34,6 +35,7 @@ class SavedModel:
     rules: InputRules = field(default_factory=InputRules)
     ranges: tuple[Range, ...] | None = None  # Those of the study that it was fitted in, if any.
     classifiers: tuple[TargetClassifier, ...] = ()
+    curve_ends: tuple[CurveEnd, ...] = ()
 
     @property
     def predictive(self) -> Predictive:
@@ -43,6 +45,13 @@ class SavedModel:
     def success_chance(self, x: Tensor) -> Tensor:
         """(rows,): the chance that a run gives results, at encoded rows."""
         return chance_of(self.success, x)
+
+    def beyond_range(self, x: Tensor) -> Tensor:
+        """(rows, d): whether each encoded input lies outside the training range, or past its curve's end."""
+        beyond = (x < self.low) | (x > self.high)
+        for end in self.curve_ends:
+            beyond[:, end.along] |= end.is_passed(x)
+        return beyond
 
     @property
     def kernel_terms(self) -> int:

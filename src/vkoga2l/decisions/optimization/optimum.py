@@ -190,7 +190,7 @@ def _described(saved: SavedModel, optimizer: _Optimizer, place: np.ndarray) -> O
         and not bound.choices
         and (value in (bound.low, bound.high) or min(at, 1 - at) < _ON_BOUND)
     ]
-    beyond = ((x < saved.low) | (x > saved.high))[0]
+    beyond = saved.beyond_range(x)[0]
     outside = [
         bound.name for bound, span in zip(space.ranges, space.schema.spans, strict=True) if beyond[span].any()
     ]

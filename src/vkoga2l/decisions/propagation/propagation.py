@@ -173,7 +173,7 @@ def _figures(y: Tensor) -> np.ndarray:
 
 def _outside(saved: SavedModel, x: Tensor) -> tuple[float, list[str]]:
     """The share of encoded rows that no run is near, and the inputs that leave the training range."""
-    beyond = (x < saved.low) | (x > saved.high)
+    beyond = saved.beyond_range(x)
     is_outside = beyond.any(1) | torch.cat([saved.predictive.is_far(one, _FAR) for one in x.chunk(BLOCKS)])
     spans = zip(saved.schema.inputs, saved.schema.spans, strict=True)
     names = [column.name for column, span in spans if beyond[:, span].any(1).double().mean() > _NOTABLE / 10]

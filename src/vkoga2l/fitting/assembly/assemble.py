@@ -88,6 +88,7 @@ def assemble(
         table.success,
         table.rules,
         classifiers=table.classifiers,
+        curve_ends=table.curve_ends,
     )
     flatten(vars(model))  # Refuses numbers that are not finite.
     return model, validation_errors(ensembles, table, between_mse)

@@ -15,6 +15,7 @@ from vkoga2l.engine.monitor import Monitor
 from vkoga2l.engine.runtime import Runtime
 from vkoga2l.errors import InputError
 from vkoga2l.fitting.preparation.classifiers import classify_runs, classify_targets
+from vkoga2l.fitting.preparation.curve_ends import fit_curve_ends
 from vkoga2l.fitting.preparation.glitches import glitch_notice, without_glitches
 from vkoga2l.fitting.preparation.input_rules import correlated_inputs, find_input_rules
 from vkoga2l.fitting.preparation.memory_needs import estimate
@@ -99,6 +100,12 @@ def prepare(
             f"Values of {names} are missing or infinite in a region of the inputs, so a run there counts as "
             "failed for an aim that needs them. If they were only not measured, set rows.failures=ignore."
         )
+    curve_ends = fit_curve_ends(sample.x, structure, transforms.inputs, settings)
+    if ending := dict.fromkeys(dataset.schema.feature_names[end.along] for end in curve_ends):
+        monitor.notice(
+            f"The curves cover different ranges of {listed(ending)}. The model predicts where each one ends, "
+            "and a row beyond that counts as outside the training range."
+        )
 
     y, patterns = transforms.targets.to_standard(y), sample.patterns
     for chunk in row_chunks(x, x.shape[1]):
@@ -129,6 +136,7 @@ def prepare(
         rules=rules,
         success=success,
         classifiers=classifiers,
+        curve_ends=curve_ends,
         missing_patterns=_tensor(patterns),
         pure_error=pure_error,
         init_from=init_from,

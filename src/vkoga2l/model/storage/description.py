@@ -101,6 +101,12 @@ class ClassifierEntry(SuccessEntry):
     value: Literal[0, 1] | None
 
 
+class CurveEndEntry(PredictorEntry):
+    along: int = Field(ge=0)
+    side: Literal[-1, 1]
+    step: float = Field(gt=0)
+
+
 class InactiveEntry(_Entry):
     level: int = Field(ge=0)
     input: int = Field(ge=0)
@@ -129,6 +135,7 @@ class Description(PredictorEntry):
     centers: _Count
     success: SuccessEntry | None = None
     classifiers: list[ClassifierEntry] = []
+    curve_ends: list[CurveEndEntry] = []
     inactive: list[InactiveEntry] = []
     correlated: list[CorrelationEntry] = []
     ranges: list[RangeEntry] | None = None

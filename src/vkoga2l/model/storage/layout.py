@@ -10,12 +10,15 @@ from typing import Any
 from torch import Tensor
 
 from vkoga2l.data.schema import Column, Schema
+from vkoga2l.model.curve_end import CurveEnd
 from vkoga2l.model.input_rules import InputRules
+from vkoga2l.model.predictor import Predictor
 from vkoga2l.model.storage.description import (
     FORMAT_VERSION,
     CorrelationEntry,
     Description,
     InactiveEntry,
+    PredictorEntry,
     RangeEntry,
     SuccessEntry,
 )
@@ -46,17 +49,23 @@ def flatten(fields: dict[str, Any]) -> Flat:
             for bound in ranges
         ]
 
-    def kept(success: SuccessModel, prefix: str) -> dict[str, Any]:
+    def kept(success: SuccessModel, prefix: str, *names: str) -> dict[str, Any]:
         entry, its_tensors = flatten_predictor(success.latent)
         tensors.update({f"{prefix}.{name}": tensor for name, tensor in its_tensors.items()})
-        return entry | {"rate": success.rate, "odds_factor": success.odds_factor}
+        return entry | {name: getattr(success, name) for name in names}
 
     if fields["success"]:
-        description["success"] = kept(fields["success"], "success")
+        description["success"] = kept(fields["success"], "success", "rate", "odds_factor")
     if fields["classifiers"]:
         description["classifiers"] = [
-            kept(one.model, f"classifier{number}") | {"targets": list(one.targets), "value": one.value}
+            kept(one.model, f"classifier{number}", "rate", "odds_factor")
+            | {"targets": list(one.targets), "value": one.value}
             for number, one in enumerate(fields["classifiers"])
+        ]
+    if fields["curve_ends"]:
+        description["curve_ends"] = [
+            kept(end, f"curve_end{number}", "along", "side", "step")
+            for number, end in enumerate(fields["curve_ends"])
         ]
     return description, tensors
 
@@ -86,6 +95,15 @@ def unflatten(stored: dict[str, Any], tensors: dict[str, Tensor], **user_parts: 
             )
             for number, entry in enumerate(description.classifiers)
         ),
+        "curve_ends": tuple(
+            CurveEnd(
+                _latent(entry, reader, f"curve_end{number}"),
+                along=entry.along,
+                side=entry.side,
+                step=entry.step,
+            )
+            for number, entry in enumerate(description.curve_ends)
+        ),
     }
     for entry in description.classifiers:
         if max(entry.targets) >= count or (entry.value is not None and len(entry.targets) > 1):
@@ -101,12 +119,17 @@ def unflatten(stored: dict[str, Any], tensors: dict[str, Tensor], **user_parts: 
         raise ValueError("an inactive input is not the model's")
     if not firsts.issuperset(column for pair in correlated for column in pair[:2]):
         raise ValueError("a correlated input is not the model's")
+    if not firsts.issuperset(entry.along for entry in description.curve_ends):
+        raise ValueError("the input along a curve is not the model's")
     return fields
 
 
 def _success(entry: SuccessEntry, reader: TensorReader, prefix: str) -> SuccessModel:
-    of_latent = TensorReader(reader.tensors, {"d": reader.sizes["d"], "q": 1}, f"{prefix}.")
-    return SuccessModel(read_predictor(entry, of_latent), entry.rate, entry.odds_factor)
+    return SuccessModel(_latent(entry, reader, prefix), entry.rate, entry.odds_factor)
+
+
+def _latent(entry: PredictorEntry, reader: TensorReader, prefix: str) -> Predictor:
+    return read_predictor(entry, TensorReader(reader.tensors, {"d": reader.sizes["d"], "q": 1}, f"{prefix}."))
 
 
 def _range(column: Column, entry: RangeEntry) -> Range:
