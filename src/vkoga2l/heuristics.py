@@ -54,7 +54,7 @@ class Heuristic(Enum):
     HEAVY_TAILS = "Give intervals heavier tails than normal ones."
     SMALL_SAMPLE_MARGIN = "Widen error bars that were calibrated on few errors."
 
-    TRUSTING_PICKS = "Let every other pick towards a goal trust the model's prediction."
+    TRUSTING_PICKS = "Let most picks towards a goal shrink the model's deviations."
     LOCAL_PHASE = "Let a study pick most runs from a local model around its best run."
     TWIN_RUN = "Where the fit finds noise, run the best design again to see whether the solver has any."
     MIDDLE_FIRST = "Begin a study with the design in the middle of its ranges."

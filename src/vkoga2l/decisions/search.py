@@ -53,7 +53,7 @@ class MultistartSearch:
             return minimize(
                 with_gradient, start[free], jac=True, bounds=cube, constraints=limits, options=options
             ).x
-        options = {"maxfun": self.steps, "ftol": 1e-7}
+        options = {"maxfun": self.steps, "maxls": self.steps // 3, "ftol": 1e-7}
         return minimize(with_gradient, start[free], jac=True, bounds=cube, options=options).x
 
     def improved(self, place: np.ndarray) -> np.ndarray:

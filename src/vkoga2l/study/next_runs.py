@@ -1,5 +1,6 @@
 """A study's next runs towards its aims: from the whole model, and from a local one around the best run."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -22,7 +23,12 @@ from vkoga2l.study.noise import Noise, noise_of, twin_of
 
 # The local picks of a cycle, as the radius of the trust region and the trust in the local model.
 # One pick from the whole model follows them.
-_LOCAL_TURNS = ((1.0, 30.0), (2.0, 3.0), (0.5, 1.0))
+_LOCAL_TURNS = ((1.0, 30.0), (2.2, 10.0), (0.4, 3.0))
+# The radius starts at this distance in places. A gain lets it grow to this many times the step that made it,
+# and as many runs without a gain as there are inputs shrink it by this factor.
+_FIRST_RADIUS, _GROWTH, _SHRINKAGE = 0.3, 1.4, 0.5
+# It stays between these shares of the distance within which the local model has its nearest runs.
+_RADII = (0.1, 2.0)
 # The local phase has converged when its trust region is within this share of every range.
 _CONVERGED = 3e-5
 # In ranking the runs, missing the limits by one spread weighs as much as this many spreads of the cost.
@@ -37,6 +43,7 @@ class NextRuns:
     space: Space
     finished: np.ndarray  # (runs, inputs + the model's targets), with NaN for a missing result.
     fitted_runs: int  # The model was fitted to so many of the first, and is conditioned on the others.
+    first_runs: int  # So many only filled space.
     running: np.ndarray  # (runs, inputs)
     seed: int
 
@@ -58,7 +65,7 @@ class NextRuns:
             picks.append(x)
             whole.believe(x)
             if local:
-                local.believe(x)
+                local.believe_if_near(x)
         return self.space.decoded(torch.cat(picks).numpy())
 
     @cached_property
@@ -95,12 +102,16 @@ class NextRuns:
         return self._goal.columns(self._x, self._y)
 
     @cached_property
-    def _ranking(self) -> np.ndarray:
-        """The runs with results that the search can reach, best first."""
+    def _merits(self) -> np.ndarray:
+        """(runs,), lower is better. It is infinite for a run without results, or one beyond reach."""
         merits = (self._columns[:, 0] + _PENALTY * self._goal.excess(self._columns)).numpy()
         is_allowed = self.space.allows(self._x.numpy()) & are_covered(self.space.ranges, self._inputs)
-        order = merits.argsort(kind="stable")
-        return order[(self._has_results & is_allowed)[order]]
+        return np.where(self._has_results & is_allowed, merits, np.inf)
+
+    @cached_property
+    def _ranking(self) -> np.ndarray:
+        """The runs with results that the search can reach, best first."""
+        return self._merits.argsort(kind="stable")[: np.isfinite(self._merits).sum()]
 
     def _twin(self) -> Tensor:
         """(1, d): the best run's twin, if noise is in doubt and no run is going to settle it. Else (0, d)."""
@@ -130,19 +141,21 @@ class NextRuns:
         if len(runs) < is_moving.sum() + 3 or not Heuristic.LOCAL_PHASE.is_on:
             return None
         scaling = self._scaling(best, is_moving)
-        model = LocalModel.around(
-            self._x[runs], scaling, self._columns[runs], self._x[is_alike & ~self._has_results]
-        )
-        axes = np.zeros((is_moving.sum(), len(ranges)))
-        axes[:, is_moving] = model.metric[scaling.factor != 0].inverse().numpy()
+        model = LocalModel.around(self._x[runs], scaling, self._columns[runs])
+        metric, u = model.metric[scaling.factor != 0].numpy(), (scaling(self._x) @ model.metric).numpy()
+        first_radius = _FIRST_RADIUS * np.exp(np.linalg.slogdet(metric)[1] / len(metric))
+        radius = _radius(u[is_alike], self._merits[is_alike], is_alike[: self.first_runs].sum(), first_radius)
+        axes = np.zeros((len(metric), len(ranges)))
+        axes[:, is_moving] = radius * np.linalg.inv(metric)
         if abs(axes).max() < _CONVERGED:
             return None
-        believer = whole.with_goal(goal.of_columns(model.predictive), self._x[runs][model.nearest])
         phase = _LocalPhase(
-            believer, TrustRegion(self.space, places_of(ranges, best[None])[0], axes), model, scaling
+            whole.with_goal(goal.of_columns(model.predictive), self._x[runs][model.nearest]),
+            TrustRegion(self.space, places_of(ranges, best[None])[0], axes),
+            lambda x: scaling(x) @ model.metric / radius,
         )
         for row in whole.pending:
-            phase.believe(row[None])
+            phase.believe_if_near(row[None])
         return phase
 
     def _scaling(self, best: np.ndarray, is_moving: np.ndarray) -> Scaling:
@@ -158,19 +171,33 @@ class NextRuns:
         return replace(bent, shift=bent(space.encoded(best[None]))[0], factor=factors)
 
 
+def _radius(u: np.ndarray, merits: np.ndarray, first_runs: int, radius: float) -> float:
+    """That of the trust region, from going through the runs (runs, k) in their order.
+
+    A study thus needs no state but its runs, and can go on from any table.
+    """
+    best = int(merits[: max(first_runs, 1)].argmin())
+    for run in range(first_runs, len(u)):
+        step = float(np.linalg.norm(u[run] - u[best]))
+        if merits[run] < merits[best]:
+            best, radius = run, max(radius, _GROWTH * step)
+        elif step <= 4 * radius:
+            radius *= _SHRINKAGE ** (1 / u.shape[1])
+    return float(np.clip(radius, *_RADII))
+
+
 @dataclass
 class _LocalPhase:
     believer: KrigingBeliever
     region: TrustRegion
-    model: LocalModel
-    scaling: Scaling
+    coordinates: Callable[[Tensor], Tensor]  # Of encoded rows. The region is their unit ball.
 
     def pick(self, radius: float, trust: float) -> Tensor:
         region = replace(self.region, axes=radius * self.region.axes)
         return self.believer.pick(partial(expected_improvement, trust=trust), region)
 
-    def believe(self, x: Tensor) -> None:
+    def believe_if_near(self, x: Tensor) -> None:
         """Count a row (1, d) as running. The local model knows nothing of one that is far away."""
         reach = max(radius for radius, _ in _LOCAL_TURNS)
-        if (self.scaling(x) @ self.model.metric).norm() <= 1.01 * reach:
+        if self.coordinates(x).norm() <= 1.01 * reach:
             self.believer.believe(x)

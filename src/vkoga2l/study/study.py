@@ -43,8 +43,8 @@ _OPTIONS = {"rows.rules": "none", "rows.glitches": "keep"}
 _SAME = 1e-3
 # The results of a target with which a fit is possible, and with which it can beat filling space.
 _LEAST_FOR_A_FIT, _LEAST_RESULTS = 2, 4
-# `ask` fits anew once the runs have grown by this share, or one is this many deviations from its prediction.
-_GROWTH_FOR_A_REFIT, _SURPRISE = 0.1, 6.0
+# `ask` fits anew once the runs have grown by this share. Until then it conditions the last fit on them.
+_GROWTH_FOR_A_REFIT = 0.1
 
 
 class Study:
@@ -237,18 +237,20 @@ class Study:
             return Suggestions(saved, count, encoded, aims, bounds, self._seed).values()
         space = Space.for_search(saved, bounds, aims.input_limits)
         runs = self._runs_for(saved)
-        return NextRuns(saved, aims, space, runs, self._fitted_runs, self._running, self._seed).values(count)
+        return NextRuns(
+            saved, aims, space, runs, self._fitted_runs, self._first_runs, self._running, self._seed
+        ).values(count)
 
     def _serves_still(self, saved: SavedModel) -> bool:
-        """Whether conditioning on the runs since the fit will do: they are few, whole, and no surprise."""
+        """Whether conditioning on the runs since the fit will do: they are few, and the fit can take them."""
         inputs, new = len(self._problem.ranges), self._runs_for(saved)[self._fitted_runs :]
         if not len(new):
             return True
         is_whole = not np.isnan(new).any() and len(saved.schema.targets) == self._is_modelled.sum()
         if len(new) >= _GROWTH_FOR_A_REFIT * self._fitted_runs or not is_whole:
             return False
-        x, y = encoded_rows(self._problem.ranges, new[:, :inputs]), new[:, inputs:]
-        return bool(saved.predictive.normal_scores(*map(torch.from_numpy, (x, y))).max() < _SURPRISE)
+        lowest, highest = saved.predictor.transform.reach.numpy()
+        return bool(((lowest < new[:, inputs:]) & (new[:, inputs:] < highest)).all())
 
     def _aims_for(self, saved: SavedModel) -> Aims:
         return self._problem.with_columns(self._problem.ranges, saved.schema.targets).aims

@@ -25,12 +25,14 @@ def expected_improvement(goal: Goal, front: Front, x: Tensor, trust: float = 1.0
     """−log(expected gain in the front's volume · chance of meeting the limits · chance of success).
 
     For one cost, that gain is the improvement. While the front is empty, the chances alone count.
-    The costs' deviations are divided by `trust`, and those of the limits by its square root.
+    The costs' deviations are divided by `trust`, and those of the limits by its fourth root.
     """
-    means, deviations, log_gain = goal.outlook(x, trust**0.5)
+    means, deviations, log_gain = goal.outlook(x, trust**0.25)
     if len(front.costs):
         costs = slice(goal.count)
-        log_gain = log_gain + log_volume_gain(front.boxes, means[:, costs], deviations[:, costs] / trust**0.5)
+        log_gain = log_gain + log_volume_gain(
+            front.boxes, means[:, costs], deviations[:, costs] / trust**0.75
+        )
     if goal.success:
         log_gain = log_gain + _SUCCESS_POWER * torch.special.log_ndtr(goal.success.margin(x))
     return _HOPELESS * torch.asinh(-log_gain / _HOPELESS)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from vkoga2l.decisions.goal import Goal
 from vkoga2l.decisions.optimization.acquisition import Acquisition, confidence_bound, expected_improvement
-from vkoga2l.decisions.optimization.regions import Region, WholeSpace
+from vkoga2l.decisions.optimization.regions import GRADIENTS, Region, WholeSpace
 from vkoga2l.decisions.pareto import Front, non_dominated
 from vkoga2l.decisions.search import POOL, MultistartSearch
 from vkoga2l.decisions.space import Space
@@ -20,8 +20,8 @@ from vkoga2l.model.success import Success
 from vkoga2l.problem.ranges import are_covered, coordinates_of, places_of
 from vkoga2l.problem.space_filling import new_rows
 
-# Expected improvement seldom runs the predicted optimum itself, so every other pick has this much trust.
-_TRUST = 100.0
+# Expected improvement seldom runs the predicted optimum itself, so the picks take turns with more trust.
+_TURNS = tuple(partial(expected_improvement, trust=trust) for trust in (100.0, 1.0, 30.0, 5.0))
 # Once little is left to gain elsewhere, an acquisition would favour likely failures. So a pick also keeps
 # this share of the best chance of success anywhere, by a barrier of this height.
 _LEAST_SUCCESS, _BARRIER = 0.75, 200.0
@@ -32,12 +32,7 @@ _MOST_BELIEVED, _SHORTLIST = 500, 4096
 
 def acquisition_for(turn: int) -> Acquisition:
     """The acquisition of the pick with this number."""
-    if turn % 2 == 0 and Heuristic.TRUSTING_PICKS.is_on:
-        return _trusting
-    return expected_improvement
-
-
-_trusting = partial(expected_improvement, trust=_TRUST)
+    return _TURNS[turn % len(_TURNS)] if Heuristic.TRUSTING_PICKS.is_on else expected_improvement
 
 
 @dataclass
@@ -164,7 +159,9 @@ def _feasible_costs(goal: Goal, values: Tensor) -> np.ndarray:
 def _stand_in_for_a_run(space: Space, goal: Goal, pool: np.ndarray) -> tuple[Tensor, Front]:
     """With no run to beat: the best design one deviation on the safe side, and its front, if any."""
     empty = Front(np.empty((0, goal.count)))
-    x = space.at(MultistartSearch(space, partial(confidence_bound, goal, empty)).ranked(pool, 1)[:1])
+    x = space.at(
+        MultistartSearch(space, partial(confidence_bound, goal, empty), GRADIENTS).ranked(pool, 1)[:1]
+    )
     values, deviations, _ = goal.outlook(x)
     values[:, : goal.count] += deviations[:, : goal.count]
     return x, empty.extended(_feasible_costs(goal, values))

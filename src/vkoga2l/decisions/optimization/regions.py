@@ -16,8 +16,8 @@ _APART = 0.01
 _SHORTLIST, _STARTS, _OFFSPRING = 96, 3, 32
 # The powers of ten, in ranges, between which each round scatters points around the best ones.
 _FIRST_REACH, _REACHES = (-3.0, -0.5), ((-1.7, -0.7), (-2.4, -1.2))
-_GRADIENTS = 15
-_LEAST_CLOUDS, _CLOUD_POINTS, _LAST_REACH = 6, 96, 0.02
+GRADIENTS = 15
+_LEAST_CLOUDS, _CLOUD_POINTS, _LAST_REACH = 8, 128, 0.03
 
 
 @dataclass
@@ -36,7 +36,7 @@ class WholeSpace:
 
         Earlier picks can only raise a cost, so of the places that were tried only the best are tried again.
         """
-        search = MultistartSearch(self.space, cost, _GRADIENTS)
+        search = MultistartSearch(self.space, cost, GRADIENTS)
         if acquisition not in self._tried:
             self._tried[acquisition] = self.pool, search.costs(self.pool)
         places, costs = self._tried[acquisition]
@@ -80,13 +80,17 @@ class TrustRegion:
         A cloud of a hundred points takes less time than one gradient.
         """
         search, size = MultistartSearch(self.space, cost), len(self.axes)
-        middle, clouds, costs = np.zeros(size), [], []
+        middle, shape, clouds, costs = np.zeros(size), np.eye(size), [], []
         for reach in np.geomspace(1, _LAST_REACH, _LEAST_CLOUDS + size // 3) / size**0.5:
-            steps = middle + reach * generator.normal(size=(max(_CLOUD_POINTS, 12 * size), size))
+            normal = generator.normal(size=(max(_CLOUD_POINTS, 12 * size), size))
+            steps = middle + reach * normal @ np.linalg.cholesky(shape).T
             steps /= np.linalg.norm(steps, axis=1, keepdims=True).clip(1)
             clouds.append((self.center + steps @ self.axes).clip(0, 1))
             costs.append(search.costs(clouds[-1]))
-            middle = steps[costs[-1].argsort()[: len(steps) // 8]].mean(0)
+            moves = steps[costs[-1].argsort()[: len(steps) // 8]] - middle
+            # The next cloud stretches along the best moves, and so can follow a narrow ridge.
+            scatter = moves.T @ moves
+            middle, shape = middle + moves.mean(0), (shape + size * scatter / (scatter.trace() + 1e-300)) / 2
         best = np.vstack(clouds)[np.concatenate(costs).argsort(kind="stable")]
         places, is_found = self.space.limits.projected(np.vstack([best[:_SHORTLIST], clouds[0]]))
         return places[is_found]
