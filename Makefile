@@ -9,7 +9,7 @@ SOLVERS ?= solvers
 # More Hydra overrides, as in: make functions ARGS=sweep=joblib
 ARGS ?=
 
-.PHONY: train test test-slow test-slurm lint functions datasets stability parts bench bench-accuracy bench-deep bench-scale bench-studies bench-ablation bench-loop bench-solvers bench-propagation bench-gpu
+.PHONY: train test test-slow test-slurm lint functions datasets stability parts bench bench-accuracy bench-deep bench-scale bench-studies bench-ablation bench-loop bench-bbob bench-solvers bench-propagation bench-gpu
 
 train: .venv/with-base
 	$(BIN)/python train.py $(ARGS)
@@ -61,11 +61,19 @@ bench-ablation: .venv/with-base
 
 bench-loop: .venv/with-bench
 	$(BIN)/python benchmarks/loop.py
+	$(BIN)/python benchmarks/noisy_loop.py
+	$(BIN)/python benchmarks/ask_speed.py
+
+# Optuna's Gaussian process needs a newer Optuna than Hydra's sweeper takes, so it gets a folder of its own.
+bench-bbob: .venv/with-bench
+	$(BIN)/pip install --quiet --upgrade -c constraints.txt --target .venv/optuna 'optuna>=4.5' greenlet
+	OMP_NUM_THREADS=1 PYTHONPATH=.venv/optuna $(BIN)/python benchmarks/bbob.py $(ARGS)
 
 bench-solvers: .venv/with-bench
 	$(BIN)/python benchmarks/solvers.py '$(SOLVERS)' $(ARGS)
 
 bench-propagation: .venv/with-base
+	$(BIN)/python benchmarks/noise.py
 	$(BIN)/python benchmarks/propagation_memory.py
 	$(BIN)/python benchmarks/propagation.py '$(SOLVERS)' $(ARGS)
 

@@ -6,11 +6,9 @@ and only that commit uses them again.
 """
 
 import argparse
-import hashlib
 import json
 import os
 import random
-import subprocess
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -24,10 +22,10 @@ import torch
 from common import show
 from problems import FAMILIES, Folders, Problem, measure
 from provoking import PROVOKING, PROVOKING_FAMILIES
+from saved import our_version
 from scipy import stats
 from timed_fit import warm_up
 
-import vkoga2l
 from vkoga2l.heuristics import Heuristic, without
 from vkoga2l.wording import significant
 
@@ -38,17 +36,6 @@ ALL_FAMILIES = FAMILIES | PROVOKING_FAMILIES
 def start_worker() -> None:
     torch.set_num_threads(1)
     warm_up()
-
-
-def version() -> str:
-    """The commit, and a digest of the package and the benchmarks as they are, committed or not."""
-    folders, digest = (Path(vkoga2l.__file__).parent, Path(__file__).parent), hashlib.sha256()
-    for path in sorted(path for folder in folders for path in folder.rglob("*")):
-        if path.suffix in (".py", ".yaml"):
-            digest.update(path.read_bytes())
-    command = ["git", "rev-parse", "--short", "HEAD"]
-    commit = subprocess.run(command, cwd=folders[0], capture_output=True, text=True, check=False).stdout
-    return f"{commit.strip() or 'unknown'}-{digest.hexdigest()[:6]}"
 
 
 def problems_for(rule: str, arguments: argparse.Namespace) -> Iterator[tuple[str, int, Problem]]:
@@ -141,7 +128,7 @@ def summary(pairs: list[tuple[Figures, Figures]]) -> list[str]:
 
 
 def main(arguments: argparse.Namespace) -> None:
-    arguments.results /= version()
+    arguments.results /= our_version()
     arguments.folders = Folders(arguments.simulations, arguments.data)
     with ProcessPoolExecutor(arguments.jobs, get_context("spawn"), start_worker) as pool:
         results = pool.map(partial(pairs_for, arguments), arguments.rules)

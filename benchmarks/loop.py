@@ -1,20 +1,21 @@
 """The loop of fitting and `suggest`, against random search, BoTorch and egobox; and Sobol indices.
 
-    OMP_NUM_THREADS=1 RAYON_NUM_THREADS=1 python benchmarks/loop.py [--seeds 10] [--results loop.jsonl]
+    OMP_NUM_THREADS=1 RAYON_NUM_THREADS=1 python benchmarks/loop.py [--seeds 10]
 
-Each finished loop is added to the results file, and is not run again.
+A finished loop is saved, and is used again only by the code that ran it.
 """
 
 import argparse
-import json
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from common import show
+from saved import our_version, peer_version, saved
 from scipy.stats import qmc
 
 
@@ -112,6 +113,7 @@ def egobox(x: np.ndarray, y: np.ndarray, batch: int, seed: int) -> np.ndarray:
 
 
 METHODS = {"vkoga2l": ours, "random": random_search, "BoTorch": botorch, "egobox": egobox}
+PACKAGES = {"BoTorch": "botorch", "egobox": "egobox"}
 
 
 def best_feasible(y: np.ndarray) -> float:
@@ -132,22 +134,20 @@ def loop(problem: Problem, step: Callable[..., np.ndarray], seed: int) -> dict[s
 
 
 def compare(problems: list[str], methods: list[str], seeds: range, results: Path) -> None:
-    done = [json.loads(line) for line in results.read_text().splitlines()] if results.exists() else []
     rows = []
     for name in problems:
         for method in methods:
-            for seed in seeds:
-                if not any(result["of"] == [name, method, seed] for result in done):
-                    done.append({"of": [name, method, seed], **loop(PROBLEMS[name], METHODS[method], seed)})
-                    with results.open("a") as file:
-                        print(json.dumps(done[-1]), file=file)
+            step, made_by = METHODS[method], our_version()
+            if method in PACKAGES:
+                made_by = peer_version(PACKAGES[method], step, loop, PROBLEMS[name].function)
             loops = [
-                result for result in done if result["of"][:2] == [name, method] and result["of"][2] in seeds
+                saved(results, made_by, f"{name}-{method}-{seed}", partial(loop, PROBLEMS[name], step, seed))
+                for seed in seeds
             ]
             regrets = np.quantile([result["regrets"][-1] for result in loops], [0.5, 0.25, 0.75])
             rows.append([name, method, *regrets, np.median([result["seconds"] for result in loops])])
     header = ["problem", "method", "median regret", "lower quartile", "upper quartile", "CPU s for a step"]
-    show("Regret of the best feasible run", header, rows)
+    show(f"Regret of the best feasible run, at {our_version()}", header, rows)
 
 
 def ishigami(seeds: range) -> None:
@@ -175,7 +175,7 @@ if __name__ == "__main__":
     parser.add_argument("--methods", nargs="+", default=list(METHODS), choices=METHODS)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--results", type=Path, default=Path("outputs/loop.jsonl"))
+    parser.add_argument("--results", type=Path, default=Path("outputs/loop"))
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     chosen = range(arguments.first_seed, arguments.first_seed + arguments.seeds)

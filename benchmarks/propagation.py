@@ -10,17 +10,20 @@ import json
 import tempfile
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import solvers
 from common import in_fresh_process, peak_megabytes, seconds, show, synthetic
+from saved import our_version
 from scipy import stats
 from scipy.stats import qmc
 
 import vkoga2l
 from vkoga2l import TwoLayerRegressor
+from vkoga2l.heuristics import Heuristic, without
 
 Function = Callable[[np.ndarray], np.ndarray]  # Of rows in the unit cube.
 KINDS = ("waves", "ridge", "product", "peak", "Ishigami", "kinks", "front")
@@ -111,7 +114,11 @@ def coverage(arguments: argparse.Namespace) -> None:
         if group
     ]
     header = ["problems", "count", "yield held", "mean held", "indices held"]
-    show("Generated problems", [*header, "yield's width", "index's width", "widest yield"], table)
+    show(
+        f"Generated problems, at {our_version()}",
+        [*header, "yield's width", "index's width", "widest yield"],
+        table,
+    )
 
 
 def real_yield(problem: solvers.Problem, design: np.ndarray, arguments: argparse.Namespace) -> float:
@@ -231,9 +238,11 @@ if __name__ == "__main__":
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--problems", type=int, default=140, help="how many problems to generate")
+    parser.add_argument("--without", help="a rule of heuristics.py to switch off")
     parser.add_argument("--results", type=Path, default=Path("outputs/propagation"))
     given = parser.parse_args()
     given.results.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore")
-    for name in given.parts:
-        PARTS[name](given)
+    with without(Heuristic[given.without]) if given.without else nullcontext():
+        for name in given.parts:
+            PARTS[name](given)

@@ -1,24 +1,26 @@
 """`Study` on two real solvers and on two standard fronts, beside BoTorch, scipy's COBYQA and random search.
 
 Usage: python benchmarks/solvers.py SOLVERS [--problems NAME ...] [--methods NAME ...] [--seeds N]
-SOLVERS holds bracket.py and opamp.py, which need CalculiX and ngspice. A saved loop is not run again.
+SOLVERS holds bracket.py and opamp.py, which need CalculiX and ngspice.
 """
 
 import argparse
-import json
 import runpy
 import time
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from common import show
+from saved import our_version, peer_version, saved
 from scipy.optimize import minimize
 from scipy.stats import qmc
+
+from vkoga2l.heuristics import Heuristic, without
 
 FIRST, STEPS, BATCH = 30, 10, 5
 BRACKET = {
@@ -222,16 +224,18 @@ def random_search(runs: Runs) -> None:
 
 
 METHODS = {"vkoga2l": ours, "BoTorch": botorch, "COBYQA": cobyqa, "random": random_search}
+PACKAGES = {"BoTorch": "botorch", "COBYQA": "scipy"}
 
 
 def looped(name: str, method: str, seed: int, arguments: argparse.Namespace) -> dict[str, float]:
-    if not (path := arguments.results / f"{name}-{method}-{seed}.json").exists():
-        METHODS[method](runs := Runs(PROBLEMS[name], arguments.solvers, seed))
+    def compute() -> dict[str, float]:
+        with without(Heuristic[arguments.without]) if arguments.without else nullcontext():
+            METHODS[method](runs := Runs(PROBLEMS[name], arguments.solvers, seed))
         failed = float(np.isnan(runs.y[FIRST:]).all(1).mean())
-        path.write_text(
-            json.dumps({"score": runs.score(), "failed": failed, "seconds": np.median(runs.seconds or [0])})
-        )
-    return json.loads(path.read_text())
+        return {"score": runs.score(), "failed": failed, "seconds": np.median(runs.seconds or [0])}
+
+    made_by = peer_version(PACKAGES[method], METHODS[method], Runs) if method in PACKAGES else our_version()
+    return saved(arguments.results, made_by, f"{name}-{method}-{seed}-{arguments.without}", compute)
 
 
 def main(arguments: argparse.Namespace) -> None:
@@ -250,7 +254,7 @@ def main(arguments: argparse.Namespace) -> None:
             )
             rows.append([name, method, len(loops), *figures])
     header = ["problem", "method", "seeds", "median", "least", "most", "picks that fail", "CPU s for a step"]
-    show("The best feasible run, or the hypervolume", header, rows)
+    show(f"The best feasible run, or the hypervolume, at {our_version()}", header, rows)
 
 
 if __name__ == "__main__":
@@ -260,8 +264,8 @@ if __name__ == "__main__":
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--without", help="a rule of heuristics.py to switch off")
     parser.add_argument("--results", type=Path, default=Path("outputs/solvers"))
     given = parser.parse_args()
-    given.results.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore")
     main(given)

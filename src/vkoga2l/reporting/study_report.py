@@ -4,6 +4,7 @@ from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,15 @@ from vkoga2l.wording import counted
 _MOST_NAMED = 6
 
 
+class BestEstimate(NamedTuple):
+    """Of a noisy study: the run whose objective is best by the model's estimate."""
+
+    index: int  # In the rows of the findings.
+    value: float
+    interval: tuple[float, float]
+    at_luckiest: float | None  # The estimate for the run with the best result.
+
+
 @dataclass(frozen=True)
 class StudyFindings:
     """The runs that have ended, in the order of their numbers."""
@@ -34,6 +44,7 @@ class StudyFindings:
     numbers: np.ndarray
     reasons: list[str]  # Why each failed. It is empty for the others.
     doubts: list[str]  # What to know before trusting the best run.
+    estimate: BestEstimate | None = None
 
     @cached_property
     def front(self) -> np.ndarray:
@@ -84,7 +95,22 @@ class StudyFindings:
             lines.append(
                 ", ".join(f"{name} = {cell}" for name, cell in self.cells(self.rows[self.front[0]]).items())
             )
-        return lines
+        return lines + self.noise_sentences()
+
+    def noise_sentences(self) -> list[str]:
+        """If the fit finds noise: that the best result is partly luck, and the best run by the model."""
+        if self.estimate is None:
+            return []
+        (index, value, (low, high), at_luckiest), name = self.estimate, self.aims.objectives[0].text
+        luck = "The fit finds noise"
+        if at_luckiest is not None:
+            luck += f", so that result is partly luck: the model estimates {name} = {at_luckiest:.4g} there"
+        inputs = [f"{bound.name} = {self.cells(self.rows[index])[bound.name]}" for bound in self.ranges]
+        return [
+            f"{luck}.",
+            f"By the model's estimate the best is run {self.numbers[index]}, with {name} = {value:.4g} "
+            f"(95%: {low:.4g} to {high:.4g}), at {', '.join(inputs)}.",
+        ]
 
     def scalars(self) -> dict[str, float]:
         """The values for TensorBoard's curves."""

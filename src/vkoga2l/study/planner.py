@@ -34,8 +34,13 @@ class Planner:
         if self._study is None or any(ended.get(number) is not run for number, run in self._told.items()):
             self._study, self._told = self._new_study(), {}
         self._tell(self._study, self._folder.rows_of([ended[n] for n in ended if n not in self._told]))
-        self._told = ended
+        self._told |= ended
         return self._study
+
+    @property
+    def told_numbers(self) -> list[int]:
+        """The numbers of the runs, in the order in which `study` has them."""
+        return list(self._told)
 
     def next_inputs(self) -> list[float] | None:
         """The next design, or None if the ranges hold no new one."""

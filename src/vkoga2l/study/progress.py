@@ -4,6 +4,7 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 from torch.utils.tensorboard import SummaryWriter
@@ -11,7 +12,7 @@ from torch.utils.tensorboard import SummaryWriter
 from vkoga2l.errors import InputError
 from vkoga2l.files import write_atomically
 from vkoga2l.problem.ranges import Range
-from vkoga2l.reporting.study_report import StudyFindings, study_html
+from vkoga2l.reporting.study_report import BestEstimate, StudyFindings, study_html
 from vkoga2l.study.doubts import doubts_about
 from vkoga2l.study.folder import MODEL, REPORT, TABLE, StudyFolder
 from vkoga2l.study.planner import Planner
@@ -99,6 +100,7 @@ class StudyProgress:
         try:
             planner.study.model.save(folder.path / MODEL)
             written, errors = [*written, MODEL], planner.study.errors
+            findings = replace(findings, estimate=_best_estimate(planner))
         except Exception as error:
             # Whatever has gone wrong in the fit, the runs are still worth their report.
             self.warn(f"There is no model, since {error if isinstance(error, InputError) else repr(error)}.")
@@ -119,6 +121,15 @@ class StudyProgress:
             [run.reason for run in runs],
             doubts_about(problem, rows, numbers),
         )
+
+
+def _best_estimate(planner: Planner) -> BestEstimate | None:
+    if (found := planner.study.recommended) is None:
+        return None
+    # The study was told the runs as they ended, and the findings hold them by their numbers.
+    numbers = planner.told_numbers
+    index = sorted(numbers).index(numbers[found.index])
+    return BestEstimate(index, found.estimate, found.interval, found.estimate_at_best)
 
 
 def _say(line: str) -> None:
