@@ -205,3 +205,29 @@ def test_inputs_that_move_together_are_named_and_the_digits_are_few(cli, tmp_pat
     margins = [line.split()[5] for line in done.out.splitlines()[-3:]]
     assert all(len(margin.lstrip("0.")) <= 2 and float(margin) > 0.001 for margin in margins)
     assert not load(tmp_path / "m").sobol({"twin": 0.5}).notices
+
+
+@pytest.mark.slow
+def test_noise_that_depends_on_an_input_is_scatter_and_not_the_error_of_the_model():
+    generator = np.random.default_rng(0)
+    a, b = generator.uniform(-1, 1, (2, 120))
+    y = a + 2 * abs(b) * generator.normal(size=120)
+    found = (
+        TwoLayerRegressor()
+        .fit(np.column_stack([a, b]), y)
+        .propagate({"x1": "normal(0,0.01)", "x2": 0.9}, "y<=2")
+    )
+    assert found.std_interval["y"][0] < 1.8 < found.std_interval["y"][1]
+    assert found.std["y"] == pytest.approx(1.8, rel=0.3) and found.chance == pytest.approx(0.867, abs=0.08)
+    assert found.importance["x1"] < 0.01 and any("is noise" in notice for notice in found.notices)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("limit", "chance"), [(4.6288, 1e-5), (5.2053, 1e-6)])
+def test_a_miss_far_in_the_tail_is_found(limit, chance):
+    x = np.random.default_rng(0).uniform(-6, 6, (80, 2))
+    along = x.sum(1) / 2**0.5
+    model = TwoLayerRegressor().fit(x, along + 0.02 * along**2)
+    found = model.propagate(dict.fromkeys(("x1", "x2"), "normal(0,1)"), f"y<={limit}")
+    assert 1 - found.chance == pytest.approx(chance, rel=0.1)
+    assert found.chance_interval[0] < 1 - chance < found.chance_interval[1]
