@@ -172,6 +172,7 @@ PROVOKING = {
     "NONLINEAR": rough_responses,
     "NONLINEAR_TRIGGER": short_studies,
     "SETTLED": nearly_exact,
+    "REOPENING": refined,
     "SLOW_REFINEMENT": refined,
     "VALUES_START": some_gradients,
     "BEYOND_RANGE": beyond_the_range,

@@ -25,6 +25,8 @@ _RATE_FACTORS = {
 }
 # Of the log inverse length scales: their bound, and the deviation of their prior.
 _LARGEST_LOG_SCALE, _PRIOR_DEVIATION = 5.0, 0.5
+# A direction that A has all but dropped may still matter to some centers.
+_SHORTEST_ROW = 0.1
 # Times the relative RMS error. Less suits exact functions a little better, and more suits noisy tables.
 _DAMPING = 8.0
 _REVIEW_ROWS_PER_CENTER = 4
@@ -42,7 +44,8 @@ class LocalScalesModule(RefinementModule):
     ) -> None:
         # Length scales that are given belong to the axes that A has.
         if start.inverse_scales is None:
-            start = aligned(start)
+            relative_error = error / (float(data.scored.y.square().mean()) + NEGLIGIBLE)
+            start = aligned(start, min(_SHORTEST_ROW, relative_error**0.5) * Heuristic.REOPENING.is_on)
         super().__init__(start, settings.refine, monitor)
         rows, schedule, (_, centers, scales) = data.fitting, settings.refine, start
         share = rows.total / (_FULL_RATE_ROWS_PER_CENTER * len(centers))

@@ -97,11 +97,16 @@ class RefinementModule(StageModule):
         return with_decay(Soap(groups, rate, (0.85, 0.95)), steps)
 
 
-def aligned(points: InducingPoints) -> InducingPoints:
-    """The same model with A = Σ Vᵀ, where each row has a size of its own to move in proportion to."""
+def aligned(points: InducingPoints, shortest: float = 0.0) -> InducingPoints:
+    """The same model with A = Σ Vᵀ, where each row has a size of its own to move in proportion to.
+
+    Rows below the share `shortest` of the longest are then lengthened to that, which changes the model.
+    """
     learned = points.hyperparameters
     if learned.structure not in ("full", "rectangular"):
         return points
     rotation = torch.linalg.svd(learned.embedding.matrix, full_matrices=False).U
-    embedding = replace(learned.embedding, matrix=rotation.T @ learned.embedding.matrix)
-    return InducingPoints(replace(learned, embedding=embedding), points.centers @ rotation)
+    sizes = (matrix := rotation.T @ learned.embedding.matrix).norm(dim=1)
+    factors = (shortest * sizes.max() / sizes).nan_to_num(1).clamp(1, 1e6)
+    embedding = replace(learned.embedding, matrix=matrix * factors[:, None])
+    return InducingPoints(replace(learned, embedding=embedding), points.centers @ rotation * factors)
