@@ -25,6 +25,7 @@ from vkoga2l.wording import counted
 
 # Decisions are imported on first use: predicting should not wait for scipy.
 if TYPE_CHECKING:
+    from vkoga2l.decisions.calibration.calibration import Calibration
     from vkoga2l.decisions.optimization.optimum import Optimum
     from vkoga2l.decisions.propagation.propagation import Propagation
     from vkoga2l.decisions.propagation.sobol import SobolIndices
@@ -209,6 +210,32 @@ class ModelMethods:
             saved.schema, as_array_if_tensor(inputs), as_array_if_tensor(samples), at
         )
         return propagate(saved, distribution, Aims.parse(saved.schema, subject_to=subject_to), seed, propose)
+
+    def calibrate(
+        self, measured: Any, noise: Any = None, priors: Any = None, propose: int = 0, *, seed: int = 0
+    ) -> "Calibration":
+        """Find the inputs that explain measurements, with their uncertainty.
+
+        Parameters
+        ----------
+        measured : a data frame or dict with some targets, and the inputs that are known. The unknowns are
+            the inputs that it lacks, and are the same in all rows.
+        noise : the standard deviation of one measurement, by target as in {"V": 0.005}, or one number for
+            all. It is estimated for any target that has none.
+        priors : distributions by input, as for `propagate`. Any other unknown input is uniform in the range
+            of its study, or else in its training range.
+        propose : how many runs to propose that would narrow the result most.
+        seed : decides the samples.
+
+        Returns
+        -------
+        A Calibration, whose docstring lists its fields. Read its notices before you trust it.
+        """
+        from vkoga2l.decisions.calibration.calibration import calibrate
+        from vkoga2l.decisions.calibration.measurements import Measurements
+
+        saved = self._fitted()
+        return calibrate(saved, Measurements.of(saved, measured, noise, priors), seed, propose)
 
     def optimize(
         self,

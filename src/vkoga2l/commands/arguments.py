@@ -43,6 +43,15 @@ def refuse_overwriting(output: str | None, *inputs: str | os.PathLike[str] | Non
         raise InputError(f"writing {output} would overwrite an input; choose another name")
 
 
+def refuse_clashing_outputs(arguments: Namespace, *inputs: str | os.PathLike[str] | None) -> None:
+    """Raise an InputError if -o, --propose and --report share a file, or name one of the `inputs`."""
+    outputs = [name for name in (arguments.output, arguments.propose, arguments.report) if name]
+    if len({Path(name).expanduser().resolve() for name in outputs}) < len(outputs):
+        raise InputError("-o, --propose and --report must name different files")
+    for output in outputs:
+        refuse_overwriting(output, *inputs)
+
+
 def tell(kind: str, sentences: Iterable[str]) -> None:
     for sentence in sentences:
         print(f"{kind}: {sentence}", file=sys.stderr)

@@ -14,7 +14,7 @@ from vkoga2l.tables.options import ReadOptions
 
 # The module that has the function of each command.
 _MODULES = {"design": "design", "run": "run", "optimize": "deciding", "suggest": "deciding"}
-_MODULES |= {"propagate": "propagating"}
+_MODULES |= {"propagate": "propagating", "calibrate": "calibrating"}
 _MODULES |= dict.fromkeys(("predict", "inspect", "export"), "using")
 _TABLE = "any table that train reads, or a pattern in quotes; - is standard input"
 _RANGES = "as in span=8:12, load=1e3:1e6:log, ribs=2:6:int, material=steel,alu, or mach=0.8 to fix it"
@@ -144,13 +144,27 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     )
     propagate.add_argument("--samples", metavar="TABLE", help="joint samples of inputs that are correlated")
     _add_limits(propagate, "as in 'stress<=250'")
-    propagate.add_argument(
-        "--propose", metavar="FILE", help="write the runs that would narrow the intervals most"
-    )
-    propagate.add_argument("-n", type=int, default=10, help="how many runs to propose (default: %(default)s)")
+    _add_proposals(propagate)
     propagate.add_argument("--report", metavar="FILE", help="write an HTML page with histograms")
     _add_study_and_seed(propagate)
     _add_files(propagate)
+
+    calibrate = command("calibrate", "find the inputs that explain measurements, and write samples of them")
+    calibrate.add_argument("table", metavar="MEASURED", help="a table of measured targets and known inputs")
+    calibrate.add_argument(
+        "priors", nargs="*", metavar="NAME=PRIOR", help="a distribution as for propagate (default: its range)"
+    )
+    calibrate.add_argument(
+        "--noise",
+        action="append",
+        default=[],
+        metavar="TARGET=STD",
+        help="the standard deviation of a measurement; may be repeated (default: it is estimated)",
+    )
+    _add_proposals(calibrate)
+    calibrate.add_argument("--report", metavar="FILE", help="write an HTML page with the fit and the samples")
+    _add_seed(calibrate)
+    _add_files(calibrate)
 
     export = command("export", "write the model as ONNX or as one C file")
     export.add_argument("-o", "--output", required=True, help="a name ending in .onnx or .c")
@@ -181,7 +195,17 @@ def _add_study_and_seed(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--study", metavar="FILE", help="take the ranges and aims from this study's YAML file"
     )
+    _add_seed(parser)
+
+
+def _add_seed(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, default=0, help="of the sampling (default: %(default)s)")
+
+
+def _add_proposals(parser: argparse.ArgumentParser) -> None:
+    meaning = "write the runs that would narrow the intervals most"
+    parser.add_argument("--propose", metavar="FILE", help=meaning)
+    parser.add_argument("-n", type=int, default=10, help="how many runs to propose (default: %(default)s)")
 
 
 def _add_files(parser: argparse.ArgumentParser, reads: bool = True) -> None:

@@ -7,9 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from vkoga2l.commands.arguments import read_whole, refuse_overwriting, study_of, tell
+from vkoga2l.commands.arguments import read_whole, refuse_clashing_outputs, study_of, tell
 from vkoga2l.decisions.propagation import propagation
-from vkoga2l.errors import InputError
 from vkoga2l.files import write_atomically
 from vkoga2l.model.storage.file import model_file, read_model
 from vkoga2l.problem.aims import Aims
@@ -21,13 +20,9 @@ from vkoga2l.wording import counted
 
 
 def propagate(arguments: Namespace) -> None:
-    outputs = [name for name in (arguments.output, arguments.propose, arguments.report) if name]
-    if len({Path(name).expanduser().resolve() for name in outputs}) < len(outputs):
-        raise InputError("-o, --propose and --report must name different files")
-    for output in outputs:
-        refuse_overwriting(
-            output, model_file(arguments.model), arguments.samples, arguments.at, arguments.study
-        )
+    refuse_clashing_outputs(
+        arguments, model_file(arguments.model), arguments.samples, arguments.at, arguments.study
+    )
     saved, study = read_model(arguments.model), study_of(arguments)
     names = [column.name for column in saved.schema.inputs]
     samples, at = (name and read_whole(name, arguments, names) for name in (arguments.samples, arguments.at))

@@ -125,6 +125,21 @@ class Predictive:
         shared = self._shared(fitted)
         return covariance - shared.mT @ shared
 
+    def covariance_in_sets(self, x: Tensor) -> Tensor:
+        """(sets, q, rows, rows): that of runs' results within each set of rows in x (sets, rows, d).
+
+        Its diagonal is the `total` of the moments.
+        """
+        fitted, shape = self._fitted(x.flatten(0, 1)), x.shape[:2]
+        weights = [one.unflatten(0, shape) for one in fitted.weights]
+        sets = _Fitted(fitted.moments, weights, [term.in_sets(len(x)) for term in fitted.terms])
+        covariance = self._between(sets, sets)
+        covariance.diagonal(dim1=2, dim2=3).copy_(fitted.moments.total.T.unflatten(1, shape))
+        if self._given is not None:
+            shared = self._shared(fitted).unflatten(2, shape).transpose(1, 2)
+            covariance = covariance - shared.mT @ shared
+        return covariance.transpose(0, 1)
+
     def conditioned_on(self, x: Tensor, y: Tensor | None = None) -> "Predictive":
         """The distribution after more runs with the standardized results y (rows, q).
 
@@ -271,14 +286,14 @@ class Predictive:
         return _Fitted(moments, weights, terms)
 
     def _between(self, first: _Fitted, second: _Fitted) -> Tensor:
-        """(q, rows of `first`, rows of `second`): the fitted covariance."""
+        """(q, …, rows of `first`, rows of `second`): the fitted covariance."""
         by_term = [
-            a.covariance_with(b)[:, :, None] * _root(left)[:, None] * _root(right)
+            a.covariance_with(b)[..., None] * _root(left).unsqueeze(-2) * _root(right).unsqueeze(-3)
             for a, b, left, right in zip(
                 first.terms, second.terms, first.weights, second.weights, strict=True
             )
         ]
-        return self._by_target(by_term).permute(2, 0, 1)
+        return self._by_target(by_term).movedim(-1, 0)
 
     def _shared(self, fitted: _Fitted) -> Tensor:
         """(q, m, rows): the whitened covariance between the given rows and others."""

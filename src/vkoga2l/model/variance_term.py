@@ -11,6 +11,7 @@ from vkoga2l.numerics.covariance import Covariance, KernelSum, SumTranslates, tr
 from vkoga2l.numerics.embedding import Embedding
 from vkoga2l.numerics.kernels import COINCIDENT
 from vkoga2l.numerics.least_squares import LEAST_REGULARIZATION, NewtonBasis
+from vkoga2l.numerics.linalg import times_upper
 from vkoga2l.numerics.pairwise import Translates
 from vkoga2l.numerics.scaling import Scaling
 
@@ -31,7 +32,12 @@ class TermAtRows:
 
     def covariance_with(self, other: "TermAtRows") -> Tensor:
         """(rows, the other's rows)"""
-        return other.translates.matrix(self.z) - self.features @ other.explained.T
+        return other.translates.matrix(self.z) - self.features @ other.explained.mT
+
+    def in_sets(self, count: int) -> "TermAtRows":
+        """With the rows split into `count` sets along a new first axis, which `covariance_with` keeps."""
+        parts = (self.z, self.features, self.explained, self.variance)
+        return TermAtRows(self.kernel, *(part.unflatten(0, (count, -1)) for part in parts))
 
 
 @dataclass(frozen=True)
@@ -83,8 +89,8 @@ class VarianceTerm:
     def at(self, x: Tensor) -> "TermAtRows":
         """The term at encoded rows, from which its covariances with other rows follow."""
         z, root = self.embed(x), self.coefficient_root
-        features = self.basis.translates.matrix(z) @ self.basis.whitener
-        explained = features if root is None else features - features @ root @ root.T
+        features = times_upper(self.basis.translates.matrix(z), self.basis.whitener)
+        explained = features if root is None else features - times_upper(features, root) @ root.T
         variance = (self.basis.translates.diagonal(z) - (features * explained).sum(1)).relu()
         return TermAtRows(self.kernel, z, features, explained, variance)
 

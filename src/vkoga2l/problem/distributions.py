@@ -60,7 +60,7 @@ class JointDistribution:
             by_position(schema, columns)
             inputs = {name: given for name, given in (inputs or {}).items() if name not in columns}
             samples = _only_table(columns, samples)
-        table = {} if samples is None else _columns_in(schema, samples, "the table of samples")
+        table = {} if samples is None else columns_in(schema, samples, "the table of samples")
         if table and (rows := len(next(iter(table.values())))) < _LEAST_SAMPLES:
             raise InputError(
                 f"the table of samples has {counted(rows, 'row')}; it needs at least {_LEAST_SAMPLES}"
@@ -151,7 +151,7 @@ def _only_table(table: Any, other: Any) -> Any:
     return table
 
 
-def _columns_in(schema: Schema, given: Any, what: str) -> dict[int, np.ndarray]:
+def columns_in(schema: Schema, given: Any, what: str) -> dict[int, np.ndarray]:
     """The values of those inputs that a table has, by position. An array has all inputs, in order."""
     table, names = as_table(given), [column.name for column in schema.inputs]
     is_in_order = isinstance(given, np.ndarray | list) and len(table.names) == len(names)
@@ -171,7 +171,7 @@ def _design(schema: Schema, at: Any) -> dict[int, float]:
         return {}
     if isinstance(at := getattr(at, "inputs", at), Mapping):
         at = {name: [value] if np.ndim(value) == 0 else value for name, value in at.items()}
-    columns = _columns_in(schema, at, "the design")
+    columns = columns_in(schema, at, "the design")
     if (rows := len(next(iter(columns.values())))) != 1:
         raise InputError(f"the design must be one row, but it has {rows:,}; keep the row that you mean")
     return {number: float(values[0]) for number, values in columns.items()}
