@@ -53,7 +53,7 @@ class Heuristic(Enum):
     FEW_GROUPS = "With greedy centers, learn no local scale from fewer than 50 held-out groups."
     IGNORED_ROWS = "Do not take the errors of light rows for noise if their neighbours share them."
     HEAVY_TAILS = "Give intervals heavier tails than normal ones."
-    SMALL_SAMPLE_MARGIN = "Widen error bars that were calibrated on few errors."
+    SMALL_SAMPLE_MARGIN = "Widen error bars that were fitted to few errors."
 
     TRUSTING_PICKS = "Let most picks towards a goal shrink the model's deviations."
     LOCAL_PHASE = "Let a study pick most runs from a local model around its best run."

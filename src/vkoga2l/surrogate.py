@@ -73,7 +73,7 @@ class ModelMethods:
         Parameters
         ----------
         X : an array (rows, inputs) with the inputs in order, or a data frame or dict with them by name.
-        return_std : whether to return the standard deviations too. ±1.96 of one is calibrated to hold 95% of
+        return_std : whether to return the standard deviations too. ±1.96 of one is scaled to hold 95% of
             new results.
 
         Returns
@@ -110,7 +110,7 @@ class ModelMethods:
     def power_function(self, X: Any) -> np.ndarray:
         """Give VKOGA's power function (rows,), which is near 0 at the centers and near 1 far from them.
 
-        It is not calibrated. Use `predict_interval` for error bars.
+        It is not a deviation. Use `predict_interval` for error bars.
         """
         return evaluate(self._fitted().predictive.power, self._encode_warning(X))
 

@@ -6,7 +6,7 @@ import torch
 from helpers import dense, uniform
 from scipy import stats
 
-from vkoga2l.numerics.calibration import best_tails, covering_scale
+from vkoga2l.numerics.coverage import best_tails, covering_scale
 from vkoga2l.numerics.error_scale import _scores, curves_at, fit_curves
 from vkoga2l.numerics.kernels import Kernel
 from vkoga2l.numerics.modulated_likelihood import RowTerms, negative_log_likelihood

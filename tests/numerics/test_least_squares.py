@@ -2,7 +2,7 @@ import pytest
 import torch
 from helpers import dense, uniform
 
-from vkoga2l.numerics.calibration import covering_scale, likeliest_noise
+from vkoga2l.numerics.coverage import covering_scale, noise_ratios
 from vkoga2l.numerics.kernels import Kernel
 from vkoga2l.numerics.least_squares import NewtonBasis, NormalEquations
 from vkoga2l.numerics.rows import Rows
@@ -58,13 +58,13 @@ def test_a_newton_basis_takes_a_shift_for_each_center():
 
 
 @pytest.mark.parametrize("weights_are_precisions", [True, False])
-def test_calibration_recovers_signal_and_noise(weights_are_precisions):
+def test_held_out_errors_give_signal_and_noise(weights_are_precisions):
     generator = torch.Generator().manual_seed(0)
     variances = torch.rand(20_000, generator=generator, dtype=torch.float64) ** 4
     weights = torch.randn(20_000, generator=generator, dtype=torch.float64).exp()
     noise = 0.04 / weights**weights_are_precisions
     errors = torch.randn(20_000, 1, generator=generator) * (4 * variances + noise).sqrt()[:, None]
-    ratio, noises = likeliest_noise(errors, variances, weights)
+    ratio, noises = noise_ratios(errors, variances, 1e-6, weights)
     signal = covering_scale(errors.square() / (variances[:, None] + noises))
     assert float(signal) == pytest.approx(4, rel=0.2)
     torch.testing.assert_close(signal * noises[:, 0], noise, rtol=0.3, atol=0)

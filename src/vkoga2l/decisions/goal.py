@@ -12,7 +12,7 @@ from vkoga2l.decisions.conditions import Conditions
 from vkoga2l.model.predictive import Predictive
 from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.model.success import Success, chance_of
-from vkoga2l.numerics.calibration import with_tails, without_tails
+from vkoga2l.numerics.coverage import with_tails, without_tails
 from vkoga2l.numerics.target_transform import TargetTransform
 from vkoga2l.problem.aims import Aims
 from vkoga2l.problem.formulas import Formula

@@ -45,7 +45,7 @@ class Fit:
 
 
 def fit(data: TrainingData, settings: Settings, runtime: Runtime) -> Fit:
-    """Let each way of fitting propose candidates, select among them, and calibrate the result."""
+    """Let each way of fitting propose candidates, select among them, and add the error bars."""
     if settings.refine.enabled and not settings.refines:
         runtime.monitor.notice(
             "Refinement needs least squares, so least_squares.enabled=false switches it off too."

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from vkoga2l.model.predictor import Predictor
 from vkoga2l.model.variance_term import VarianceTerm
-from vkoga2l.numerics.calibration import with_tails
+from vkoga2l.numerics.coverage import with_tails
 from vkoga2l.numerics.linalg import eigh
 
 _ANCHORS, _HIGHEST_RANK, _LEAST_EIGENVALUE = 512, 128, 1e-6

@@ -20,7 +20,7 @@ from torch import Tensor
 from vkoga2l.model.draws import EncodedRows, FunctionDraws, GivenRuns, Spread
 from vkoga2l.model.predictor import Predictor
 from vkoga2l.model.variance_term import TermAtRows, VarianceTerm
-from vkoga2l.numerics.calibration import Z_SCORE, with_tails, without_tails
+from vkoga2l.numerics.coverage import Z_SCORE, with_tails, without_tails
 from vkoga2l.numerics.least_squares import LEAST_REGULARIZATION
 from vkoga2l.numerics.linalg import cholesky
 from vkoga2l.numerics.target_transform import TargetTransform

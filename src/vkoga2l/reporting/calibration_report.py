@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from vkoga2l.decisions.calibration.calibration import Calibration
 from vkoga2l.decisions.calibration.measurements import Measurements
 from vkoga2l.model.saved_model import SavedModel
-from vkoga2l.numerics.calibration import Z_SCORE
+from vkoga2l.numerics.coverage import Z_SCORE
 from vkoga2l.reporting.propagation_report import value_text
 from vkoga2l.reporting.report import page_template
 from vkoga2l.reporting.style import data_url, drawing, label, panels

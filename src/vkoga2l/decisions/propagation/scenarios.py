@@ -13,7 +13,7 @@ from torch import Tensor
 from vkoga2l.heuristics import Heuristic
 from vkoga2l.model.draws import EncodedRows, NoiseDraws, by_blocks, chunks_of_draws
 from vkoga2l.model.predictive import Predictive
-from vkoga2l.numerics.calibration import with_tails
+from vkoga2l.numerics.coverage import with_tails
 
 _MOST_TARGETS = 512
 # Up to this many rows for each input, this share of the draws are waves. It then falls with the rows squared.

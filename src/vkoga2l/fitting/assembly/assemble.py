@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from vkoga2l.fitting.assembly.error_bars import calibrate
+from vkoga2l.fitting.assembly.error_bars import fit_error_bars
 from vkoga2l.fitting.assembly.levels import level_terms
 from vkoga2l.fitting.assembly.unexplored import beyond_range_terms, off_axis_terms
 from vkoga2l.fitting.assembly.validation_errors import ValidationErrors, validation_errors
@@ -41,7 +41,7 @@ def assemble(
             weighted.append(
                 member.submodel().weighted(torch.zeros_like(noise).index_copy_(0, targets, weights))
             )
-        bars = calibrate(ensemble, settings.error_bars.local)
+        bars = fit_error_bars(ensemble, settings.error_bars.local)
         noise[targets], tails[targets] = bars.noise, bars.tails
         noise_estimate[targets], noise_error[targets] = bars.noise_estimate, bars.noise_error
         terms += bars.terms
@@ -97,14 +97,14 @@ def assemble(
 def _with_base(discrepancy: Predictor, base: Predictor, factors: Tensor, x: Tensor) -> Predictor:
     """The discrepancy plus `factors` (q,) times the base, without the noise of the base's runs.
 
-    The held-out errors that calibrated the discrepancy include the base's error. So its variance
+    The held-out errors that scaled the discrepancy's bars include the base's error. So its variance
     gives up as much as the base's adds on the rows `x`.
     """
-    calibrated, of_base = _mean_total(discrepancy, x), Predictive(base)
+    total, of_base = _mean_total(discrepancy, x), Predictive(base)
     # The base's local scales are not carried over, so its terms take their mean.
     squares = factors**2 * of_base.local_factors(x).mean(0)
     added = squares * (_mean_total(base, x) - base.noise)
-    share = (1 - added / calibrated).nan_to_num(1.0).clamp(min=_LEAST_SHARE)
+    share = (1 - added / total).nan_to_num(1.0).clamp(min=_LEAST_SHARE)
     terms = [term if term.role == "layer" else term.weighted(share) for term in discrepancy.variance_terms]
     inherited = (term for term in base.variance_terms if term.role != "layer")
     terms += [replace(term, role="base").weighted(squares) for term in inherited]

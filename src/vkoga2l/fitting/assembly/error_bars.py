@@ -1,4 +1,4 @@
-"""Calibrating an ensemble's error bars on its held-out errors."""
+"""Fitting an ensemble's error bars to its held-out errors."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from vkoga2l.fitting.target_sets import MOST_ALONE
 from vkoga2l.heuristics import Heuristic
 from vkoga2l.model.local_scale import FIRST_INPUT, LAYER_VARIANCE, LocalScale
 from vkoga2l.model.variance_term import VarianceTerm
-from vkoga2l.numerics.calibration import Z_SCORE, best_tails, covering_scale, noise_ratios
+from vkoga2l.numerics.coverage import Z_SCORE, best_tails, covering_scale, noise_ratios
 from vkoga2l.numerics.cross_validation import folds_by_size
 from vkoga2l.numerics.error_scale import fit_curves
 
@@ -58,7 +58,7 @@ class _HeldOut:
     layer_variances: Tensor
 
 
-def calibrate(ensemble: Ensemble, is_local: bool) -> ErrorBars:
+def fit_error_bars(ensemble: Ensemble, is_local: bool) -> ErrorBars:
     """Error bars from the variance of each target's leading smooth candidate.
 
     The fit's ratio of noise to signal stays unless the held-out errors reject it. If the bars are `is_local`,

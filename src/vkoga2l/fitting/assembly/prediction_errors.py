@@ -9,7 +9,7 @@ from torchmetrics import Metric
 
 from vkoga2l.model.predictive import Predictive
 from vkoga2l.model.predictor import Predictor
-from vkoga2l.numerics.calibration import Z_SCORE
+from vkoga2l.numerics.coverage import Z_SCORE
 from vkoga2l.numerics.moving import on_device
 from vkoga2l.numerics.pairwise import row_chunks
 

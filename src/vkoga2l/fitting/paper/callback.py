@@ -74,7 +74,7 @@ class GreedyCallback(Callback):
             if self._may_memorize and not self._rows.has_unseen_rows:
                 warnings.warn(
                     "The first layer has seen all rows, so the error bars may be too narrow. "
-                    "Give trainer.fit a DataLoader of validation rows to calibrate them on.",
+                    "Give trainer.fit a DataLoader of validation rows to fit them to.",
                     stacklevel=2,
                 )
             self._model = model_on_centers(

@@ -1,4 +1,4 @@
-"""From the centers of a GreedyCallback to a model with calibrated error bars."""
+"""From the centers of a GreedyCallback to a model with error bars."""
 
 import torch
 

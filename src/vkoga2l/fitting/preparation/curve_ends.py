@@ -11,7 +11,7 @@ from vkoga2l.fitting.folds import BY_ROW
 from vkoga2l.fitting.strategies.exact_gp.search import MOST_ROWS, estimate_with_noise
 from vkoga2l.model.curve_end import CurveEnd
 from vkoga2l.model.predictor import Predictor
-from vkoga2l.numerics.calibration import covering_scale
+from vkoga2l.numerics.coverage import covering_scale
 from vkoga2l.numerics.rows import Rows
 from vkoga2l.numerics.scaling import Scaling
 from vkoga2l.numerics.target_transform import TargetTransform
