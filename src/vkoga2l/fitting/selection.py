@@ -33,7 +33,9 @@ def score(candidate: Candidate) -> Tensor:
     harder = [BY_GROUP] if BY_GROUP in folds else [one for one in folds if one != BY_ROW]
     if harder and Heuristic.FOLDS_IN_SCORE.is_on:
         unseen = candidate.mse(*harder)
-        mse = (mse.maximum(_PINNED * Heuristic.PINNED_ROWS.is_on * unseen) * unseen).sqrt()
+        if Heuristic.PINNED_ROWS.is_on:
+            mse = mse.maximum(_PINNED * unseen)
+        mse = (mse * unseen).sqrt()
     return mse + NEGLIGIBLE
 
 

@@ -26,5 +26,7 @@ def relation_text(relation: Sequence[float] | np.ndarray, names: Sequence[str]) 
         for factor, name in zip(relation, names, strict=False)
         if factor
     ]
-    shown = " ".join(terms[:_MOST_TERMS]).removeprefix("+ ") + " + …" * (len(terms) > _MOST_TERMS)
+    shown = " ".join(terms[:_MOST_TERMS]).removeprefix("+ ")
+    if len(terms) > _MOST_TERMS:
+        shown += " + …"
     return f"{shown} = {relation[-1]:.6g}"

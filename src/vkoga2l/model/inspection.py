@@ -85,13 +85,12 @@ def importance(predictor: Predictor, x: Tensor, spans: list[slice]) -> Tensor:
 
 def describe_kernel_terms(saved: SavedModel) -> str:
     """`, 240 kernel terms`, to follow the number of centers. It is empty if the two are equal."""
-    return f", {counted(saved.kernel_terms, 'kernel term')}" * (saved.kernel_terms != saved.centers)
+    return "" if saved.kernel_terms == saved.centers else f", {counted(saved.kernel_terms, 'kernel term')}"
 
 
 def describe_direction(direction: dict[str, float], most: int = 4) -> str:
     """The largest terms of a direction, as in `+0.71 mach −0.70 angle`."""
     terms = sorted(direction.items(), key=lambda term: -abs(term[1]))
     large = [term for term in terms if abs(term[1]) >= 0.1 * abs(terms[0][1])]
-    return " ".join(
-        [*(f"{weight:+.2f} {name}" for name, weight in large[:most]), *["..."] * (len(large) > most)]
-    )
+    text = " ".join(f"{weight:+.2f} {name}" for name, weight in large[:most])
+    return f"{text} ..." if len(large) > most else text

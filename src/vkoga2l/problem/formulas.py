@@ -148,7 +148,7 @@ class _Parser:
         if (column := match_names([name], names)[0]) is None:
             if token[0] == "pi":
                 return Formula(constant=math.pi)
-            targets = f" and the targets {listed(self.schema.targets)}" * bool(self.schema.targets)
+            targets = f" and the targets {listed(self.schema.targets)}" if self.schema.targets else ""
             self._refuse(
                 number,
                 f"there is no target or input of that name. The inputs are {listed(names[: len(inputs)])}"

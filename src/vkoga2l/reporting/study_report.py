@@ -26,7 +26,7 @@ _MOST_NAMED = 6
 class BestEstimate(NamedTuple):
     """Of a noisy study: the run whose objective is best by the model's estimate."""
 
-    index: int  # In the rows of the findings.
+    position: int  # In the rows of the findings.
     value: float
     interval: tuple[float, float]
     at_luckiest: float | None  # The estimate for the run with the best result.

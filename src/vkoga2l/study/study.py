@@ -57,7 +57,7 @@ class Study:
     minimize, maximize : a target or a formula. Several ask for a Pareto front, and none for a model that is
         accurate everywhere.
     subject_to : limits, as in ["lift>=1.2", "hole<=0.6*height"].
-    seed : decides the first design and the searches.
+    seed : decides the first runs and the searches.
     first_runs : how many runs fill space before a model is fitted. None means twice the inputs, plus two.
     options : configuration keys of the fit, as for TwoLayerRegressor.
     """
@@ -261,11 +261,11 @@ class Study:
         return self._finished[:, [*range(len(self._problem.ranges)), *map(names.index, saved.schema.targets)]]
 
     def _filling(self, count: int, known: np.ndarray, held: dict[int, Range]) -> np.ndarray:
-        """The next rows of the first design, and then rows in the gaps of the `known` ones."""
+        """The next rows of the space-filling table, and then rows in the gaps of the `known` ones."""
         rows = known[:0]
         if len(known) < self._first_runs and not held:
             left = self._first_rows[new_rows(self._first_rows, known)]
-            # Runs from elsewhere take the place of the first design.
+            # Runs from elsewhere take the place of that table.
             if len(left) + len(known) == len(self._first_rows):
                 rows = left[:count]
         if len(rows) == count:

@@ -31,7 +31,8 @@ _WIDEST = 1.25
 # If noise is the share ρ of m errors, the log of its deviation is known with the variance 1 / (2 m ρ²).
 # The noise may also vary from place to place, which adds this over m.
 _UNEVENNESS, _LARGEST_NOISE_ERROR = 9.0, 0.6
-# Of at most this many light rows, the share that err as their neighbour does, less the share that do not.
+# So many light rows are checked. They are biased if the signs of their errors and of their neighbours' have
+# at least this mean product.
 _MOST_LIGHT_ROWS, _LEAST_AGREEMENT = 300, 0.4
 
 
@@ -105,9 +106,9 @@ def fit_error_bars(ensemble: Ensemble, is_local: bool) -> ErrorBars:
             sizes[:, columns] /= left_out.exp()
 
     sizes = sizes.abs().masked_fill(is_hit, torch.nan)
-    margin = (
-        1 + _MARGIN / (counts * (~is_hit).double().mean(0)).clamp(min=1) * Heuristic.SMALL_SAMPLE_MARGIN.is_on
-    )
+    margin = torch.ones_like(noise)
+    if Heuristic.SMALL_SAMPLE_MARGIN.is_on:
+        margin += _MARGIN / (counts * (~is_hit).double().mean(0)).clamp(min=1)
     level, tails = margin**2 * covering_scale(sizes.square()), torch.zeros_like(noise, device="cpu")
     for columns in sets if sets and Heuristic.HEAVY_TAILS.is_on else ():
         deviations = (sizes / level.sqrt())[:, columns].flatten()

@@ -60,8 +60,9 @@ def level_terms(
                         ensemble.data.scored_errors(ensemble.errors(folds), folds).square().mean(0).cpu()
                     )
                     mse[ensemble.data.targets] = (mse[ensemble.data.targets] * left_out / _DOUBLE_GAP).sqrt()
-        # A guess is not reported.
-        estimates += [mse] * (len(levels) > 2)
+        # With two levels the MSE is only a guess, so it is not reported.
+        if len(levels) > 2:
+            estimates.append(mse)
 
         matrix = torch.zeros_like(table.sample[:1])
         matrix[0, column] = _SPACING / axis[::2].diff().mean() * matrix.shape[1] ** 0.5

@@ -23,7 +23,7 @@ class ValidationErrors:
     nmse: Tensor  # (q,), at rows like the training rows. NaN for a constant target.
     new_nmse: Tensor | None  # (q,), at new levels or designs, if the rows have such.
     new: str  # "levels", "designs", "levels and designs" or nothing.
-    rows: Tensor  # The places in the data set of the rows that were left out.
+    rows: Tensor  # The positions in the data set of the rows that were left out.
     predicted: Tensor  # (rows, q), each row left out; NaN where that target was not scored on it.
     rounding: Tensor  # (q,): the deviation up to which a constant target counts as that. NaN for the others.
 
@@ -62,9 +62,11 @@ def validation_errors(
     seen, unseen = ((mse + pure).masked_fill(is_constant, torch.nan) for mse in (seen, unseen.maximum(seen)))
     if table.pure_error:
         merged_into = torch.from_numpy(table.pure_error.merged_into)
-        places = torch.isin(merged_into, scored).nonzero()[:, 0]
-        scored, predicted = places, predicted[torch.searchsorted(scored, merged_into[places])]
-    kinds = ["levels"] * (between_levels is not None) + ["designs"] * has_groups
+        positions = torch.isin(merged_into, scored).nonzero()[:, 0]
+        scored, predicted = positions, predicted[torch.searchsorted(scored, merged_into[positions])]
+    kinds = [] if between_levels is None else ["levels"]
+    if has_groups:
+        kinds.append("designs")
     rounding = rounding.masked_fill(~is_constant, torch.nan)
     return ValidationErrors(seen, unseen if kinds else None, " and ".join(kinds), scored, predicted, rounding)
 

@@ -78,7 +78,7 @@ class ExactPosterior(Posterior):
         return self._residuals(errors, variances, rows)
 
     def errors_by_size(self, rows: Rows, left_out: bool) -> Iterator[Tensor]:
-        """The centers are never `left_out`, as a model that is sized has validation rows."""
+        """As in the base class. `left_out` has no effect, since the rows are validation rows, not centers."""
         scores = self.basis.whitener.T @ self.rows.y
         for chunk, features in self.basis.chunks(self.hyperparameters.embed(rows).x):
             yield from (errors for _, errors in nested_errors(features, scores, rows.y[chunk]))
@@ -87,5 +87,5 @@ class ExactPosterior(Posterior):
         """For each row, the number of a center, and whether that center is the row itself."""
         assert self.rows.ids is not None and rows.ids is not None
         ids, order = self.rows.ids[:, 0].sort()
-        places = torch.searchsorted(ids, rows.ids[:, 0].contiguous()).clamp(max=len(ids) - 1)
-        return order[places], ids[places] == rows.ids[:, 0]
+        positions = torch.searchsorted(ids, rows.ids[:, 0].contiguous()).clamp(max=len(ids) - 1)
+        return order[positions], ids[positions] == rows.ids[:, 0]

@@ -75,7 +75,8 @@ def asymptotes_to_try(column: Tensor, bounds: Tensor | None) -> Tensor | None:
         return None
     # The rows on a bound are a pile, so they do not count as approaching it.
     is_crowded = np.array([_is_crowded(distinct, end) for end in distinct[[0, -1]]])
-    # Beside a lone pile the link would be a logarithm that the pile decides, and its bars would explode.
+    # If values lie exactly on a target's only bound, a logistic link would stretch them far from the
+    # others, and the error bars would grow huge. So that bound does not count as approached.
     is_approached = is_crowded & is_bounded & (is_bounded.all() | (ends != distinct[[0, -1]]))
     if not ((is_crowded.all() or is_approached.any()) and Heuristic.SATURATION.is_on):
         return None
@@ -170,4 +171,6 @@ def _roundest(low: float, high: float) -> float:
 def _in_words(low: float, high: float) -> str:
     if low > -UNBOUNDED and high < UNBOUNDED:
         return f"between {low:g} and {high:g}"
-    return f"at or above {low:g}" if low > -UNBOUNDED else f"at or below {high:g}" * bool(high < UNBOUNDED)
+    if low > -UNBOUNDED:
+        return f"at or above {low:g}"
+    return f"at or below {high:g}" if high < UNBOUNDED else ""

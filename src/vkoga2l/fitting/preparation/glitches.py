@@ -69,10 +69,10 @@ def without_glitches(
 def glitch_notice(glitches: tuple[Glitch, ...]) -> str:
     """The sentences that name the glitches."""
     rows, names = (list(dict.fromkeys(part)) for part in list(zip(*glitches, strict=True))[:2])
-    more = f" and {len(rows) - _MOST_NAMED:,} more" * (len(rows) > _MOST_NAMED)
+    more = f" and {len(rows) - _MOST_NAMED:,} more" if len(rows) > _MOST_NAMED else ""
     return (
         f"Left out {counted(len(glitches), 'value')} of {listed(names)} as glitched, in "
-        f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:_MOST_NAMED]))}{more}: each is far from "
+        f"{'rows' if len(rows) > 1 else 'row'} {', '.join(map(str, rows[:_MOST_NAMED]))}{more}: each is far from "
         "what its neighbours predict. The reported errors are those of the other rows. Check those runs, "
         "and set rows.glitches=keep if they are right."
     )
@@ -160,6 +160,6 @@ def _stand_alone(
         others = torch.cat([nearest[:worst], nearest[worst + 1 :]])
         is_ordinary = z[others].square().mean().sqrt() < _ORDINARY
         found[row] |= is_ordinary & (errors[row].abs() > _FAR * errors[others].square().mean().sqrt())
-    # Beside a far larger feature that is real, a lone error is likely its foot.
+    # An outlier next to a large real peak is probably the peak's flank, so it is not a glitch.
     largest_kept = errors[far].abs().masked_fill(found[far], 0).max()
     return found & (errors.abs() > largest_kept / 2)

@@ -87,21 +87,24 @@ class TransformChoice:
         are_few = len(self.y) <= _MOST_ROWS_FOR_A_LOGIT or not Heuristic.SATURATION_ROWS.is_on
         has_rows = (~self.y.isnan()).sum(0) >= LEAST_ROWS
         is_wide = (self._spans() > least) & has_rows
+        powers = [Link(0.0)]
         # A root makes the gradients of small values steep, which costs more than the values gain.
-        powers = [Link(0.0)] + [Link(0.5)] * (
-            self.jacobian is None and bool(is_wide.any()) and Heuristic.SQUARE_ROOT.is_on
-        )
+        if self.jacobian is None and is_wide.any() and Heuristic.SQUARE_ROOT.is_on:
+            powers.append(Link(0.5))
         if len(power) > MOST_ALONE:
             # A field takes one transform or none.
             if self.is_positive.all() and 2 * is_wide.sum() > len(power):
                 power *= self._best(powers, asinh_scales, torch.arange(len(power), device="cpu")).power
             return power, asymptotes
         for target in has_rows.nonzero():
-            tried, column = powers * bool(is_wide[target]), self.y[:, target][~self.y[:, target].isnan()]
+            tried = list(powers) if is_wide[target] else []
+            column = self.y[:, target][~self.y[:, target].isnan()]
             ends = (
                 asymptotes_to_try(column, None if bounds is None else bounds[:, target]) if are_few else None
             )
-            if tried := tried + [Link(0.0, ends)] * (ends is not None):
+            if ends is not None:
+                tried.append(Link(0.0, ends))
+            if tried:
                 power[target], ends = self._best(tried, asinh_scales, target)
                 asymptotes[:, target] = 0 if ends is None else ends
         return power, asymptotes

@@ -60,7 +60,9 @@ def onnx_bytes(saved: SavedModel) -> bytes:
         for port, names in columns.items()
         if names
     ]
-    opsets = [helper.make_opsetid("", 17)] + [helper.make_opsetid("ai.onnx.ml", 2)] * bool(columns["text"])
+    opsets = [helper.make_opsetid("", 17)]
+    if columns["text"]:
+        opsets.append(helper.make_opsetid("ai.onnx.ml", 2))
     graph = helper.make_graph(op.nodes, "surrogate", ports[:-1], ports[-1:], op.constants)
     model = helper.make_model(graph, opset_imports=opsets, ir_version=8, producer_name="vkoga2l")
     helper.set_model_props(model, {port: json.dumps(names) for port, names in columns.items()})

@@ -81,7 +81,7 @@ def _exact_candidate(estimate: MapEstimate, data: TrainingData) -> Candidate:
 
 def with_optimism(candidate: Candidate, estimate: MapEstimate) -> Candidate:
     """The candidate with the optimism of its hyperparameters, which flatter only rows they have seen."""
-    share = min(1, MOST_ROWS / candidate.data.total) * Heuristic.OPTIMISM.is_on
+    share = min(1, MOST_ROWS / candidate.data.total) if Heuristic.OPTIMISM.is_on else 0
     return replace(
         candidate, optimism={folds: estimate.optimism(folds) ** share for folds in candidate.residuals}
     )

@@ -54,7 +54,9 @@ def starts_for(
     is_free = metric.structure in ("auto", "full") and not metric.rank
     if is_free and (along_directions := _along_directions(gradients)) and Heuristic.DIRECTIONS_START.is_on:
         starts.append(along_directions)
-    return starts + [_as_learned(on_values)] * (is_informed or not starts)
+    if is_informed or not starts:
+        starts.append(_as_learned(on_values))
+    return starts
 
 
 def roughened(gradients: Tensor) -> Tensor:

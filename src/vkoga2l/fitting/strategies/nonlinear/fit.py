@@ -5,7 +5,6 @@ first trains without one fold of the rows, and every row is judged by the member
 """
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 
 import torch
@@ -65,9 +64,12 @@ def fit(
         for columns in [served] if is_field else served[:, None]:
             part, smooth = data.of_columns(columns), earlier[number]
             if asked is True or runtime.world.from_first(is_suggested(smooth, part)):
-                # A run that diverges proposes nothing.
-                with suppress(*[FactorizationError] * (asked == "auto")):
+                try:
                     candidates += _candidates(part, smooth, settings, runtime)
+                except FactorizationError:
+                    # A training that diverges proposes nothing, which only matters if it was asked for.
+                    if asked is True:
+                        raise
     return candidates
 
 
@@ -127,7 +129,7 @@ def _trained(
         int(data.targets[0]),
     )
     names = data.table.schema.targets
-    tag = "nonlinear/loss" + f"/{names[target]}" * (len(names) > 1)
+    tag = f"nonlinear/loss/{names[target]}" if len(names) > 1 else "nonlinear/loss"
     module = NonlinearModule(layers, rows, is_seen(rows), settings, runtime.monitor, tag)
     callbacks = [StepProgress(runtime.monitor, "nonlinear")]
     runtime.train(f"nonlinear-{target}", module, module.batches, schedule.epochs, schedule.epochs, callbacks)
