@@ -1,5 +1,6 @@
 """A fitted model, as users hold it."""
 
+import copy
 import os
 import warnings
 from collections import Counter
@@ -237,6 +238,7 @@ class ModelMethods:
         saved = self._fitted()
         return calibrate(saved, Measurements.of(saved, measured, noise, priors), seed, propose)
 
+    @torch.inference_mode(False)
     def optimize(
         self,
         minimize: Objectives = None,
@@ -268,11 +270,12 @@ class ModelMethods:
         from vkoga2l.decisions.optimization.optimum import optimize
 
         aims = Aims.parse(self._fitted().schema, minimize, maximize, subject_to)
-        found = optimize(self._fitted(), aims, bounds, seed, chance, n)
+        found = optimize(_for_autograd(self._fitted()), aims, bounds, seed, chance, n)
         if infeasible := [one for one in found if not one.feasible]:
             warnings.warn(infeasible[0].notices[0], stacklevel=2)
         return found if len(aims.objectives) > 1 else found[0]
 
+    @torch.inference_mode(False)
     def suggest(
         self,
         candidates: Any = None,
@@ -303,7 +306,7 @@ class ModelMethods:
         """
         from vkoga2l.decisions.optimization.suggestions import Suggestions
 
-        saved = self._fitted()
+        saved = _for_autograd(self._fitted())
         run = np.empty((0, saved.schema.width))
         if known is not None:
             encoded = self._encode_warning(known, "could not be considered")
@@ -390,6 +393,11 @@ def load(
     copy of it, with the weights that the file holds.
     """
     return Surrogate(read_model(path, layer=layer, kernel=kernel))
+
+
+def _for_autograd(saved: SavedModel) -> SavedModel:
+    """A copy, since autograd refuses the tensors of a model that was loaded or used in inference mode."""
+    return copy.deepcopy(saved)
 
 
 def check_level(level: float) -> None:

@@ -103,6 +103,14 @@ def test_improvement_is_the_integral_even_where_it_underflows():
         assert float(found) == pytest.approx(np.log(3 * scaled) + stats.norm.logpdf(z))
 
 
+def test_a_search_works_in_inference_mode_and_after_it():
+    with torch.inference_mode():
+        model = TwoLayerRegressor().fit(*wave(15, 2))
+        model.predict(uniform(3, 2), return_std=True)
+        inside = model.suggest(n=1, minimize=0)
+    assert model.suggest(n=1, minimize=0) == inside
+
+
 def test_known_rows_that_the_fit_has_seen_do_not_lower_the_variance():
     x, y = wave(30, 2, noise=0.2)
     saved, new = TwoLayerRegressor().fit(x, y)._fitted(), uniform(20, 2, seed=1)

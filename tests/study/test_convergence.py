@@ -1,6 +1,7 @@
 """A study's local phase, and what it does about noise."""
 
 import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -48,8 +49,9 @@ def test_a_few_new_runs_are_conditioned_on_and_need_no_fit(monkeypatch):
     study = looped(Study(SQUARE, "y", minimize="y", first_runs=30), bowl, [30, 1])
     monkeypatch.setattr("vkoga2l.study.study.fit", None)
     study.tell({"a": 0.9, "b": 0.1, "y": -5.0})
-    rows = study.ask(2)
-    assert np.hypot(rows["a"] - 0.9, rows["b"] - 0.1).max() < 0.4
+    with warnings.catch_warnings(action="error"):
+        rows = study.ask(1)
+    assert np.hypot(rows["a"] - 0.9, rows["b"] - 0.1) < 0.4
 
 
 @pytest.mark.parametrize("is_noisy", [True, False], ids=["noisy", "rough but exact"])
@@ -68,6 +70,8 @@ def test_a_twin_of_the_best_run_tells_noise_from_roughness(is_noisy):
     assert (twin["a"][0], twin["b"][0]) == pytest.approx((best["a"], best["b"]), abs=2e-5)
     assert abs(other["a"] - best["a"]) + abs(other["b"] - best["b"]) > 1e-3
     study.tell(twin | {"y": solver(twin)})
+    assert study.recommended is not None
+    looped(study, solver, [1])
     if not is_noisy:
         assert study.recommended is None
         return

@@ -101,14 +101,14 @@ class StudyFindings:
         """If the fit finds noise: that the best result is partly luck, and the best run by the model."""
         if self.estimate is None:
             return []
-        (index, value, (low, high), at_luckiest), name = self.estimate, self.aims.objectives[0].text
+        (position, value, (low, high), at_luckiest), name = self.estimate, self.aims.objectives[0].text
         luck = "The fit finds noise"
         if at_luckiest is not None:
             luck += f", so that result is partly luck: the model estimates {name} = {at_luckiest:.4g} there"
-        inputs = [f"{bound.name} = {self.cells(self.rows[index])[bound.name]}" for bound in self.ranges]
+        inputs = [f"{bound.name} = {self.cells(self.rows[position])[bound.name]}" for bound in self.ranges]
         return [
             f"{luck}.",
-            f"By the model's estimate the best is run {self.numbers[index]}, with {name} = {value:.4g} "
+            f"By the model's estimate the best is run {self.numbers[position]}, with {name} = {value:.4g} "
             f"(95%: {low:.4g} to {high:.4g}), at {', '.join(inputs)}.",
         ]
 

@@ -123,7 +123,7 @@ class NextRuns:
         ):
             return self._x[:0]
         best = self._inputs[self._ranking[:1]]
-        twin = twin_of(ranges, best, np.array([bound.count == np.inf for bound in ranges]))
+        twin = twin_of(ranges, best, len(finished))
         return self.space.encoded(twin if self.space.limits.hold(twin).all() else best)
 
     def _local_phase(self, whole: KrigingBeliever) -> "_LocalPhase | None":

@@ -17,7 +17,7 @@ from vkoga2l.model.predictive import Predictive
 from vkoga2l.problem.aims import Aims
 from vkoga2l.problem.ranges import Range, coordinates_of, shortened, values_at
 
-# A twin is this share of each range away, since some solvers seed their noise with their inputs.
+# A twin is up to this share of each range away, since some solvers seed their noise with their inputs.
 _TWIN_STEP = 1e-5
 # Noise counts from this share of a target's deviation on, if twins differ by this share of that noise.
 _LEAST_NOISE, _TWINS_SHARE = 0.005, 0.1
@@ -26,7 +26,7 @@ _DRAWS = 1000
 
 class Noise(Enum):
     NONE = auto()
-    FITTED = auto()  # The fit finds some, and there are no twins yet.
+    FITTED = auto()  # The fit finds some, and twins have not settled it yet.
     CONFIRMED = auto()
 
 
@@ -61,16 +61,18 @@ def noise_of(
     if not len(pairs):
         return Noise.FITTED
     scatter = (y - mean)[torch.from_numpy(pairs)].diff(dim=1).square().mean((0, 1)).sqrt()
-    return (
-        Noise.CONFIRMED if ((scatter > _TWINS_SHARE * noise) & (noise > _LEAST_NOISE)).any() else Noise.NONE
-    )
+    if ((scatter > _TWINS_SHARE * noise) & (noise > _LEAST_NOISE)).any():
+        return Noise.CONFIRMED
+    # One pair of noisy runs in fifteen agrees by chance, so it takes a second.
+    return Noise.NONE if len(pairs) > 1 else Noise.FITTED
 
 
-def twin_of(ranges: tuple[Range, ...], values: np.ndarray, is_moving: np.ndarray) -> np.ndarray:
-    """The twin (1, inputs) of a design: each input that `is_moving` takes a small step towards its middle."""
+def twin_of(ranges: tuple[Range, ...], values: np.ndarray, seed: int) -> np.ndarray:
+    """A twin (1, inputs) of a design: each continuous input takes a small step towards its middle."""
     places = coordinates_of(ranges, values)
-    moved = shortened(ranges, values_at(ranges, places + np.where(places > 0.5, -_TWIN_STEP, _TWIN_STEP)))
-    return np.where(is_moving, moved, values)
+    steps = _TWIN_STEP * np.random.default_rng(seed).uniform(0.3, 1, places.shape)
+    moved = shortened(ranges, values_at(ranges, places + np.where(places > 0.5, -steps, steps)))
+    return np.where([bound.count == np.inf for bound in ranges], moved, values)
 
 
 def objective_interval(

@@ -229,6 +229,8 @@ class Study:
                 )
         return held
 
+    # The search differentiates the model, also if the caller is in inference mode.
+    @torch.inference_mode(False)
     def _suggested(self, count: int, known: np.ndarray, held: dict[int, Range]) -> np.ndarray:
         saved = self._fitted if self._fitted and self._serves_still(self._fitted) else self._model()
         aims, bounds = self._aims_for(saved), {one.name: one for one in held.values()}
@@ -306,6 +308,7 @@ class Study:
         least = max(_LEAST_RESULTS, min(self._first_runs // 2, len(self._problem.ranges) + 2))
         return bool(counts.min() >= least)
 
+    @torch.inference_mode(False)
     def _model(self) -> SavedModel:
         if self._fitted is None or self._fitted_runs < len(self._finished):
             dataset, last = self._dataset(), self._fitted

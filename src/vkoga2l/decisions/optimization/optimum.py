@@ -15,6 +15,7 @@ from vkoga2l.decisions.pareto import non_dominated
 from vkoga2l.decisions.search import POOL
 from vkoga2l.decisions.space import Space
 from vkoga2l.errors import InputError
+from vkoga2l.model.curve_end import CurveEnd
 from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.model.success import chance_of
 from vkoga2l.problem.aims import Aims
@@ -260,8 +261,10 @@ def _notices(found: Optimum, optimizer: _Optimizer, outside: list[str], is_infea
         )
     results, pool = optimizer.goal.conditions.results, optimizer.space.at(optimizer.pool)
     if found.success_chance < _SURE * float(chance_of(results, pool).max()):
+        has_ends = any(isinstance(one.model, CurveEnd) for one in optimizer.goal.conditions.each)
+        edge = "the end of its curve, or runs that failed" if has_ends else "runs that failed"
         notices.append(
-            f"The optimum is near runs that failed, and a run there succeeds with a chance of "
+            f"The optimum is near {edge}, and a run there succeeds with a chance of "
             f"{found.success_chance:.0%}."
         )
     if found.on_bound:

@@ -72,9 +72,9 @@ def glitch_notice(glitches: tuple[Glitch, ...]) -> str:
     more = f" and {len(rows) - _MOST_NAMED:,} more" if len(rows) > _MOST_NAMED else ""
     return (
         f"Left out {counted(len(glitches), 'value')} of {listed(names)} as glitched, in "
-        f"{'rows' if len(rows) > 1 else 'row'} {', '.join(map(str, rows[:_MOST_NAMED]))}{more}: each is far from "
-        "what its neighbours predict. The reported errors are those of the other rows. Check those runs, "
-        "and set rows.glitches=keep if they are right."
+        f"{'rows' if len(rows) > 1 else 'row'} {', '.join(map(str, rows[:_MOST_NAMED]))}{more}: "
+        "each is far from what its neighbours predict. The reported errors are those of the other rows. "
+        "Check those runs, and set rows.glitches=keep if they are right."
     )
 
 
