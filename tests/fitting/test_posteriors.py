@@ -155,9 +155,11 @@ def test_the_stored_model_equals_the_live_one(kind, tmp_path):
     predictor = Predictor(stored[0], TargetTransform(0 * one, one, one), stored[1], 0 * one)
     schema = Schema((Column("a", "number"), Column("b", "number")), ("y",))
     write_model(SavedModel(schema, predictor, "auto", 30, 30, X[0], X[1], X[:1]), tmp_path / "model")
-    loaded = read_model(tmp_path / "model").predictor
-    torch.testing.assert_close(loaded.mean(NEW), posterior.mean(NEW))
-    torch.testing.assert_close(loaded.std(NEW)[:, 0].square(), posterior.variance(NEW), atol=1e-6, rtol=1e-5)
+    loaded = read_model(tmp_path / "model")
+    torch.testing.assert_close(loaded.predictor.mean(NEW), posterior.mean(NEW))
+    torch.testing.assert_close(
+        loaded.predictive.variance(NEW)[:, 0], posterior.variance(NEW), atol=1e-6, rtol=1e-5
+    )
 
 
 @pytest.mark.parametrize("fit", [lambda: ExactPosterior(LEARNED, ROWS), lambda: sparse(ROWS, centers=X)])

@@ -76,9 +76,22 @@ def test_a_twin_of_the_best_run_tells_noise_from_roughness(is_noisy):
         assert study.recommended is None
         return
     found = study.recommended
-    assert found.interval[0] < bowl(found.run) < found.interval[1] and bowl(found.run) < 1.15
     assert study.best["y"] < 0.8 < found.estimate <= found.estimate_at_best
     assert found.run == {name: column[found.index] for name, column in study.runs.items()}
+
+
+@pytest.mark.slow
+def test_the_estimate_is_nearer_the_truth_than_the_lucky_result_and_its_interval_holds():
+    misses, holds = [], []
+    for seed in range(10):
+        study = Study(SQUARE, "y", minimize="y", first_runs=40, seed=seed)
+        rows = study.ask(40)
+        study.tell(rows | {"y": bowl(rows) + np.random.default_rng(seed).normal(0, 0.3, 40)})
+        found = study.recommended
+        misses.append([found.estimate_at_best - bowl(study.best), study.best["y"] - bowl(study.best)])
+        holds.append(found.interval[0] < bowl(found.run) < found.interval[1])
+    of_estimate, of_result = np.abs(misses).mean(0)
+    assert of_estimate < of_result / 2 and sum(holds) >= 8
 
 
 @pytest.mark.slow

@@ -35,6 +35,9 @@ def noise_ratios(
     totals = variances + noises
     signals = (1 / totals) @ errors.square() / len(errors)
     losses = len(errors) / 2 * ((signals + 1e-300).log() + totals.log().mean(1, keepdim=True))
+    if fitted > variances.median():
+        # Noise is often larger at the edges, as v is. That is for the local scale, and no sign of less noise.
+        losses[(ratios < fitted).repeat(len(profiles))] = torch.inf
     distances = (ratios / ratios[-1]).log().abs().repeat(len(profiles))[:, None]
     # Between the two profiles of one ratio, the loss decides.
     excess = losses - losses.amin(0)

@@ -103,14 +103,17 @@ class NextRuns:
 
     @cached_property
     def _merits(self) -> np.ndarray:
-        """(runs,), lower is better. It is infinite for a run without results, or one beyond reach."""
+        """(runs,), lower is better. It is infinite for a run without results, beyond reach, or not passed."""
         merits = (self._columns[:, 0] + _PENALTY * self._goal.excess(self._columns)).numpy()
         is_allowed = self.space.allows(self._x.numpy()) & are_covered(self.space.ranges, self._inputs)
+        # A limit that is pass or fail has no column.
+        for limit in set(self.aims.target_limits) - set(self._goal.aims.target_limits):
+            is_allowed &= limit.holds(self.finished.T)
         return np.where(self._has_results & is_allowed, merits, np.inf)
 
     @cached_property
     def _ranking(self) -> np.ndarray:
-        """The runs with results that the search can reach, best first."""
+        """The runs whose merit is finite, best first."""
         return self._merits.argsort(kind="stable")[: np.isfinite(self._merits).sum()]
 
     def _twin(self) -> Tensor:
@@ -149,8 +152,10 @@ class NextRuns:
         axes[:, is_moving] = radius * np.linalg.inv(metric)
         if abs(axes).max() < _CONVERGED:
             return None
+        nearest = runs[model.nearest.numpy()]
+        to_beat = self._x[nearest[np.isfinite(self._merits[nearest])]]
         phase = _LocalPhase(
-            whole.with_goal(goal.of_columns(model.predictive), self._x[runs][model.nearest]),
+            whole.with_goal(goal.of_columns(model.predictive), to_beat),
             TrustRegion(self.space, places_of(ranges, best[None])[0], axes),
             lambda x: scaling(x) @ model.metric / radius,
         )

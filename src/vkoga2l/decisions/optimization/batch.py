@@ -82,10 +82,8 @@ class KrigingBeliever:
         return self.whole_space.space
 
     def with_goal(self, goal: Goal, runs: Tensor) -> "KrigingBeliever":
-        """A believer in another model, which knows only these `runs`, and no pending ones."""
-        is_allowed = torch.from_numpy(self.space.allows(runs.numpy()))
-        is_allowed &= torch.from_numpy(are_covered(self.space.ranges, self.space.decoded(runs.numpy())))
-        costs = _feasible_costs(goal, goal.values(runs)[is_allowed])
+        """A believer in another model, with these `runs` to beat and no pending ones."""
+        costs = _feasible_costs(goal, goal.values(runs))
         return replace(self, goal=goal, front=Front(costs[non_dominated(costs)]), pending=runs[:0])
 
     def pick(self, acquisition: Acquisition, region: Region | None = None) -> Tensor:
