@@ -159,10 +159,15 @@ def _light_rows_are_biased(ensemble: Ensemble) -> bool:
 
     The model has then ignored a region, and its errors there must count although the rows weigh little.
     """
-    rows, errors = ensemble.data.scored, ensemble.errors(BY_ROW)
+    leader, rows, errors = ensemble.leaders[0][0], ensemble.data.scored, ensemble.errors(BY_ROW)
+    if ensemble.data.validation.total:
+        # The validation rows may be too far apart to share an error. The fit hardly follows its light rows,
+        # so their residuals serve as well.
+        rows = leader.data.gathered(_MOST_ERRORS)
+        errors = rows.y - leader.posterior.mean(rows.x)
     assert rows.weights is not None
     light = rows.weights[:, 0].argsort(stable=True)[: min(rows.total // 4 + 1, _MOST_LIGHT_ROWS)]
-    z = ensemble.leaders[0][0].posterior.hyperparameters.embedding(rows.x)
+    z = leader.posterior.hyperparameters.embedding(rows.x)
     neighbours = torch.cdist(z[light], z).scatter_(1, light[:, None], torch.inf).argmin(1)
     agreement = (errors[light] * errors[neighbours]).sign().mean()
     return (
