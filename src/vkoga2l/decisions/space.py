@@ -13,7 +13,7 @@ from vkoga2l.problem.aims import Limit
 from vkoga2l.problem.formulas import Formula
 from vkoga2l.problem.given_ranges import by_position, given_range
 from vkoga2l.problem.input_limits import InputLimits
-from vkoga2l.problem.ranges import Bounds, Range, between, encoded_rows, values_at
+from vkoga2l.problem.ranges import Bounds, Range, are_covered, between, encoded_rows, values_at
 
 # A relation that stated equalities keep to within this much is theirs already.
 _IMPLIED = 1e-3
@@ -114,6 +114,10 @@ class Space:
         for number in self.given:
             allowed &= self.ranges[number].holds(values[:, number])
         return allowed
+
+    def can_reach(self, x: np.ndarray) -> np.ndarray:
+        """Whether a search could pick encoded rows: they are allowed, and lie within all the ranges."""
+        return self.allows(x) & are_covered(self.ranges, self.decoded(x))
 
 
 def _with_relation(limits: InputLimits, relation: list[float], schema: Schema) -> InputLimits:

@@ -17,7 +17,7 @@ from vkoga2l.heuristics import Heuristic
 from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.numerics.scaling import Scaling
 from vkoga2l.problem.aims import Aims
-from vkoga2l.problem.ranges import are_covered, encoded_rows, places_of
+from vkoga2l.problem.ranges import encoded_rows, places_of
 from vkoga2l.study.local_model import LocalModel
 from vkoga2l.study.noise import Noise, noise_of, twin_of
 
@@ -105,7 +105,7 @@ class NextRuns:
     def _merits(self) -> np.ndarray:
         """(runs,), lower is better. It is infinite for a run without results, beyond reach, or not passed."""
         merits = (self._columns[:, 0] + _PENALTY * self._goal.excess(self._columns)).numpy()
-        is_allowed = self.space.allows(self._x.numpy()) & are_covered(self.space.ranges, self._inputs)
+        is_allowed = self.space.can_reach(self._x.numpy())
         # A limit that is pass or fail has no column.
         for limit in set(self.aims.target_limits) - set(self._goal.aims.target_limits):
             is_allowed &= limit.holds(self.finished.T)

@@ -17,7 +17,7 @@ from vkoga2l.decisions.search import POOL, MultistartSearch
 from vkoga2l.decisions.space import Space
 from vkoga2l.heuristics import Heuristic
 from vkoga2l.model.success import Success
-from vkoga2l.problem.ranges import are_covered, coordinates_of, places_of
+from vkoga2l.problem.ranges import coordinates_of, places_of
 from vkoga2l.problem.space_filling import new_rows
 
 # Expected improvement seldom runs the predicted optimum itself, so the picks take turns with more trust.
@@ -58,8 +58,7 @@ class KrigingBeliever:
             least_margin = success.margin_for(_LEAST_SUCCESS * float(success.chance(space.at(pool)).max()))
         values = goal.values(x) if len(x) else x.new_zeros(0, len(goal.factors))
         # The prediction at a run that failed, or that the search cannot reach, is no result to beat.
-        is_reachable = space.allows(known) & are_covered(space.ranges, space.decoded(known))
-        allowed = torch.from_numpy(is_reachable) & likely_to_succeed(success, x, space.at(pool))
+        allowed = torch.from_numpy(space.can_reach(known)) & likely_to_succeed(success, x, space.at(pool))
         order = (values[:, 0] + 1e3 * goal.excess(values) + 1e6 * ~allowed).argsort(stable=True)
         costs = _feasible_costs(goal, values[allowed])
         front, leaders = Front(costs[on_front := non_dominated(costs)]), x[order[:4]]
