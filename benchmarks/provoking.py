@@ -60,6 +60,9 @@ def ridges_and_spikes(folders: Folders, seed: int) -> Iterator[Problem]:
         yield split(f"ridge/{inputs}", x, along + np.sin(3 * along) + 0.2 * noise, rows)
         yield split(f"heavy tails/{inputs}", x, x[:, 0] + 0.2 * generator.standard_t(2.5, len(x)), rows)
         yield split(f"peak/{inputs}", x, np.exp(-3 * (x[:, :3] ** 2).sum(1)) + 0.03 * noise, rows)
+    x = generator.uniform(-1, 1, (1120, 16))
+    y = 0.1 * x[:, 0] + 0.02 * generator.normal(size=len(x)) + (generator.random(len(x)) < 0.05)
+    yield split("spikes", x, y, 120, parameters={"options": {"rows.glitches": "keep"}})
 
 
 def scarce_rows(folders: Folders, seed: int) -> Iterator[Problem]:
@@ -173,7 +176,6 @@ PROVOKING = {
     "NONLINEAR_TRIGGER": short_studies,
     "SETTLED": nearly_exact,
     "REOPENING": refined,
-    "SLOW_REFINEMENT": refined,
     "VALUES_START": some_gradients,
     "BEYOND_RANGE": beyond_the_range,
     "FEW_GROUPS": few_curves,

@@ -33,7 +33,6 @@ class Heuristic(Enum):
     DEEP_DROP = "Stop training the deep layer once it is unlikely to win."
     PROJECTION = "Refine a nearly exact model by variable projection."
     REOPENING = "Lengthen the shortest rows of A before refinement."
-    SLOW_REFINEMENT = "Lower the learning rate of refinement when there are few rows for each center."
 
     EVENED_START = "With many inputs, start A with each stretched where its derivative is large."
     DIRECTIONS_START = "Start A along the directions in which the gradients vary."
@@ -57,6 +56,7 @@ class Heuristic(Enum):
 
     TRUSTING_PICKS = "Let most picks towards a goal shrink the model's deviations."
     LOCAL_PHASE = "Let a study pick most runs from a local model around its best run."
+    WHOLE_MODEL_ON_LIMITS = "Where nearby runs miss a limit, search the trust region with the whole model."
     TWIN_RUN = "Where the fit finds noise, run the best design again to see whether the solver has any."
     MIDDLE_FIRST = "Begin a study with the design in the middle of its ranges."
     WAVES = "With few rows for each input, let some draws for yields and indices vary along any input."

@@ -12,6 +12,8 @@ from vkoga2l.settings.choices import HIGHEST_ORDER, MOST_BUMPS, ScalingKind, Str
 from vkoga2l.settings.user_parts import UserParts
 from vkoga2l.settings.values import Amount, Count, Fraction, Positive, Section, Several, Whole
 
+_MANY_ROWS_FOR_A_DEEP_LAYER = 6000
+
 
 class ScalingSettings(Section):
     inputs: ScalingKind
@@ -277,6 +279,10 @@ class Settings(Section):
         changed._parts = self._parts._replace(**given)
         return changed
 
+    def refines_deep_layer(self, rows: int) -> bool:
+        """Whether a table is too large for the deep layer to fit its rows. Only then does refinement gain."""
+        return self.refines and rows > _MANY_ROWS_FOR_A_DEEP_LAYER
+
     def for_deep_layer(self, rows: int) -> "Settings":
         """With the deep layer, and with its own optimizer and schedule for `rows` in place of those of A."""
         steps = min(self.deep.steps_per_epoch, math.ceil(self.deep.passes * rows / self.deep.batch_size))
@@ -285,6 +291,9 @@ class Settings(Section):
             "stack": 1,
             "tolerance": 0.0,
         }
+        if self.refines_deep_layer(rows):
+            # There the layer cannot memorize the rows, and gains from twice as many steps of half the size.
+            schedule |= {"epochs": 2 * self.deep.epochs, "learning_rate": self.deep.learning_rate / 2}
         changes: dict[str, Section] = {
             "layer": LayerSettings(kind="deep"),
             "rippa": self.rippa.model_copy(update=schedule),

@@ -14,14 +14,6 @@ from vkoga2l.numerics.greedy import CenterSet
 from vkoga2l.numerics.networks import DeepNetwork
 from vkoga2l.settings.fit import Settings
 
-# With fewer rows than this for each center, a deep layer has fitted them, and refinement gains nothing.
-_ROWS_PER_CENTER_OF_A_DEEP_LAYER = 12
-
-
-def refinement_pays(is_deep: bool, centers: int, rows: int) -> bool:
-    """With a center for every other row, moving them has nothing left to gain."""
-    return (_ROWS_PER_CENTER_OF_A_DEEP_LAYER if is_deep else 2) * centers < rows
-
 
 def on_centers(
     learned: Hyperparameters,
@@ -33,6 +25,8 @@ def on_centers(
 ) -> Candidate:
     """Steps 3 and 4, on as many of the selected centers as are wanted."""
 
+    is_deep = isinstance(learned.embedding.network, DeepNetwork)
+
     def points(size: int) -> InducingPoints:
         scales = None if inverse_scales is None else inverse_scales[:size]
         return InducingPoints(learned, center_set.centers[:size], scales)
@@ -42,7 +36,8 @@ def on_centers(
 
     def refined(size: int) -> Candidate:
         moved = points(size)
-        if refinement_pays(isinstance(learned.embedding.network, DeepNetwork), size, data.total):
+        # With a center for every other row, moving them has nothing left to gain.
+        if 2 * size < data.total and (not is_deep or settings.refines_deep_layer(data.fitting.total)):
             moved = refine(moved, data, settings, runtime)
         return solve(moved, center_set, data, settings, runtime)
 

@@ -13,7 +13,7 @@ from vkoga2l.fitting.folds import BY_GROUP, BY_ROW
 from vkoga2l.fitting.hyperparameters import Hyperparameters
 from vkoga2l.fitting.selection import score_table
 from vkoga2l.fitting.sizing import meets_target
-from vkoga2l.fitting.strategies.vkoga.centers import on_centers, refinement_pays
+from vkoga2l.fitting.strategies.vkoga.centers import on_centers
 from vkoga2l.fitting.strategies.vkoga.review import ReviewedModule
 from vkoga2l.fitting.strategies.vkoga.training import trained
 from vkoga2l.fitting.training_data import TrainingData
@@ -24,6 +24,8 @@ from vkoga2l.settings.fit import Settings
 
 # The linear model that the deep layer has to beat gets at most these centers and steps of refinement.
 _RIVAL_CENTERS, _RIVAL_STEPS = 500, 45
+# A deep layer that has fitted its rows needs only a quarter of the centers, but at least this many.
+_FEWEST_CENTERS = 128
 # A larger budget gains the linear model less than this factor.
 _GAIN_OF_A_BUDGET = 3.0
 # The validation rows have chosen the deep layer's epoch, so its errors there are a little too small.
@@ -84,7 +86,12 @@ def _rival_mae(linear: Candidate, best_score: float) -> float:
 def _deep_candidates(
     data: TrainingData, settings: Settings, runtime: Runtime, start: Tensor | None, rival: float
 ) -> list[Candidate]:
-    will_be_refined = settings.refines and refinement_pays(True, _RIVAL_CENTERS, data.total)
+    will_be_refined = settings.refines_deep_layer(data.fitting.total)
+    if not will_be_refined and not settings.greedy.target_error:
+        centers = min(settings.greedy.max_centers, max(_FEWEST_CENTERS, settings.greedy.max_centers // 4))
+        settings = settings.model_copy(
+            update={"greedy": settings.greedy.model_copy(update={"max_centers": centers})}
+        )
     module = ReviewedModule(settings, start, rival, will_be_refined)
     # A run that diverges proposes nothing. The curves of the greedy pass stay those of the linear layer.
     with suppress(FactorizationError, torch.linalg.LinAlgError):
