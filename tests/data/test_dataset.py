@@ -7,7 +7,7 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from vkoga2l.data.dataset import TableSource, from_arrays, split_rows
+from vkoga2l.data.dataset import TableSource, from_arrays, load_table, split_rows
 from vkoga2l.data.schema import Column, Schema
 from vkoga2l.errors import InputError
 
@@ -168,3 +168,18 @@ def test_arrays_are_copied_and_left_alone():
 def test_bad_arrays(x, y, message):
     with pytest.raises(InputError, match=message):
         from_arrays(x, y)
+
+
+def test_columns_can_be_named_by_a_pattern(tmp_path):
+    path = tmp_path / "runs.csv"
+    path.write_text(
+        "v,w,V1,V2,W*,W1\n" + "".join(f"{n},{n % 3},{n * n},{-n},{n % 5},{n % 7}\n" for n in range(20))
+    )
+
+    def schema(**keys):
+        return load_table(TableSource.from_mapping({"path": path} | keys), 0).schema
+
+    assert schema(target="V*").targets == ("V1", "V2") and schema(target="W*").targets == ("W*",)
+    assert [one.name for one in schema(target="V1", drop="W?").inputs] == ["v", "w", "V2"]
+    with pytest.raises(InputError, match=r"no column 'U\*'"):
+        schema(target="U*")

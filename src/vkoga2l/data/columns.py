@@ -1,17 +1,21 @@
 """Which columns of a table are targets, and which may be inputs."""
 
+import re
 from collections.abc import Sequence
 
 from vkoga2l.data.schema import Schema
 from vkoga2l.data.source import ColumnKey, TableSource
 from vkoga2l.errors import InputError
 from vkoga2l.tables.cells import Table
-from vkoga2l.tables.names import match_names, no_such_column
+from vkoga2l.tables.names import fold, match_names, no_such_column
 from vkoga2l.wording import counted, listed, setting, shown
 
 
 def find_columns(table: Table, keys: Sequence[ColumnKey], key: str) -> list[int]:
-    """The positions of the columns that setting `data.<key>` lists. A name goes before a number."""
+    """The positions of the columns that setting `data.<key>` lists.
+
+    A name goes before a number, and before a pattern such as V*.
+    """
     positions = []
     for wanted in keys:
         text = str(wanted).strip()
@@ -26,6 +30,9 @@ def find_columns(table: Table, keys: Sequence[ColumnKey], key: str) -> list[int]
         if position is None:
             # Hydra reads the name [run number] as a list, and passes on what is inside the brackets.
             (position,) = match_names([f"[{text}]"], table.names)
+        if position is None and (matching := _matching(text, table.names)):
+            positions += matching
+            continue
         if position is None:
             message = f"data.{key}: {no_such_column(text, table.names, table.origin)}"
             if not table.named and not table.default_targets:
@@ -33,6 +40,15 @@ def find_columns(table: Table, keys: Sequence[ColumnKey], key: str) -> list[int]
             raise InputError(message)
         positions.append(position)
     return list(dict.fromkeys(positions))
+
+
+def _matching(pattern: str, names: Sequence[str]) -> list[int]:
+    """The names that fit, where * is any text and ? is one character. Letter case counts if any name fits."""
+    for spelling in (str, fold):
+        expression = re.escape(spelling(pattern)).replace(r"\*", ".*").replace(r"\?", ".")
+        if found := [n for n, name in enumerate(names) if re.fullmatch(expression, spelling(name))]:
+            return found
+    return []
 
 
 def find_targets(table: Table, keys: Sequence[ColumnKey] | None) -> list[int]:
