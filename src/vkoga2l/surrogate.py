@@ -4,7 +4,7 @@ import copy
 import os
 import warnings
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -247,6 +247,7 @@ class ModelMethods:
         subject_to: Limits = None,
         bounds: Bounds = None,
         chance: float | None = None,
+        tolerances: Mapping[Any, str] | None = None,
         n: int = 10,
         seed: int = 0,
     ) -> "Optimum | list[Optimum]":
@@ -260,6 +261,9 @@ class ModelMethods:
             else its training range.
         chance : if it is given, a run of the design succeeds and meets the limits with at least this chance.
             Otherwise the limits hold for the prediction, and a run may miss them half of the time.
+        tolerances : how the parts scatter around the design, as in {"span": "normal(0.5%)"}. The `chance` is
+            then the yield, and an objective is its mean over the parts. Without an objective, the design has
+            the highest yield.
         n : the most designs to return on a front.
         seed : decides where the search starts.
 
@@ -268,9 +272,12 @@ class ModelMethods:
         An Optimum, whose docstring lists its fields. Several objectives give a list of them.
         """
         from vkoga2l.decisions.optimization.optimum import optimize
+        from vkoga2l.problem.tolerances import Tolerances
 
-        aims = Aims.parse(self._fitted().schema, minimize, maximize, subject_to)
-        found = optimize(_for_autograd(self._fitted()), aims, bounds, seed, chance, n)
+        saved = _for_autograd(self._fitted())
+        aims = Aims.parse(saved.schema, minimize, maximize, subject_to)
+        scatter = Tolerances.of(saved.schema, aims, tolerances, chance)
+        found = optimize(saved, aims, bounds, seed, chance, n, scatter)
         if infeasible := [one for one in found if not one.feasible]:
             warnings.warn(infeasible[0].notices[0], stacklevel=2)
         return found if len(aims.objectives) > 1 else found[0]

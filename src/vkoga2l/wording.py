@@ -69,3 +69,8 @@ def decimals_for(margin: float, most: int = 15) -> int:
 def percent(share: float, margin: float = 0.01) -> str:
     """A share as a percentage, with the digits that its `margin` of error supports."""
     return f"{share:.{max(0, decimals_for(100 * margin, 4))}%}"
+
+
+def yield_text(share: float) -> str:
+    """A yield from a few thousand samples, with enough digits to show how rare a miss is."""
+    return "above 99.9%" if share > 0.9999 else percent(share, min(0.05, 1 - share))

@@ -255,7 +255,7 @@ def test_a_fit_that_throws_and_a_table_that_cannot_be_written_do_not_end_the_stu
     assert cli(*study(tmp_path, runs=1)).code == 0
     (tmp_path / "out/runs.csv").unlink()
     (tmp_path / "out/runs.csv").mkdir()
-    monkeypatch.setattr("vkoga2l.study.study.fit", lambda *_: 1 / 0)
+    monkeypatch.setattr("vkoga2l.study.run_fit.fit", lambda *_: 1 / 0)
     result = cli(*study(tmp_path, runs=7, first_runs=5))
     assert result.code == 0 and "has 7 runs" in result.out and (tmp_path / "out/report.html").exists()
     assert result.err.count("fill space instead") == result.err.count("runs.csv is out of date") == 1

@@ -3,7 +3,7 @@
 import os
 import sys
 from argparse import Namespace
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -64,12 +64,17 @@ def study_of(arguments: Namespace) -> StudyFile | None:
 
 def bounds_for(schema: Schema, arguments: Namespace) -> dict[str, Any]:
     """The ranges of --study, and those of --bound in their place."""
-    names, study = [column.name for column in schema.inputs], study_of(arguments)
-    given = by_name(arguments.bound, names)
-    replaced = set(match_names(list(given), names))
-    stated = {bound.name: bound for bound in study.ranges} if study else {}
+    study = study_of(arguments)
+    return with_those_of_study(
+        schema, arguments.bound, {one.name: one for one in study.ranges} if study else {}
+    )
+
+
+def with_those_of_study(schema: Schema, words: Sequence[str], stated: Mapping[str, Any]) -> dict[str, Any]:
+    """The values of words such as span=8:12 by input, and those that a study has `stated` for the others."""
+    names = [column.name for column in schema.inputs]
+    given = by_name(words, names)
+    replaced = set(match_names(list(given), names)) - {None}
     return {
-        name: bound
-        for name, bound in stated.items()
-        if match_names([name], names)[0] not in replaced - {None}
+        name: one for name, one in stated.items() if match_names([name], names)[0] not in replaced
     } | given

@@ -7,17 +7,25 @@ from typing import Any
 
 import numpy as np
 
-from vkoga2l.commands.arguments import bounds_for, read_whole, refuse_overwriting, study_of, tell
+from vkoga2l.commands.arguments import (
+    bounds_for,
+    read_whole,
+    refuse_overwriting,
+    study_of,
+    tell,
+    with_those_of_study,
+)
 from vkoga2l.decisions.optimization import optimum
 from vkoga2l.decisions.optimization.suggestions import Suggestions
 from vkoga2l.errors import InputError
 from vkoga2l.jobs.progress import progress_bar
 from vkoga2l.model.storage.file import model_file, read_model
 from vkoga2l.problem.aims import Aims
+from vkoga2l.problem.tolerances import Tolerances
 from vkoga2l.surrogate import Surrogate
 from vkoga2l.tables.names import distinct_names
 from vkoga2l.tables.writing import write_csv
-from vkoga2l.wording import counted
+from vkoga2l.wording import counted, yield_text
 
 _MOST_TARGETS_SHOWN = 20
 
@@ -26,9 +34,14 @@ def optimize(arguments: Namespace) -> None:
     refuse_overwriting(arguments.output, model_file(arguments.model), arguments.study)
     saved = read_model(arguments.model)
     aims, bounds = Aims.parse(saved.schema, **_aims(arguments)), bounds_for(saved.schema, arguments)
-    if not aims.objectives:
+    study, chance = study_of(arguments), arguments.chance
+    if study and chance is None:
+        chance = study.chance
+    given = with_those_of_study(saved.schema, arguments.tolerance, study.tolerances if study else {})
+    tolerances = Tolerances.of(saved.schema, aims, given, chance)
+    if not aims.objectives and not tolerances:
         raise InputError("name a target or a formula with --minimize or --maximize")
-    found = optimum.optimize(saved, aims, bounds, arguments.seed, arguments.chance, arguments.n)
+    found = optimum.optimize(saved, aims, bounds, arguments.seed, chance, arguments.n, tolerances)
     first = found[0]
     names = distinct_names([*first.inputs, *first.targets, *(f"{name}_std" for name in first.std)])
     rows = [[*one.inputs.values(), *one.targets.values(), *one.std.values()] for one in found]
@@ -43,8 +56,12 @@ def optimize(arguments: Namespace) -> None:
         low, high = first.interval[name]
         print(f"{name} = {first.targets[name]:.6g} (95%: {low:.6g} to {high:.6g})", file=sys.stderr)
     for text, value in first.objectives.items():
-        if text not in first.targets:
+        if tolerances:
+            print(f"The mean of {text} over the tolerances is {value:.6g}.", file=sys.stderr)
+        elif text not in first.targets:
             print(f"{text} = {value:.6g}", file=sys.stderr)
+    if tolerances:
+        print(f"The yield is {yield_text(first.chance)}, the model's error included.", file=sys.stderr)
     if first.feasible:
         tell("note", first.notices)
     else:

@@ -119,6 +119,13 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
         "--chance", type=float, help="the least chance to succeed and meet the limits, as in 0.95"
     )
     optimize.add_argument(
+        "--tolerance",
+        action="append",
+        default=[],
+        metavar="NAME=TOLERANCE",
+        help="as in 'span=normal(0.5%%)'; may be repeated. The chance is then the yield",
+    )
+    optimize.add_argument(
         "-n", type=int, default=10, help="how many designs on a front (default: %(default)s)"
     )
     _add_files(optimize, reads=False)

@@ -7,13 +7,18 @@ from pathlib import Path
 
 import numpy as np
 
-from vkoga2l.commands.arguments import read_whole, refuse_clashing_outputs, study_of, tell
+from vkoga2l.commands.arguments import (
+    read_whole,
+    refuse_clashing_outputs,
+    study_of,
+    tell,
+    with_those_of_study,
+)
 from vkoga2l.decisions.propagation import propagation
 from vkoga2l.files import write_atomically
 from vkoga2l.model.storage.file import model_file, read_model
 from vkoga2l.problem.aims import Aims
 from vkoga2l.problem.distributions import JointDistribution
-from vkoga2l.problem.ranges import by_name
 from vkoga2l.reporting.propagation_report import propagation_html, summary_sentences
 from vkoga2l.tables.writing import write_csv
 from vkoga2l.wording import counted
@@ -27,7 +32,9 @@ def propagate(arguments: Namespace) -> None:
     names = [column.name for column in saved.schema.inputs]
     samples, at = (name and read_whole(name, arguments, names) for name in (arguments.samples, arguments.at))
     ranges = {bound.name: bound for bound in study.ranges} if study else None
-    distribution = JointDistribution.of(saved.schema, by_name(arguments.inputs, names), samples, at, ranges)
+    tolerances = study.tolerances if study and at is not None and samples is None else {}
+    inputs = with_those_of_study(saved.schema, arguments.inputs, tolerances)
+    distribution = JointDistribution.of(saved.schema, inputs, samples, at, ranges)
     aims = Aims.parse(
         saved.schema, subject_to=[*(study.limits if study else ()), *(arguments.subject_to or ())]
     )

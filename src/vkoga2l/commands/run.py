@@ -10,7 +10,7 @@ from vkoga2l.study.study_file import read_study
 def run(arguments: Namespace) -> None:
     file, home = read_study(arguments.study), Path(arguments.study).absolute().parent
     # A mistake in the file is reported before torch loads.
-    _ = file.problem, file.command(home)
+    _ = file.problem, file.command(home), file.input_templates(home)
     with importing():
         from vkoga2l.study.driver import Driver
 

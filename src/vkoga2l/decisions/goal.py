@@ -1,7 +1,7 @@
 """The aims of a user as functions of a model: costs to make small, and excesses to keep at most zero."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache, reduce
 from typing import NamedTuple
 
@@ -46,6 +46,7 @@ class Goal:
     """
 
     conditions: Conditions
+    success: Success | None  # That a run gives the targets, and meets the limits that are pass or fail.
     predictive: Predictive  # Of the targets that are involved, and no others.
     formulas: tuple[Formula | None, ...]  # None for a column that is one target.
     targets: Tensor  # For such a column, its target in `predictive`.
@@ -54,6 +55,7 @@ class Goal:
     # Where a formula finds its inputs among the encoded ones, and its targets among those of `predictive`.
     input_positions: dict[int, int]
     target_positions: dict[int, int]
+    success_margin: float = field(default=-math.inf, kw_only=True)  # The least that a good design has.
 
     @classmethod
     def of(cls, saved: SavedModel, aims: Aims, sample: Tensor) -> "Goal":
@@ -81,6 +83,7 @@ class Goal:
         )
         goal = cls(
             conditions,
+            conditions.success,
             predictive,
             kept,
             targets,
@@ -109,11 +112,6 @@ class Goal:
         return self.conditions.other_aims
 
     @property
-    def success(self) -> Success | None:
-        """That a run gives the targets that are involved, and meets the limits that are pass or fail."""
-        return self.conditions.success
-
-    @property
     def count(self) -> int:
         """The number of costs."""
         return len(self.aims.objectives)
@@ -126,6 +124,12 @@ class Goal:
         """(…,): by how much the limits are missed, in all."""
         return values[..., self.count :].relu().sum(-1)
 
+    def lacking_success(self, x: Tensor) -> Tensor:
+        """(rows,): by how much the margin of success falls short of `success_margin`."""
+        if self.success is None or self.success_margin == -math.inf or not len(x):
+            return x.new_zeros(len(x))
+        return (self.success_margin - self.success.margin(x)).relu()
+
     def conditioned_on(self, x: Tensor, y: Tensor | None = None) -> "Goal":
         """The goal after more runs, as in `Predictive.conditioned_on`."""
         return replace(self, predictive=self.predictive.conditioned_on(x, y))
@@ -133,7 +137,9 @@ class Goal:
     def of_columns(self, predictive: Predictive) -> "Goal":
         """The same aims, for a `predictive` distribution whose targets are this goal's columns."""
         ones, targets = torch.ones_like(self.factors), torch.arange(len(self.factors), device="cpu")
-        return Goal(self.conditions, predictive, (None,) * len(ones), targets, ones, 0 * ones, {}, {})
+        formulas = (None,) * len(ones)
+        goal = Goal(self.conditions, self.success, predictive, formulas, targets, ones, 0 * ones, {}, {})
+        return replace(goal, success_margin=self.success_margin)
 
     def outlook(self, x: Tensor, trust: float = 1.0) -> Outlook:
         """At encoded rows, with the function's deviations divided by `trust`. Errors count as normal.

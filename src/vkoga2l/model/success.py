@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -78,7 +79,14 @@ class JointSuccess:
         return torch.stack([model.chance(x) for model in self.models]).prod(0)
 
 
-Success = SuccessModel | JointSuccess
+class Success(Protocol):
+    """What decisions ask of a SuccessModel, or of several together."""
+
+    def margin(self, x: Tensor) -> Tensor: ...
+
+    def margin_for(self, chance: float) -> float: ...
+
+    def chance(self, x: Tensor) -> Tensor: ...
 
 
 def jointly(models: Sequence[SuccessModel]) -> Success | None:

@@ -191,7 +191,7 @@ def _marginal(column: Column, given: Any, center: float | None) -> Marginal:
         if all(":" in item for item in given.split(",")):
             return _weighted(column, dict(item.rsplit(":", 1) for item in given.split(",")))
     elif isinstance(given, str) and (call := _CALL.fullmatch(given)):
-        return _parsed(column, call[1].lower(), call[2].split(","), center)
+        return parsed_marginal(column, call[1].lower(), call[2].split(","), center)
     elif hasattr(given, "rvs") or hasattr(given, "icdf"):
         return _from_scipy(column, given)
     return _uniform(given_range(column, given))
@@ -213,7 +213,7 @@ def _weighted(column: Column, weights: Mapping[Any, Any]) -> Marginal:
     return Marginal(text, lambda places: values[np.searchsorted(shares.cumsum()[:-1], places, "right")])
 
 
-def _parsed(column: Column, family: str, words: list[str], center: float | None) -> Marginal:
+def parsed_marginal(column: Column, family: str, words: list[str], center: float | None) -> Marginal:
     """From text such as normal(5,0.1), or normal(2%) around a `center`."""
     of_input = shown(f"{family}({','.join(words)})") + f" for {shown(column.name)}"
     if family not in _FORMS:

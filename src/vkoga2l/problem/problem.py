@@ -11,6 +11,7 @@ from vkoga2l.data.schema import Schema
 from vkoga2l.errors import InputError
 from vkoga2l.problem.aims import Aims, Limits, Objectives
 from vkoga2l.problem.ranges import Range, are_covered, range_of, schema_of
+from vkoga2l.problem.tolerances import Tolerances
 from vkoga2l.tables.cells import Table
 from vkoga2l.tables.names import match_names, no_such_column, tidy
 from vkoga2l.wording import counted, listed, shown
@@ -26,6 +27,8 @@ class Problem:
     ranges: tuple[Range, ...]
     schema: Schema
     aims: Aims
+    tolerances: Tolerances | None = None
+    along: str = ""  # If a run's results are a curve: the column that varies along it.
 
     @classmethod
     def of(
@@ -35,26 +38,51 @@ class Problem:
         minimize: Objectives = None,
         maximize: Objectives = None,
         subject_to: Limits = None,
+        tolerances: Mapping[str, str] | None = None,
+        chance: float | None = None,
+        along: str = "",
     ) -> "Problem":
         """Read it as the user wrote it. Anything amiss is an InputError."""
         ranges = ranges_of(inputs)
         named = [tidy(str(name)) for name in ([targets] if isinstance(targets, str) else targets or ())]
         if not named:
             raise InputError("targets must name at least one result of a run")
-        names = [bound.name for bound in ranges] + named
+        names = [bound.name for bound in ranges] + named + ([tidy(along)] if along else [])
         if "" in names or len(set(names)) < len(names):
             raise InputError(f"every input and target needs a different name, but they are {listed(names)}")
         aims = Aims.parse(schema := schema_of(ranges, named), minimize, maximize, subject_to)
-        if aims.target_limits and not aims.objectives:
-            raise InputError("limits on targets need something to minimize or to maximize")
-        return cls(ranges, schema, aims)
+        scatter = Tolerances.of(schema, aims, tolerances, chance)
+        if along and (aims.columns or scatter):
+            raise InputError(
+                "a study of curves has no single value to optimize or to limit; leave out `along` and have "
+                "the solver give such values, or use `vkoga2l optimize` on the study's model"
+            )
+        if chance is not None and not scatter:
+            raise InputError(
+                "chance is the yield under tolerances, so give those too, as in span: normal(0.5%)"
+            )
+        if aims.target_limits and not aims.objectives and not scatter:
+            raise InputError("limits on targets need something to minimize or to maximize, or tolerances")
+        if scatter and len(aims.objectives) > 1:
+            raise InputError("a study with tolerances takes one objective at most; make the others limits")
+        return cls(ranges, schema, aims, scatter, tidy(along))
 
     def with_columns(self, ranges: Sequence[Range], targets: Sequence[str]) -> "Problem":
         """The same aims, for the inputs in another order, and for `targets` that include the needed ones."""
         objectives, limits = self.aims.objectives, (*self.aims.target_limits, *self.aims.input_limits)
         minimize, maximize = ([one.text for one in objectives if one.sign == sign] for sign in (1, -1))
         texts = list(dict.fromkeys(limit.text for limit in limits))
-        return Problem.of({bound.name: bound for bound in ranges}, targets, minimize, maximize, texts)
+        tolerances, chance = {}, None
+        if self.tolerances:
+            tolerances = {self.names[number]: one.text for number, one in self.tolerances.by_input.items()}
+            chance = self.tolerances.chance
+        inputs = {bound.name: bound for bound in ranges}
+        return Problem.of(inputs, targets, minimize, maximize, texts, tolerances, chance, self.along)
+
+    def for_targets(self, targets: Sequence[str], runs: np.ndarray) -> tuple["Problem", np.ndarray]:
+        """The problem and its `runs` with only these `targets`, which include the needed ones."""
+        columns = [*range(len(self.ranges)), *map(self.names.index, targets)]
+        return self.with_columns(self.ranges, targets), runs[:, columns]
 
     @property
     def names(self) -> list[str]:
@@ -73,12 +101,17 @@ class Problem:
         """(rows, inputs), from columns that are found by name."""
         return self._checked(table, self._parsed_inputs(table), np.arange(len(table)))
 
+    @property
+    def result_names(self) -> list[str]:
+        """The targets. For curves, the column along them comes first."""
+        return [self.along, *self.schema.targets] if self.along else list(self.schema.targets)
+
     def runs_in(self, table: Table) -> np.ndarray:
-        """(rows, inputs + targets), from columns that are found by name. A missing result is NaN.
+        """(rows, inputs + result_names), from columns that are found by name. A missing result is NaN.
 
         Rows with a category that the study does not list are left out, with a notice in the `table`.
         """
-        parsed, targets = self._parsed_inputs(table), _columns(table, self.schema.targets)
+        parsed, targets = self._parsed_inputs(table), _columns(table, self.result_names)
         is_unlisted = np.any([(one == UNSEEN) & (one.dtype.kind == "i") for one in parsed], 0)
         rows = np.arange(len(table)) if is_unlisted.all() else np.flatnonzero(~is_unlisted)
         if len(rows) < len(table):
@@ -115,14 +148,17 @@ class Problem:
         name, value = self.schema.targets[is_lacking.argmax()], results[is_lacking.argmax()]
         return f"it gave no value for {shown(name)}" if np.isnan(value) else f"it gave {name} = {value:g}"
 
+    def is_eligible(self, runs: np.ndarray) -> np.ndarray:
+        """(rows,): whether a run has its results and lies in the ranges, so that it may be the best."""
+        return self.is_inside(runs) & ~self.has_failed(runs)
+
     def is_inside(self, runs: np.ndarray) -> np.ndarray:
         """(rows,): whether a run's inputs lie in their ranges."""
         return are_covered(self.ranges, runs[:, : len(self.ranges)])
 
     def costs(self, runs: np.ndarray) -> np.ndarray:
         """(rows, objectives), lower is better. It is NaN where a run failed, or misses a limit or a range."""
-        is_eligible = self.is_inside(runs) & ~self.has_failed(runs)
-        return np.where(is_eligible[:, None], self.aims.costs(runs), np.nan)
+        return np.where(self.is_eligible(runs)[:, None], self.aims.costs(runs), np.nan)
 
     def _parsed_inputs(self, table: Table) -> list[np.ndarray]:
         found = _columns(table, self.names[: len(self.ranges)])

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from vkoga2l.errors import InputError
+from vkoga2l.study.curves import runs_among
 from vkoga2l.study.folder import TABLE, StudyFolder
-from vkoga2l.study.results import digest_of, holds_targets, read_results
-from vkoga2l.study.run import Run, State
+from vkoga2l.study.run import Run, State, last_values
 from vkoga2l.study.supervisor import RESULTS, exit_record
 from vkoga2l.wording import counted, listed
 
@@ -37,11 +37,11 @@ def take_corrections(folder: StudyFolder, existing: Mapping[str, np.ndarray]) ->
 def _check_added_targets(folder: StudyFolder, added: list[str], existing: Mapping[str, np.ndarray]) -> None:
     """A gap in an added target would teach the model that a good design fails."""
     for run in folder.in_state(State.FINISHED):
-        path = folder.folder_of(run) / RESULTS
+        path = folder.folder_of(run)
         if run.is_brought_in:
             is_held, origin = bool(existing) and run.source in ("", *existing), run.source or "its table"
         else:
-            is_held, origin = run.is_control or holds_targets(path, added, folder.problem), str(path)
+            is_held, origin = run.is_control or folder.reader.holds(path, added), str(path / RESULTS)
         if not is_held:
             raise InputError(
                 f"the targets have changed, but run {run.number} has no result for {listed(added)}. "
@@ -52,32 +52,35 @@ def _check_added_targets(folder: StudyFolder, added: list[str], existing: Mappin
 def _updated(folder: StudyFolder, run: Run, has_new_targets: bool) -> Run:
     """The run with its results read again if they have changed, and judged by the present aims."""
     problem, path = folder.problem, folder.folder_of(run)
-    digest = digest_of(path / RESULTS)
+    digest = folder.reader.digest(path)
     record = exit_record(path, run.token)
     has_solver_finished = bool(record and not record["reason"])
-    if digest and (digest != run.digest or (has_solver_finished and (has_new_targets or run.reason))):
-        return replace(run.with_results(*read_results(path / RESULTS, problem, run.inputs)), digest=digest)
-    results = np.full(len(problem.schema.targets), np.nan)
-    stored = run.row[len(run.inputs) :][: len(results)]
-    results[: len(stored)] = stored
-    reason = problem.failure_reason(results)
+    # A changed pattern must not make a result of what a solver printed before it failed.
+    has_changed = digest != run.digest and (has_solver_finished or (path / RESULTS).exists())
+    if digest and (has_changed or (has_solver_finished and (has_new_targets or run.reason))):
+        results, reason, _ = folder.reader.read(path, run.inputs)
+        return replace(run.with_results(results, reason), digest=digest)
+    width = len(problem.result_names if run.curve else problem.schema.targets)
+    results = np.full((*run.results.shape[:-1], width), np.nan)
+    results[..., : run.results.shape[-1]] = run.results[..., :width]
+    reason = problem.failure_reason(last_values(results))
     return run.with_results(results, run.reason if reason and run.reason else reason)
 
 
 def _bring_in(folder: StudyFolder, existing: Mapping[str, np.ndarray]) -> Iterator[str]:
     """Make the runs that were brought in agree with their tables, in which a run is found by its inputs."""
-    problem, count = folder.problem, len(folder.problem.ranges)
+    problem = folder.problem
     unmatched, corrected = defaultdict(list), []
     for run in folder.runs.values():
         if not run.is_control:
             unmatched[tuple(run.inputs)].append(run)
     for source, rows in existing.items():
-        for row in rows:
-            inputs, results = row[:count].tolist(), row[count:]
+        for inputs, results in runs_among(problem, rows):
             same = unmatched[tuple(inputs)]
             # It has its results from the start, so that a kill cannot leave it to be run.
-            stated = Run(0, inputs).with_results(results, problem.failure_reason(results))
-            fields: dict[str, Any] = {"targets": stated.targets, "reason": stated.reason, "source": source}
+            stated = Run(0, inputs).with_results(results, problem.failure_reason(last_values(results)))
+            fields: dict[str, Any] = {key: getattr(stated, key) for key in ("targets", "curve", "reason")}
+            fields["source"] = source
             if not same:
                 folder.add(inputs, is_brought_in=True, **fields)
             elif (run := same.pop(0)).is_brought_in and replace(run, **fields) != run:

@@ -18,6 +18,7 @@ FORMAT_VERSION = 2
 class StudyDescription:
     inputs: list[dict[str, Any]]
     targets: list[str]
+    along: str = ""
     format_version: int = FORMAT_VERSION
     last_number: int = 0  # The highest that a run has had, also if it is gone.
     restarts: int = 0  # How often all runs had failed, so that the study began with another design.
@@ -27,7 +28,7 @@ class StudyDescription:
     @classmethod
     def of(cls, problem: Problem) -> "StudyDescription":
         inputs = [{key: value for key, value in asdict(bound).items() if value} for bound in problem.ranges]
-        return cls(inputs, list(problem.schema.targets))
+        return cls(inputs, list(problem.schema.targets), problem.along)
 
     @classmethod
     def read(cls, path: Path) -> "StudyDescription":
@@ -61,6 +62,12 @@ class StudyDescription:
                     f"{before.in_words if before else 'no input'}, and is {now.in_words if now else 'gone'}. "
                     f"Change it back, or choose another folder and bring in its runs with `existing: {table}`"
                 )
+        # Runs that were refused for being curves are read again.
+        if self.along and self.along != problem.along:
+            raise InputError(
+                f"the study in {table.parent} is of curves along {shown(self.along)}; keep that, "
+                "or choose another folder"
+            )
         if gone := [name for name in self.targets if name not in problem.schema.targets]:
             raise InputError(
                 f"the targets have changed since the study in {table.parent} began: add {listed(gone)} "

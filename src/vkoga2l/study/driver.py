@@ -17,11 +17,12 @@ from vkoga2l.study.planner import Planner
 from vkoga2l.study.progress import StudyProgress
 from vkoga2l.study.run import Run, State
 from vkoga2l.study.slurm import SlurmLauncher
-from vkoga2l.study.study_file import StudyFile
-from vkoga2l.study.supervisor import LOG
+from vkoga2l.study.study_file import StudyFile, as_list
+from vkoga2l.study.supervisor import INPUTS, LOG
+from vkoga2l.study.templates import unused_inputs
 from vkoga2l.tables.combining import read_tables
 from vkoga2l.tables.options import ReadOptions
-from vkoga2l.wording import counted
+from vkoga2l.wording import counted, listed
 
 _POLL_SECONDS = 0.02
 # The seconds before each further start of a run whose machinery has failed. After the last, the study stops.
@@ -35,8 +36,9 @@ class Driver:
         if file.runs is None:
             raise InputError("the study needs a budget, as in `runs: 80`")
         self.file, self.home, self.budget = file, home, file.runs
-        self.folder = StudyFolder(output, file.problem)
-        self.planner, self.progress = Planner(file, self.folder), StudyProgress(self.folder, self.budget)
+        self.folder = StudyFolder(output, file.problem, file.patterns)
+        self.planner, self.templates = Planner(file, self.folder, home), file.input_templates(home)
+        self.progress = StudyProgress(self.folder, self.budget)
         self.launcher: Launcher = LocalLauncher(file.command(home), file.timeout)
         if file.slurm is not None:
             logs = self.folder.path / "slurm"
@@ -57,7 +59,7 @@ class Driver:
                 self.launcher.stop()
                 raise
             self._check_why_it_ended()
-            self.progress.conclude(self.planner)
+            self.progress.conclude(self.planner, self.file.seed)
 
     @property
     def _runs(self) -> list[Run]:
@@ -74,6 +76,13 @@ class Driver:
     def _resume(self, retry_failed: bool) -> None:
         folder, progress = self.folder, self.progress
         progress.begin(self.file.ranges)
+        is_given_table = any(INPUTS in word for word in self.file.command(self.home))
+        if (
+            self.templates
+            and not is_given_table
+            and (unused := unused_inputs(self.templates, self.file.ranges))
+        ):
+            progress.warn(f"No template uses {listed(unused)}, so the solver may not see it.")
         if folder.description.targets == list(folder.problem.schema.targets):
             # Before any run changes, a table that differs from the runs can only be the user's work.
             progress.write_table()
@@ -98,7 +107,7 @@ class Driver:
     def _existing_rows(self) -> dict[str, np.ndarray]:
         """The runs in each table under `existing`."""
         problem, rows = self.folder.problem, {}
-        for name in [self.file.existing] if isinstance(self.file.existing, str) else self.file.existing:
+        for name in as_list(self.file.existing):
             table = read_tables([self.home / os.path.expanduser(name)], ReadOptions(), problem.names)
             rows[name] = problem.runs_in(table)
             for notice in table.notices:
@@ -135,7 +144,7 @@ class Driver:
         return None if inputs is None else self.folder.add(inputs)
 
     def _start(self, run: Run) -> None:
-        path = self.folder.folder_of(self.folder.save(replace(run, started_at=time.time())))
+        path = self.folder.prepare(self.folder.save(replace(run, started_at=time.time())), self.templates)
         try:
             self.launcher.start(path, run.token)
         except OSError as error:
@@ -193,4 +202,7 @@ class Driver:
 
 def _failure(run: Run, path: Path, log: str) -> str:
     """The end of a sentence on why a run failed, and one more with the end of its `log`."""
-    return f"failed because {run.reason}." + (f" {path / LOG} ends with: {log.rstrip('.')}." if log else "")
+    log = " ".join(log.split())
+    if not log or log in run.reason:
+        return f"failed because {run.reason.rstrip('.')}."
+    return f"failed because {run.reason}. {path / LOG} ends with: {log.rstrip('.')}."

@@ -5,7 +5,7 @@ import io
 import json
 import shutil
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
@@ -18,24 +18,27 @@ from vkoga2l.compat.study_folders import restarts_in, upgraded_run
 from vkoga2l.errors import InputError
 from vkoga2l.files import ensure_writable, write_atomically
 from vkoga2l.problem.problem import Problem
+from vkoga2l.study.curves import points_of
 from vkoga2l.study.description import FORMAT_VERSION, StudyDescription
-from vkoga2l.study.results import digest_of
+from vkoga2l.study.patterns import OutputPattern, end_of
+from vkoga2l.study.results import ResultsReader, digest_of
 from vkoga2l.study.run import Run, State
-from vkoga2l.study.supervisor import INPUTS, LOG, RESULTS, RUN
+from vkoga2l.study.supervisor import INPUTS, LOG, OUTPUTS, RESULTS, RUN
+from vkoga2l.study.templates import InputTemplate, write_templates
 from vkoga2l.tables.names import distinct_names
 from vkoga2l.tables.writing import write_csv
 from vkoga2l.wording import listed
 
 STUDY, TABLE, MODEL, REPORT = "study.json", "runs.csv", "model.safetensors", "report.html"
+SAMPLES, CALIBRATION = "samples.csv", "calibration.html"
 _RUNS, _CONTROLS = "runs", "controls"
-_LOG_BYTES = 600
 
 
 class StudyFolder:
     """`problem` is the stated one, with its columns in the order that the folder has."""
 
-    def __init__(self, path: Path, problem: Problem) -> None:
-        self.path, self.problem = path.absolute(), problem
+    def __init__(self, path: Path, problem: Problem, patterns: Mapping[str, OutputPattern]) -> None:
+        self.path, self.problem, self._patterns = path.absolute(), problem, patterns
         self.description = StudyDescription.of(problem)
         self.runs: dict[int, Run] = {}
 
@@ -57,6 +60,10 @@ class StudyFolder:
                 self._read()
             self.save_description()
             yield
+
+    @property
+    def reader(self) -> ResultsReader:
+        return ResultsReader(self.problem, self._patterns)
 
     @property
     def ended(self) -> list[Run]:
@@ -92,6 +99,14 @@ class StudyFolder:
         self.runs[run.number] = run
         return run
 
+    def prepare(self, run: Run, templates: Sequence[InputTemplate]) -> Path:
+        """Fill in the templates for an attempt at this run, and return its folder."""
+        path = self.folder_of(run)
+        write_templates(templates, self.problem.ranges, run.inputs, path)
+        if self._patterns:
+            write_atomically(path / OUTPUTS, json.dumps([one.file for one in self._patterns.values()]))
+        return path
+
     def save_description(self) -> None:
         self.description.write(self.path / STUDY)
 
@@ -105,18 +120,17 @@ class StudyFolder:
 
     def end_of_log(self, run: Run) -> str:
         """The last lines that the solver printed."""
-        if not (path := self.folder_of(run) / LOG).exists():
-            return ""
-        with path.open("rb") as log:
-            log.seek(max(0, path.stat().st_size - _LOG_BYTES))
-            return "".join(
-                char if char.isprintable() else " " for char in log.read().decode(errors="replace")
-            ).strip()
+        return end_of(self.folder_of(run) / LOG)
 
     def write_table(self) -> Path | None:
         """Write runs.csv. If a user has changed it, their version is kept, at the path that is returned."""
         runs = self.ended
-        columns = self.problem.as_columns(self.rows_of(runs))
+        rows, positions = self.rows_of(runs), np.arange(len(runs))
+        if self.problem.along:
+            rows, positions = points_of(self.problem, runs, np.full(1, np.nan))
+        inputs, results = np.hsplit(rows, [len(self.problem.ranges)])
+        columns = self.problem.as_columns(inputs)
+        columns |= zip(self.problem.result_names, results.T, strict=True)
         more = {
             "run": np.array([run.number for run in runs], dtype=int),
             "status": np.array([run.state.value for run in runs], dtype=str),
@@ -127,7 +141,18 @@ class StudyFolder:
         table, copy = self.path / TABLE, None
         if (found := digest_of(table)) not in ("", self.description.table_digest):
             shutil.copyfile(table, copy := self.path / f"runs-edited-{found[:6]}.csv")
-        write_csv([dict(zip(names, [*columns.values(), *more.values()], strict=True))], table)
+        write_csv(
+            [
+                dict(
+                    zip(
+                        names,
+                        [*columns.values(), *(cells[positions] for cells in more.values())],
+                        strict=True,
+                    )
+                )
+            ],
+            table,
+        )
         self.description.table_digest = digest_of(table)
         self.save_description()
         if copy and found == self.description.table_digest:
@@ -145,6 +170,11 @@ class StudyFolder:
         described.last_number = max([described.last_number, *numbers])
         found = [self._read_run(path) for path in folders if path.name.isdecimal() and (path / RUN).exists()]
         self.runs = {run.number: run for run in sorted(found, key=lambda run: run.number)}
+        if described.along != self.problem.along and self.in_state(State.FINISHED):
+            raise InputError(
+                f"the runs in {self.path} are no curves; leave out `along`, or choose another folder"
+            )
+        described.along = self.problem.along
 
     def _read_run(self, folder: Path) -> Run:
         try:

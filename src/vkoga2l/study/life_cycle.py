@@ -12,9 +12,8 @@ import numpy as np
 from vkoga2l.study import outages
 from vkoga2l.study.folder import StudyFolder
 from vkoga2l.study.launchers import Ending
-from vkoga2l.study.results import digest_of, read_results
 from vkoga2l.study.run import Run, State
-from vkoga2l.study.supervisor import RESULTS, exit_record
+from vkoga2l.study.supervisor import exit_record
 
 
 def collect(folder: StudyFolder, run: Run, ending: Ending) -> Run:
@@ -26,9 +25,9 @@ def collect(folder: StudyFolder, run: Run, ending: Ending) -> Run:
     if record is None:
         return run
     results, reason = np.full(len(problem.schema.targets), np.nan), record["reason"]
-    digest = digest_of(path / RESULTS)
+    digest = folder.reader.digest(path)
     if not reason:
-        results, reason = read_results(path / RESULTS, problem, run.inputs)
+        results, reason, _ = folder.reader.read(path, run.inputs)
     started_at, seconds = record.get("started_at", run.started_at), record.get("seconds")
     # After a full disk or an outage, a success counts and a failure does not.
     if reason and (record.get("is_disk_full") or started_at < folder.description.outage_until):

@@ -12,11 +12,12 @@ from vkoga2l.decisions.goal import Goal, involved_targets
 from vkoga2l.decisions.optimization.acquisition import expected_improvement
 from vkoga2l.decisions.optimization.batch import KrigingBeliever, acquisition_for
 from vkoga2l.decisions.optimization.regions import TrustRegion
+from vkoga2l.decisions.robust_goal import RobustGoal
 from vkoga2l.decisions.space import Space
 from vkoga2l.heuristics import Heuristic
 from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.numerics.scaling import Scaling
-from vkoga2l.problem.aims import Aims
+from vkoga2l.problem.problem import Problem
 from vkoga2l.problem.ranges import encoded_rows, places_of
 from vkoga2l.study.local_model import LocalModel
 from vkoga2l.study.noise import Noise, noise_of, twin_of
@@ -32,14 +33,14 @@ _RADII = (0.1, 2.0)
 # The local phase has converged when its trust region is within this share of every range.
 _CONVERGED = 3e-5
 # In ranking the runs, missing the limits by one spread weighs as much as this many spreads of the cost.
-_PENALTY = 10.0
+_PENALTY = 3.0
 _SAMPLE_ROWS = 256
 
 
 @dataclass
 class NextRuns:
     saved: SavedModel
-    aims: Aims  # They have an objective.
+    problem: Problem  # It has an objective, and the model's targets.
     space: Space
     finished: np.ndarray  # (runs, inputs + the model's targets), with NaN for a missing result.
     fitted_runs: int  # The model was fitted to so many of the first, and is conditioned on the others.
@@ -57,9 +58,13 @@ class NextRuns:
         local = None if may_repeat else self._local_phase(whole)
         for turn in range(len(known) + len(picks[0]), len(known) + count):
             cycle, step = divmod(turn, len(_LOCAL_TURNS) + 1)
-            x = local.pick(*_LOCAL_TURNS[step]) if local and step < len(_LOCAL_TURNS) else picks[0][:0]
+            x = local.pick(step) if local and step < len(_LOCAL_TURNS) else picks[0][:0]
             if not len(x):
-                x = whole.pick(acquisition_for(cycle if local else turn))
+                # With noise, trusting picks would pile up on a predicted optimum that is itself uncertain.
+                acquisition = (
+                    expected_improvement if may_repeat else acquisition_for(cycle if local else turn)
+                )
+                x = whole.pick(acquisition)
             if not len(x):
                 break
             picks.append(x)
@@ -80,7 +85,9 @@ class NextRuns:
     def _y(self) -> Tensor:
         """(runs, involved targets), standardized."""
         y = torch.from_numpy(self.finished[:, len(self.space.ranges) :])
-        return self.saved.predictor.transform.to_standard(y)[:, involved_targets(self.saved, self.aims)]
+        return self.saved.predictor.transform.to_standard(y)[
+            :, involved_targets(self.saved, self.problem.aims)
+        ]
 
     @cached_property
     def _has_results(self) -> np.ndarray:
@@ -88,7 +95,12 @@ class NextRuns:
 
     @cached_property
     def _goal(self) -> Goal:
-        goal = Goal.of(self.saved, self.aims, self.space.at(self.space.limits.pool(_SAMPLE_ROWS, self.seed)))
+        aims, sample = self.problem.aims, self.space.at(self.space.limits.pool(_SAMPLE_ROWS, self.seed))
+        if tolerances := self.problem.tolerances:
+            robust = RobustGoal.with_tolerances(self.saved, aims, tolerances, sample)
+            goal: Goal = robust.with_margin_for(tolerances.chance)
+        else:
+            goal = Goal.of(self.saved, aims, sample)
         return goal.conditioned_on(self._x[self.fitted_runs :], self._y[self.fitted_runs :])
 
     @cached_property
@@ -104,10 +116,11 @@ class NextRuns:
     @cached_property
     def _merits(self) -> np.ndarray:
         """(runs,), lower is better. It is infinite for a run without results, beyond reach, or not passed."""
-        merits = (self._columns[:, 0] + _PENALTY * self._goal.excess(self._columns)).numpy()
+        missed = self._goal.excess(self._columns) + self._goal.lacking_success(self._x)
+        merits = (self._columns[:, 0] + _PENALTY * missed).numpy()
         is_allowed = self.space.can_reach(self._x.numpy())
         # A limit that is pass or fail has no column.
-        for limit in set(self.aims.target_limits) - set(self._goal.aims.target_limits):
+        for limit in set(self.problem.aims.target_limits) - set(self._goal.aims.target_limits):
             is_allowed &= limit.holds(self.finished.T)
         return np.where(self._has_results & is_allowed, merits, np.inf)
 
@@ -154,8 +167,12 @@ class NextRuns:
             return None
         nearest = runs[model.nearest.numpy()]
         to_beat = self._x[nearest[np.isfinite(self._merits[nearest])]]
+        # Limits that nearby runs miss decide where the optimum is, and the whole model knows them better.
+        is_on_a_limit = bool(goal.excess(self._columns[nearest[-2 * len(metric) :]]).any())
+        if not (is_on_a_limit and Heuristic.WHOLE_MODEL_ON_LIMITS.is_on):
+            goal = goal.of_columns(model.predictive)
         phase = _LocalPhase(
-            whole.with_goal(goal.of_columns(model.predictive), to_beat),
+            whole.with_goal(goal, to_beat),
             TrustRegion(self.space, places_of(ranges, best[None])[0], axes),
             lambda x: scaling(x) @ model.metric / radius,
         )
@@ -197,9 +214,15 @@ class _LocalPhase:
     region: TrustRegion
     coordinates: Callable[[Tensor], Tensor]  # Of encoded rows. The region is their unit ball.
 
-    def pick(self, radius: float, trust: float) -> Tensor:
+    def pick(self, turn: int) -> Tensor:
+        """The first turn keeps the goal's margin of success. The others find out where runs begin to fail."""
+        (radius, trust), believer = _LOCAL_TURNS[turn], self.believer
+        if turn == 0:
+            believer = replace(
+                believer, least_margin=max(believer.least_margin, believer.goal.success_margin)
+            )
         region = replace(self.region, axes=radius * self.region.axes)
-        return self.believer.pick(partial(expected_improvement, trust=trust), region)
+        return believer.pick(partial(expected_improvement, trust=trust), region)
 
     def believe_if_near(self, x: Tensor) -> None:
         """Count a row (1, d) as running. The local model knows nothing of one that is far away."""

@@ -13,9 +13,14 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from vkoga2l.decisions.goal import involved_targets
+from vkoga2l.decisions.pareto import non_dominated
 from vkoga2l.model.predictive import Predictive
+from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.problem.aims import Aims
-from vkoga2l.problem.ranges import Range, coordinates_of, shortened, values_at
+from vkoga2l.problem.problem import Problem
+from vkoga2l.problem.ranges import Range, coordinates_of, encoded_rows, shortened, values_at
+from vkoga2l.reporting.study_report import BestEstimate
 
 # A twin is up to this share of each range away, since some solvers seed their noise with their inputs.
 _TWIN_STEP = 1e-5
@@ -75,7 +80,37 @@ def twin_of(ranges: tuple[Range, ...], values: np.ndarray, seed: int) -> np.ndar
     return np.where([bound.count == np.inf for bound in ranges], moved, values)
 
 
-def objective_interval(
+def best_estimate(saved: SavedModel, problem: Problem, runs: np.ndarray) -> BestEstimate | None:
+    """The run whose one objective is best by the model, or None if the fit finds no noise."""
+    if len(problem.aims.objectives) != 1 or problem.tolerances:
+        return None
+    problem, runs = problem.for_targets(saved.schema.targets, runs)
+    aims, is_eligible, (values, y) = (
+        problem.aims,
+        problem.is_eligible(runs),
+        np.hsplit(runs, [len(problem.ranges)]),
+    )
+    x, targets = torch.from_numpy(encoded_rows(problem.ranges, values)), involved_targets(saved, aims)
+    results = saved.predictor.transform.to_standard(torch.from_numpy(y))[:, targets]
+    known = values[is_eligible], x[is_eligible], results[is_eligible]
+    if (
+        not is_eligible.any()
+        or noise_of(saved.predictive.only(targets), problem.ranges, *known) == Noise.NONE
+    ):
+        return None
+    predicted = np.hstack([values, saved.predictor.mean(x).numpy()])
+    if not len(best := non_dominated(np.where(is_eligible[:, None], aims.costs(predicted), np.nan))):
+        return None
+    estimates, luckiest = aims.objectives[0].formula(predicted.T), non_dominated(problem.costs(runs))
+    return BestEstimate(
+        int(best[0]),
+        float(estimates[best[0]]),
+        _objective_interval(saved.predictive, aims, values[best[0]], x[best]),
+        float(estimates[luckiest[0]]) if len(luckiest) else None,
+    )
+
+
+def _objective_interval(
     predictive: Predictive, aims: Aims, values: np.ndarray, x: Tensor
 ) -> tuple[float, float]:
     """The 95% interval of the one objective without the noise, at a design (inputs,) that is encoded as x."""

@@ -11,13 +11,17 @@ from torch.utils.tensorboard import SummaryWriter
 
 from vkoga2l.errors import InputError
 from vkoga2l.files import write_atomically
+from vkoga2l.model.saved_model import SavedModel
+from vkoga2l.model.storage.file import write_model
 from vkoga2l.problem.ranges import Range
-from vkoga2l.reporting.study_report import BestEstimate, StudyFindings, study_html
-from vkoga2l.study.doubts import doubts_about
-from vkoga2l.study.folder import MODEL, REPORT, TABLE, StudyFolder
+from vkoga2l.reporting.calibration_report import calibration_html, summary_sentences
+from vkoga2l.reporting.study_report import StudyFindings, study_html
+from vkoga2l.study.findings import findings_of
+from vkoga2l.study.folder import CALIBRATION, MODEL, REPORT, SAMPLES, TABLE, StudyFolder
 from vkoga2l.study.planner import Planner
 from vkoga2l.study.run import Run
-from vkoga2l.wording import counted
+from vkoga2l.tables.writing import write_csv
+from vkoga2l.wording import counted, shown
 
 
 class StudyProgress:
@@ -26,6 +30,7 @@ class StudyProgress:
     def __init__(self, folder: StudyFolder, budget: int) -> None:
         self._folder, self._budget = folder, budget
         self._warned: set[str] = set()
+        self._lacking: set[str] = set()
 
     def __enter__(self) -> None:
         self._board = SummaryWriter(str(self._folder.path / "tensorboard"))
@@ -71,8 +76,14 @@ class StudyProgress:
             return
         self.write_table()
         findings, done = self._findings(), sum(one.is_in_budget for one in self._folder.ended)
-        outcome = f"failed: {run.reason}" if run.reason else f"gave {findings.results_text(run.row)}"
+        if run.reason:
+            outcome = f"failed: {run.reason.rstrip('.')}"
+        elif run.curve:
+            outcome = f"gave a curve of {counted(len(run.curve), 'point')}"
+        else:
+            outcome = f"gave {findings.results_text(run.row)}"
         _say(f"[{done}/{self._budget}] Run {run.number} {outcome}. {findings.best_sentence()}".rstrip())
+        self._warn_of_gaps(run)
         for sentence in findings.doubts:
             self.warn(sentence)
         for tag, value in findings.scalars().items():
@@ -92,44 +103,46 @@ class StudyProgress:
                 "results.csv in its folder. To drop it, delete that folder. To add runs, use `existing`."
             )
 
-    def conclude(self, planner: Planner) -> None:
-        """Write the model and the report, and print the summary."""
-        folder, findings, written, errors = self._folder, self._findings(), [TABLE, REPORT], {}
+    def conclude(self, planner: Planner, seed: int) -> None:
+        """Write the model, the report and any calibration, and print the summary."""
+        folder, findings, written = self._folder, self._findings(), [TABLE, REPORT]
+        errors: dict[str, float] = {}
         if (made := sum(run.is_in_budget for run in folder.ended)) < self._budget:
             self.note(f"The ranges hold no more new designs, so the study ends after {counted(made, 'run')}.")
+        for name in (SAMPLES, CALIBRATION) if planner.match else ():
+            (folder.path / name).unlink(missing_ok=True)
         try:
-            planner.study.model.save(folder.path / MODEL)
-            written, errors = [*written, MODEL], planner.study.errors
-            findings = replace(findings, estimate=_best_estimate(planner))
+            saved, errors = planner.fitted()
+            write_model(saved, folder.path / MODEL)
+            findings, written = self._findings(saved), [*written, MODEL]
         except Exception as error:
             # Whatever has gone wrong in the fit, the runs are still worth their report.
             self.warn(f"There is no model, since {error if isinstance(error, InputError) else repr(error)}.")
             (folder.path / MODEL).unlink(missing_ok=True)
-        write_atomically(folder.path / REPORT, study_html(findings, errors))
-        print(*findings.summary(), *findings.doubts, f"In {folder.path}: {', '.join(written)}", sep="\n")
+        logs = {run.number: folder.end_of_log(run) for run in folder.ended if run.reason}
+        write_atomically(folder.path / REPORT, study_html(replace(findings, log_ends=logs), errors))
+        print(*findings.summary(), *findings.doubts, sep="\n")
+        if planner.match and MODEL in written:
+            found, measured = planner.match.calibrated(saved, seed)
+            write_csv([found.samples], folder.path / SAMPLES)
+            write_atomically(folder.path / CALIBRATION, calibration_html(found, saved, measured))
+            print(*summary_sentences(found, measured), *found.notices, sep="\n")
+            written += [SAMPLES, CALIBRATION]
+        print(f"In {folder.path}: {', '.join(written)}")
 
-    def _findings(self) -> StudyFindings:
-        problem, runs = self._folder.problem, self._folder.ended
-        rows, numbers = self._folder.rows_of(runs), np.array([run.number for run in runs], dtype=int)
-        return StudyFindings(
-            problem.ranges,
-            problem.schema,
-            problem.aims,
-            rows,
-            problem.costs(rows),
-            numbers,
-            [run.reason for run in runs],
-            doubts_about(problem, rows, numbers),
-        )
+    def _findings(self, saved: SavedModel | None = None) -> StudyFindings:
+        folder, runs = self._folder, self._folder.ended
+        numbers, reasons = np.array([run.number for run in runs], dtype=int), [run.reason for run in runs]
+        return findings_of(folder.problem, folder.rows_of(runs), numbers, reasons, saved)
 
-
-def _best_estimate(planner: Planner) -> BestEstimate | None:
-    if (found := planner.study.recommended) is None:
-        return None
-    # The study was told the runs as they ended, and the findings hold them by their numbers.
-    numbers = planner.told_numbers
-    index = sorted(numbers).index(numbers[found.index])
-    return BestEstimate(index, found.estimate, found.interval, found.estimate_at_best)
+    def _warn_of_gaps(self, run: Run) -> None:
+        """Say once for each target why a finished run lacks it."""
+        if run.reason or None not in (run.targets or ()):
+            return
+        for name, remark in self._folder.reader.read(self._folder.folder_of(run), run.inputs).remarks.items():
+            if name not in self._lacking:
+                self._lacking.add(name)
+                self.warn(f"Run {run.number} has no value of {shown(name)}: {remark.rstrip('.')}.")
 
 
 def _say(line: str) -> None:

@@ -8,7 +8,6 @@ A run stays pending when the machinery fails: an interrupt, a lost node, a refus
 Its number and its inputs never change, and no other run of the study ever gets that number.
 """
 
-import math
 import time
 import uuid
 from dataclasses import dataclass, field, replace
@@ -35,6 +34,8 @@ class Run:
     inputs: list[float]
     targets: list[float | None] | None = None  # None while it is pending.
     reason: str = ""  # Why it failed.
+    # In a study of curves: its points, as in curves.py. Each of the targets is then the last value.
+    curve: list[list[float | None]] | None = None
     seconds: float | None = None
     is_brought_in: bool = False
     source: str = ""  # The table that it was brought in from.
@@ -67,11 +68,27 @@ class Run:
         """(inputs + targets,), for a run that has ended."""
         return np.array([*self.inputs, *(self.targets or ())], dtype=float)
 
+    @property
+    def results(self) -> np.ndarray:
+        """Its curve (points, 1 + targets) if it has one, and else its targets."""
+        return np.array(self.curve or self.targets or [], dtype=float)
+
     def with_results(self, results: np.ndarray, reason: str) -> "Run":
-        """The run as finished, or as failed if there is a `reason`."""
-        targets = [None if math.isnan(value) else value for value in results.tolist()]
-        return replace(self, targets=targets, reason=reason)
+        """The run as finished, or as failed if there is a `reason`. The `results` may be a curve."""
+        curve = _with_nulls(results) if results.ndim == 2 else None
+        return replace(self, targets=_with_nulls(last_values(results)), reason=reason, curve=curve or None)
 
     def again(self) -> "Run":
         """The same design as a pending run. The earlier attempt's record no longer counts."""
-        return replace(self, targets=None, reason="", seconds=None, digest="", token=_new_token())
+        return replace(self, targets=None, curve=None, reason="", seconds=None, digest="", token=_new_token())
+
+
+def last_values(results: np.ndarray) -> np.ndarray:
+    """(targets,): the `results`, or for a curve the last value that each target has."""
+    if results.ndim == 1:
+        return results
+    return np.array([np.append(np.nan, column[~np.isnan(column)])[-1] for column in results.T[1:]])
+
+
+def _with_nulls(values: np.ndarray) -> list:
+    return np.where(np.isnan(values), np.array(None), values).tolist()

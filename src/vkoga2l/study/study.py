@@ -1,8 +1,8 @@
 """Ask and tell: the loop of fitting and suggesting, for runs that the user makes."""
 
+import os
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -10,41 +10,38 @@ import numpy as np
 import torch
 from scipy.spatial import KDTree
 
-from vkoga2l.data.dataset import Dataset
-from vkoga2l.decisions.goal import involved_targets
 from vkoga2l.decisions.optimization.suggestions import Suggestions
 from vkoga2l.decisions.pareto import non_dominated
 from vkoga2l.decisions.space import Space
-from vkoga2l.engine.runtime import Runtime
 from vkoga2l.errors import InputError
-from vkoga2l.fitting.pipeline import fit
+from vkoga2l.files import write_atomically
 from vkoga2l.fitting.preparation.bounds import stated_ranges
-from vkoga2l.fitting.preparation.prepare import prepare
 from vkoga2l.heuristics import Heuristic
 from vkoga2l.model.saved_model import SavedModel
-from vkoga2l.problem.aims import Aims, Limits, Objectives
+from vkoga2l.problem.aims import Limits, Objectives
 from vkoga2l.problem.given_ranges import by_position, given_range
 from vkoga2l.problem.input_limits import InputLimits
 from vkoga2l.problem.problem import Problem
-from vkoga2l.problem.ranges import Range, coordinates_of, encoded_rows, schema_of
+from vkoga2l.problem.ranges import Range, coordinates_of, encoded_rows
 from vkoga2l.problem.space_filling import check_whole, new_rows, space_filling, with_the_middle
+from vkoga2l.reporting.study_report import StudyFindings, study_html
 from vkoga2l.settings.loading import settings_for_arrays
+from vkoga2l.snippets import snippet
 from vkoga2l.study.doubts import doubts_about
+from vkoga2l.study.findings import findings_of
 from vkoga2l.study.next_runs import NextRuns
-from vkoga2l.study.noise import Noise, Recommendation, noise_of, objective_interval
+from vkoga2l.study.noise import Recommendation, best_estimate
+from vkoga2l.study.robust import robust_costs, runs_for_the_yield
+from vkoga2l.study.run_fit import GROWTH_FOR_A_REFIT, fit_runs, is_modelled, result_counts
 from vkoga2l.surrogate import Surrogate
 from vkoga2l.tables.cells import Table
 from vkoga2l.tables.reading.frames import as_table
 from vkoga2l.wording import counted, shown
 
-# A study states its limits, so none are guessed. A run that stands out may be the best, so it stays.
-_OPTIONS = {"rows.rules": "none", "rows.glitches": "keep"}
 # A told row is an asked one if no input differs by more than this share of its range.
 _SAME = 1e-3
-# The results of a target with which a fit is possible, and with which it can beat filling space.
-_LEAST_FOR_A_FIT, _LEAST_RESULTS = 2, 4
-# `ask` fits anew once the runs have grown by this share. Until then it conditions the last fit on them.
-_GROWTH_FOR_A_REFIT = 0.1
+# The results of a target with which a fit can beat filling space.
+_LEAST_RESULTS = 4
 
 
 class Study:
@@ -57,10 +54,16 @@ class Study:
     minimize, maximize : a target or a formula. Several ask for a Pareto front, and none for a model that is
         accurate everywhere.
     subject_to : limits, as in ["lift>=1.2", "hole<=0.6*height"].
+    tolerances, chance : how the parts scatter, as in {"span": "normal(0.5%)"}, and the yield that a design
+        must have. The objective is then its mean over the parts. Without an objective, the aim is the
+        highest yield.
     seed : decides the first runs and the searches.
     first_runs : how many runs fill space before a model is fitted. None means twice the inputs, plus two.
     options : configuration keys of the fit, as for TwoLayerRegressor.
     """
+
+    # How many runs the model was fitted to. A study that an earlier release pickled lacks it.
+    _fitted_runs = 0
 
     def __init__(
         self,
@@ -70,22 +73,25 @@ class Study:
         maximize: Objectives = None,
         subject_to: Limits = None,
         *,
+        tolerances: Mapping[str, str] | None = None,
+        chance: float | None = None,
         seed: int = 0,
         first_runs: int | None = None,
         options: Mapping[str, Any] | None = None,
     ) -> None:
-        self._problem = problem = Problem.of(inputs, targets, minimize, maximize, subject_to)
+        self._problem = problem = Problem.of(
+            inputs, targets, minimize, maximize, subject_to, tolerances, chance
+        )
         self._first_runs = max(6, 2 * len(problem.ranges) + 2) if first_runs is None else first_runs
         check_whole("first_runs", self._first_runs, 1)
         check_whole("the seed", seed, 0)
         if problem.aims.input_limits:
             # This refuses limits that no design can meet.
             InputLimits(problem.ranges, problem.aims.input_limits).pool(4096, seed)
-        self._seed, self._options = seed, _OPTIONS | dict(options or {})
+        self._seed, self._options = seed, dict(options or {})
         stated_ranges(settings_for_arrays("auto", self._options)[0].transform, problem.schema)
         self._finished, self._running = np.empty((0, len(problem.names))), np.empty((0, len(problem.ranges)))
         self._fitted: SavedModel | None = None
-        self._fitted_runs = 0
         self._errors: dict[str, float] = {}
 
     def ask(self, n: int = 1, fixed: Mapping[str, Any] | None = None) -> dict[str, np.ndarray]:
@@ -147,11 +153,19 @@ class Study:
 
     @property
     def best(self) -> dict[str, Any] | list[dict[str, Any]] | None:
-        """The best finished run that keeps the ranges and limits, by name, or None. For several objectives,
-        a list of the runs on the Pareto front. For a noisy solver, see `recommended`."""
-        if not (count := len(self._problem.aims.objectives)):
+        """The best finished run that keeps the ranges and limits, by name, or None.
+
+        For several objectives, it is a list of the runs on the Pareto front. With tolerances, it is the best
+        run whose design has the yield by the model. For a noisy solver, see `recommended`.
+        """
+        problem, count = self._problem, len(self._problem.aims.objectives)
+        if problem.tolerances and self._has_enough_results():
+            costs = robust_costs(self._model(), problem, self._finished)[0]
+        elif problem.tolerances or not count:
             return None
-        rows = self._by_name(non_dominated(self._problem.costs(self._finished)))
+        else:
+            costs = problem.costs(self._finished)
+        rows = self._by_name(non_dominated(costs))
         return rows if count > 1 else next(iter(rows), None)
 
     @property
@@ -160,36 +174,11 @@ class Study:
 
         It is None if the fit finds no noise, as `best` can then be trusted.
         """
-        problem = self._problem
-        if len(problem.aims.objectives) != 1 or not self._has_enough_results():
+        if len(self._problem.aims.objectives) != 1 or not self._has_enough_results():
             return None
-        saved, is_eligible = (
-            self._model(),
-            problem.is_inside(self._finished) & ~problem.has_failed(self._finished),
-        )
-        aims, (values, y) = self._aims_for(saved), np.hsplit(self._runs_for(saved), [len(problem.ranges)])
-        x, targets = torch.from_numpy(encoded_rows(problem.ranges, values)), involved_targets(saved, aims)
-        results = saved.predictor.transform.to_standard(torch.from_numpy(y))[:, targets]
-        known = values[is_eligible], x[is_eligible], results[is_eligible]
-        if (
-            not is_eligible.any()
-            or noise_of(saved.predictive.only(targets), problem.ranges, *known) == Noise.NONE
-        ):
+        if (found := best_estimate(self._model(), self._problem, self._finished)) is None:
             return None
-        predicted = np.hstack([values, saved.predictor.mean(x).numpy()])
-        if not len(best := non_dominated(np.where(is_eligible[:, None], aims.costs(predicted), np.nan))):
-            return None
-        estimates, luckiest = (
-            aims.objectives[0].formula(predicted.T),
-            non_dominated(problem.costs(self._finished)),
-        )
-        return Recommendation(
-            self._by_name(best)[0],
-            int(best[0]),
-            float(estimates[best[0]]),
-            objective_interval(saved.predictive, aims, values[best[0]], x[best]),
-            float(estimates[luckiest[0]]) if len(luckiest) else None,
-        )
+        return Recommendation(self._by_name(np.array([found.position]))[0], *found)
 
     @property
     def model(self) -> Surrogate:
@@ -201,6 +190,27 @@ class Study:
         """The nmse of each target of `model`, on runs that it had not seen."""
         self._model()
         return dict(self._errors)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write the page that `vkoga2l run` writes. The runs are numbered in the order of `runs`, from 1."""
+        saved = self._model() if self._has_enough_results() else None
+        write_atomically(path, study_html(self._findings(saved), self._errors if saved else {}))
+
+    def _repr_html_(self) -> str:
+        # Showing a study must not start a fit.
+        findings = self._findings(self._fitted if self._is_fitted else None)
+        sentences = [*findings.summary(), *findings.doubts]
+        if len(self._running):
+            sentences.append(f"It is waiting for {counted(len(self._running), 'run')}.")
+        ranges = [(bound.name, bound.in_words) for bound in self._problem.ranges]
+        return snippet(
+            f"Study of {', '.join(self._problem.schema.targets[:4])}", sentences, ("input", "range"), ranges
+        )
+
+    def _findings(self, saved: SavedModel | None) -> StudyFindings:
+        problem, runs = self._problem, self._finished
+        reasons = [problem.failure_reason(results) for results in runs[:, len(problem.ranges) :]]
+        return findings_of(problem, runs, np.arange(1, len(runs) + 1), reasons, saved)
 
     def _by_name(self, runs: np.ndarray) -> list[dict[str, Any]]:
         """The finished runs with these numbers."""
@@ -233,34 +243,35 @@ class Study:
     @torch.inference_mode(False)
     def _suggested(self, count: int, known: np.ndarray, held: dict[int, Range]) -> np.ndarray:
         saved = self._fitted if self._fitted and self._serves_still(self._fitted) else self._model()
-        aims, bounds = self._aims_for(saved), {one.name: one for one in held.values()}
-        if not aims.objectives:
-            encoded = encoded_rows(self._problem.ranges, known)
-            return Suggestions(saved, count, encoded, aims, bounds, self._seed).values()
+        problem, runs = self._problem.for_targets(saved.schema.targets, self._finished)
+        aims, bounds = problem.aims, {one.name: one for one in held.values()}
         space = Space.for_search(saved, bounds, aims.input_limits)
-        runs = self._runs_for(saved)
-        return NextRuns(
-            saved, aims, space, runs, self._fitted_runs, self._first_runs, self._running, self._seed
-        ).values(count)
+        if aims.objectives:
+            counts = self._fitted_runs, self._first_runs
+            return NextRuns(saved, problem, space, runs, *counts, self._running, self._seed).values(count)
+        if problem.tolerances:
+            rows = runs_for_the_yield(saved, problem, space, known, count, self._seed)
+            if len(rows) < count:
+                rows = np.vstack([rows, self._filling(count - len(rows), np.vstack([known, rows]), held)])
+            return rows
+        return Suggestions(
+            saved, count, encoded_rows(problem.ranges, known), aims, bounds, self._seed
+        ).values()
 
     def _serves_still(self, saved: SavedModel) -> bool:
         """Whether conditioning on the runs since the fit will do: they are few, and the fit can take them."""
-        inputs, new = len(self._problem.ranges), self._runs_for(saved)[self._fitted_runs :]
+        problem = self._problem
+        new = problem.for_targets(saved.schema.targets, self._finished[self._fitted_runs :])[1]
         if not len(new):
             return True
-        is_whole = not np.isnan(new).any() and len(saved.schema.targets) == self._is_modelled.sum()
-        if len(new) >= _GROWTH_FOR_A_REFIT * self._fitted_runs or not is_whole:
+        is_whole = (
+            not np.isnan(new).any()
+            and len(saved.schema.targets) == is_modelled(problem, self._finished).sum()
+        )
+        if len(new) >= GROWTH_FOR_A_REFIT * self._fitted_runs or not is_whole:
             return False
-        lowest, highest = saved.predictor.transform.reach.numpy()
-        return bool(((lowest < new[:, inputs:]) & (new[:, inputs:] < highest)).all())
-
-    def _aims_for(self, saved: SavedModel) -> Aims:
-        return self._problem.with_columns(self._problem.ranges, saved.schema.targets).aims
-
-    def _runs_for(self, saved: SavedModel) -> np.ndarray:
-        """The finished runs, with only those targets that the model has."""
-        names = self._problem.names
-        return self._finished[:, [*range(len(self._problem.ranges)), *map(names.index, saved.schema.targets)]]
+        (lowest, highest), results = saved.predictor.transform.reach.numpy(), new[:, len(problem.ranges) :]
+        return bool(((lowest < results) & (results < highest)).all())
 
     def _filling(self, count: int, known: np.ndarray, held: dict[int, Range]) -> np.ndarray:
         """The next rows of the space-filling table, and then rows in the gaps of the `known` ones."""
@@ -290,58 +301,26 @@ class Study:
     def _doubts(self) -> list[str]:
         return doubts_about(self._problem, self._finished, np.arange(1, len(self._finished) + 1))
 
-    @property
-    def _result_counts(self) -> np.ndarray:
-        """(targets,): how many runs have given each."""
-        return (~np.isnan(self._finished[:, len(self._problem.ranges) :])).sum(0)
-
-    @property
-    def _is_modelled(self) -> np.ndarray:
-        """(targets,). One that the aims do not need is left out while it has too few results for a fit."""
-        is_modelled = self._problem.is_needed | (self._result_counts >= _LEAST_FOR_A_FIT)
-        return is_modelled if is_modelled.any() else ~is_modelled
-
     def _has_enough_results(self) -> bool:
         """Whether the targets have enough values for a fit that beats filling space."""
-        is_needed = self._problem.is_needed
-        counts = self._result_counts[is_needed if is_needed.any() else self._is_modelled]
-        least = max(_LEAST_RESULTS, min(self._first_runs // 2, len(self._problem.ranges) + 2))
+        problem, runs = self._problem, self._finished
+        counts = result_counts(problem, runs)[
+            problem.is_needed if problem.is_needed.any() else is_modelled(problem, runs)
+        ]
+        least = max(_LEAST_RESULTS, min(self._first_runs // 2, len(problem.ranges) + 2))
         return bool(counts.min() >= least)
 
-    @torch.inference_mode(False)
-    def _model(self) -> SavedModel:
-        if self._fitted is None or self._fitted_runs < len(self._finished):
-            dataset, last = self._dataset(), self._fitted
-            settings, trainer = settings_for_arrays("auto", self._options, self._seed)
-            if last and last.schema.targets != dataset.schema.targets:
-                last = None
-            with Runtime.of(trainer, rows=len(self._finished)) as runtime:
-                result = fit(prepare(dataset, settings, runtime, last=last), settings, runtime)
-            self._fitted = replace(result.model, ranges=self._problem.ranges)
-            self._fitted_runs = len(self._finished)
-            self._errors = dict(
-                zip(dataset.schema.targets, result.errors.nmse.nan_to_num(0.0).tolist(), strict=True)
-            )
-        return self._fitted
+    @property
+    def _is_fitted(self) -> bool:
+        return self._fitted is not None and self._fitted_runs == len(self._finished)
 
-    def _dataset(self) -> Dataset:
-        ranges, is_modelled = self._problem.ranges, self._is_modelled
-        names, counts = np.array(self._problem.schema.targets)[is_modelled], self._result_counts[is_modelled]
-        if counts.min() < _LEAST_FOR_A_FIT:
-            raise InputError(
-                f"a model needs at least {_LEAST_FOR_A_FIT} results for each target, "
-                f"and {shown(names[counts.argmin()])} has {counts.min()}"
+    def _model(self) -> SavedModel:
+        if self._fitted is None or not self._is_fitted:
+            self._fitted, self._errors = fit_runs(
+                self._problem, self._finished, self._options, self._seed, self._fitted
             )
-        x, y = encoded_rows(ranges, self._finished[:, : len(ranges)]), self._finished[:, len(ranges) :]
-        y = y[:, is_modelled]
-        is_empty = np.isnan(y).all(1)
-        scales = np.concatenate([[bound.knee] * (len(bound.labels) or 1) for bound in ranges])
-        return Dataset(
-            schema_of(ranges, names.tolist()),
-            *(x[~is_empty], y[~is_empty], x[:0], y[:0], []),
-            x_failed=x[is_empty],
-            asinh_scales=scales if scales.any() else None,
-        )
+            self._fitted_runs = len(self._finished)
+        return self._fitted
 
 
 def _as_table(table: Any) -> Table:

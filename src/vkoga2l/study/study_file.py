@@ -16,13 +16,27 @@ from vkoga2l.errors import InputError
 from vkoga2l.problem.problem import Problem, ranges_of
 from vkoga2l.problem.ranges import Range, refuse_commas_in_numbers
 from vkoga2l.settings.values import Count, Positive, Section, Whole
-from vkoga2l.study.supervisor import INPUTS, RESULTS, marked
+from vkoga2l.study.patterns import OutputPattern, check_names
+from vkoga2l.study.supervisor import INPUTS, LOG, RESERVED, RESULTS, marked
+from vkoga2l.study.templates import InputTemplate, name_in_run
+from vkoga2l.tables.names import tidy
 from vkoga2l.wording import listed, shown
 
 # Pipes, lists and redirections, also with a file's name attached.
 _SHELL_SIGN = re.compile(r"\|\|?|&&?|;|[\d&]?>(?!=).*|<(?!=)[^>]*")
 # {inputs} and {results}, and what is likely a misspelling of them.
 _PLACEHOLDER = re.compile(r"(?<![$])\{\s*(?:input|result|output)s?\s*\}", re.IGNORECASE)
+
+
+class ReadKeys(Section):
+    pattern: str
+    file: str | None = None
+
+
+class MatchKeys(Section):
+    table: str
+    noise: str | dict[str, str] | None = None
+    priors: dict[str, str] = Field(default_factory=dict)
 
 
 class StudyFile(Section):
@@ -33,7 +47,14 @@ class StudyFile(Section):
     minimize: str | list[str] = Field(default_factory=list)
     maximize: str | list[str] = Field(default_factory=list)
     subject_to: str | list[str] = Field(default_factory=list)
+    tolerances: dict[str, str] = Field(default_factory=dict)
+    chance: float | None = None
+    along: str = ""
+    match: MatchKeys | None = None
     solver: str | list[str] | None = None
+    templates: str | list[str] = Field(default_factory=list)
+    read: dict[str, ReadKeys] = Field(default_factory=dict)
+    start: str | list[str] = Field(default_factory=list)
     runs: Count | None = None
     first_runs: Count | None = None
     parallel: Count = 1
@@ -49,11 +70,39 @@ class StudyFile(Section):
 
     @property
     def limits(self) -> list[str]:
-        return [self.subject_to] if isinstance(self.subject_to, str) else self.subject_to
+        return as_list(self.subject_to)
 
     @property
     def problem(self) -> Problem:
-        return Problem.of(self.inputs, self.targets, self.minimize, self.maximize, self.subject_to)
+        """Without `targets`, they are the results that have a pattern."""
+        targets = self.targets or [name for name in self.read if name != self.along]
+        aims = self.minimize, self.maximize, self.subject_to
+        problem = Problem.of(self.inputs, targets, *aims, self.tolerances, self.chance, self.along)
+        if self.match and (problem.aims.columns or problem.tolerances):
+            raise InputError("with `match` the aim is to calibrate, so leave out the other aims")
+        return problem
+
+    @property
+    def patterns(self) -> dict[str, OutputPattern]:
+        found = {
+            tidy(name): OutputPattern.of(tidy(name), one.pattern, one.file) for name, one in self.read.items()
+        }
+        check_names(found, self.problem.result_names)
+        # A file that is read is deleted before each attempt.
+        taken = {*self._template_names, *RESERVED} - {LOG, RESULTS}
+        if clashing := [one.file for one in found.values() if one.file in taken]:
+            raise InputError(f"read: {shown(clashing[0])} is written for the solver, and not by it")
+        return found
+
+    @property
+    def _template_names(self) -> list[str]:
+        return [name_in_run(given) for given in as_list(self.templates)]
+
+    def input_templates(self, folder: Path) -> list[InputTemplate]:
+        """The checked `templates`, for a study's file in `folder`."""
+        if twice := [name for name in self._template_names if self._template_names.count(name) > 1]:
+            raise InputError(f"templates: two files would be called {shown(twice[0])} in a run's folder")
+        return [InputTemplate.read(folder, given, self.ranges) for given in as_list(self.templates)]
 
     def command(self, folder: Path) -> list[str]:
         """The solver's words. It runs elsewhere, so those that name files in `folder` become full paths."""
@@ -70,12 +119,29 @@ class StudyFile(Section):
                     raise InputError(
                         f"the solver has {found}, but only {{inputs}} and {{results}} are filled in"
                     )
-        words = [
-            os.path.abspath(folder / word) if _names_a_file(folder, word) else marked(word) for word in words
-        ]
+        # A word that names a template means the run's own copy.
+        copies = {os.path.normpath(given): name_in_run(given) for given in as_list(self.templates)}
+        copies |= {name: name for name in (*copies.values(), *(one.file for one in self.patterns.values()))}
+        is_template = os.path.normpath(words[0]) in copies
+        if is_template and not os.access(folder / words[0], os.X_OK):
+            raise InputError(f"the solver's program {shown(words[0])} may not be executed")
+        words = [_for_run(word, folder, copies) for word in words]
+        if is_template:
+            return [os.path.join(os.curdir, words[0]), *words[1:]]
         if not (program := shutil.which(words[0])):
             raise InputError(f"the solver's program {shown(words[0])} was not found, or may not be executed")
         return [os.path.abspath(program), *words[1:]]
+
+
+def as_list(given: str | list[str]) -> list[str]:
+    """The value of a key that takes one text or several."""
+    return [given] if isinstance(given, str) else given
+
+
+def _for_run(word: str, folder: Path, copies: dict[str, str]) -> str:
+    if os.path.normpath(word) in copies:
+        return copies[os.path.normpath(word)]
+    return os.path.abspath(folder / word) if _names_a_file(folder, word) else marked(word)
 
 
 def _split(command: str) -> list[str]:
@@ -160,14 +226,23 @@ def read_study(path: str | os.PathLike[str]) -> StudyFile:
     try:
         return StudyFile.model_validate({key: value for key, value in values.items() if value is not None})
     except ValidationError as error:
-        first = error.errors()[0]
-        key = ".".join(str(part) for part in first["loc"][: 2 if first["loc"][0] == "inputs" else 1])
-        if first["type"] == "extra_forbidden":
-            raise InputError(
-                f"{path}: {shown(key)} is not a key of a study; "
-                f"the keys are {', '.join(StudyFile.model_fields)}"
-            ) from error
-        raise InputError(f"{path}: {key}: {first['msg'].replace('Input', 'it')}") from error
+        raise InputError(f"{path}: {_mistake(error)}") from error
+
+
+def _mistake(error: ValidationError) -> str:
+    # A misspelt key also leaves the right one missing.
+    first = min(error.errors(), key=lambda one: one["type"] != "extra_forbidden")
+    place = [str(part) for part in first["loc"]]
+    sections: dict[str, type[Section]] = {"read": ReadKeys, "match": MatchKeys}
+    section = sections.get(place[0], StudyFile)
+    if first["type"] == "extra_forbidden":
+        owner = "a study" if section is StudyFile else ".".join(place[:-1])
+        return f"{shown(place[-1])} is not a key of {owner}; the keys are {', '.join(section.model_fields)}"
+    key = ".".join(place[: {"inputs": 2, "tolerances": 2, "match": 2, "read": 3}.get(place[0], 1)])
+    if first["type"] == "model_type":
+        keys = list(section.model_fields)
+        return f"{key}: it takes the keys {', '.join(keys)}, as in {{{keys[0]}: …}}"
+    return f"{key}: {first['msg'].replace('Input', 'it')}"
 
 
 def _names_a_file(folder: Path, word: str) -> bool:

@@ -24,6 +24,9 @@ from vkoga2l.files import write_atomically
 
 RUN, INPUTS, RESULTS, LOG, EXIT = "run.json", "inputs.csv", "results.csv", "solver.log", "exit.json"
 _LOCK, _CLAIM = ".lock", ".claim"
+# It lists the other files that results are read from, which an earlier attempt may have left.
+OUTPUTS = ".outputs"
+RESERVED = (RUN, INPUTS, RESULTS, LOG, EXIT, OUTPUTS, _LOCK, _CLAIM)
 _FOLDER = "\x1f"
 # Every process that a solver starts inherits this variable, even one that detaches itself.
 _MARKER = "VKOGA2L_RUN"
@@ -95,7 +98,8 @@ class _Supervisor:
     def _attempt(self) -> tuple[int | None, str, float]:
         """The solver's exit code, the reason if it failed, and its seconds."""
         self._end_marked_processes()
-        for name in (RESULTS, LOG):
+        outputs = json.loads(Path(OUTPUTS).read_bytes()) if Path(OUTPUTS).exists() else []
+        for name in (RESULTS, LOG, *outputs):
             Path(name).unlink(missing_ok=True)
         self.started_at, began = time.time(), time.monotonic()
         with open(LOG, "ab") as log:

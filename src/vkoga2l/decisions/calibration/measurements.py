@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from vkoga2l.data.schema import Schema
 from vkoga2l.decisions.space import Space
 from vkoga2l.errors import InputError
 from vkoga2l.model.saved_model import SavedModel
@@ -38,10 +39,15 @@ class Measurements:
     @classmethod
     def of(cls, saved: SavedModel, measured: Any, noise: Any, priors: Any) -> "Measurements":
         """Read the arguments of `calibrate`."""
+        return cls.within(Space.for_search(saved, None), measured, noise, priors)
+
+    @classmethod
+    def within(cls, space: Space, measured: Any, noise: Any, priors: Any) -> "Measurements":
+        """The same for a `space`, which a study has before it has a model."""
         if isinstance(measured, Mapping) and all(np.ndim(value) == 0 for value in measured.values()):
             measured = {name: [value] for name, value in measured.items()}
-        schema, table, space = saved.schema, as_table(measured, _WHAT), Space.for_search(saved, None)
-        y = _measured_targets(saved, table)
+        schema, table = space.schema, as_table(measured, _WHAT)
+        y = _measured_targets(schema, table)
         names = [column.name for column in schema.inputs]
         has_inputs = any(column is not None for column in match_names(names, table.names))
         known = columns_in(schema, table, _WHAT) if has_inputs else {}
@@ -63,7 +69,7 @@ class Measurements:
             raise InputError(
                 f"only numbers can be calibrated; give {listed(others)} a column in {_WHAT}, or one value"
             )
-        stated, columns = _stated_noise(saved, noise, list(y)), np.column_stack(list(y.values()))
+        stated, columns = _stated_noise(schema, noise, list(y)), np.column_stack(list(y.values()))
         if np.isnan(stated).any() and (count := int(np.isfinite(columns).sum())) <= len(unknown) + 1:
             raise InputError(
                 f"the noise cannot be estimated from {counted(count, 'measured value')} beside "
@@ -102,16 +108,16 @@ class Measurements:
         return self.space.encoded(values.reshape(-1, values.shape[2])).unflatten(0, values.shape[:2])
 
 
-def _measured_targets(saved: SavedModel, table: Table) -> dict[int, np.ndarray]:
+def _measured_targets(schema: Schema, table: Table) -> dict[int, np.ndarray]:
     """The column of each target that has a value in the table."""
-    names = saved.schema.targets
+    names = schema.targets
     if len(table) > _MOST_ROWS:
         raise InputError(
             f"{_WHAT} has {len(table):,} rows, and the most is {_MOST_ROWS}; average neighbouring rows, and "
             "give the noise of those means"
         )
     # An input t must not be taken for a target T.
-    positions = match_names([*names, *(column.name for column in saved.schema.inputs)], table.names)
+    positions = match_names([*names, *(column.name for column in schema.inputs)], table.names)
     columns = {n: table.numbers(at) for n, at in enumerate(positions[: len(names)]) if at is not None}
     if not columns:
         raise InputError(
@@ -125,13 +131,13 @@ def _measured_targets(saved: SavedModel, table: Table) -> dict[int, np.ndarray]:
     return measured
 
 
-def _stated_noise(saved: SavedModel, noise: Any, targets: list[int]) -> np.ndarray:
+def _stated_noise(schema: Schema, noise: Any, targets: list[int]) -> np.ndarray:
     """(targets,), from a dict by target, from one number for all, or from None."""
     if not isinstance(noise, Mapping):
         noise = {} if noise is None else dict.fromkeys(targets, noise)
     stated = dict.fromkeys(targets, math.nan)
     for key, given in noise.items():
-        name = shown(saved.schema.targets[target := target_index(saved.schema, key)])
+        name = shown(schema.targets[target := target_index(schema, key)])
         if target not in stated:
             raise InputError(f"{name} has a noise, but {_WHAT} has no value of it")
         try:

@@ -13,9 +13,9 @@ from vkoga2l.decisions.pareto import Front, log_volume_gain
 
 Acquisition = Callable[[Goal, Front, Tensor], Tensor]
 
-# A failed run teaches nothing about the targets, and an optimum often lies at the edge of the failures, where
-# the improvement looks large. So the chance of success counts with this power.
-_SUCCESS_POWER = 3
+# An optimum often lies on a limit or at the edge of the failures, and the improvement just beyond looks
+# large. So the chances of meeting the limits and of success count with this power.
+_CHANCE_POWER = 3
 # Beyond this many nats, the cost grows only logarithmically, which keeps a descent's steps in proportion.
 _HOPELESS = 20.0
 _PENALTY = 100.0
@@ -27,14 +27,15 @@ def expected_improvement(goal: Goal, front: Front, x: Tensor, trust: float = 1.0
     For one cost, that gain is the improvement. While the front is empty, the chances alone count.
     The costs' deviations are divided by `trust`, and those of the limits by its fourth root.
     """
-    means, deviations, log_gain = goal.outlook(x, trust**0.25)
+    means, deviations, log_chance = goal.outlook(x, trust**0.25)
+    log_gain = _CHANCE_POWER * log_chance
     if len(front.costs):
         costs = slice(goal.count)
         log_gain = log_gain + log_volume_gain(
             front.boxes, means[:, costs], deviations[:, costs] / trust**0.75
         )
     if goal.success:
-        log_gain = log_gain + _SUCCESS_POWER * torch.special.log_ndtr(goal.success.margin(x))
+        log_gain = log_gain + _CHANCE_POWER * torch.special.log_ndtr(goal.success.margin(x))
     return _HOPELESS * torch.asinh(-log_gain / _HOPELESS)
 
 

@@ -59,6 +59,7 @@ class KrigingBeliever:
         values = goal.values(x) if len(x) else x.new_zeros(0, len(goal.factors))
         # The prediction at a run that failed, or that the search cannot reach, is no result to beat.
         allowed = torch.from_numpy(space.can_reach(known)) & likely_to_succeed(success, x, space.at(pool))
+        allowed &= goal.lacking_success(x) == 0
         order = (values[:, 0] + 1e3 * goal.excess(values) + 1e6 * ~allowed).argsort(stable=True)
         costs = _feasible_costs(goal, values[allowed])
         front, leaders = Front(costs[on_front := non_dominated(costs)]), x[order[:4]]
@@ -82,7 +83,7 @@ class KrigingBeliever:
 
     def with_goal(self, goal: Goal, runs: Tensor) -> "KrigingBeliever":
         """A believer in another model, with these `runs` to beat and no pending ones."""
-        costs = _feasible_costs(goal, goal.values(runs))
+        costs = _feasible_costs(goal, goal.values(runs)[goal.lacking_success(runs) == 0])
         return replace(self, goal=goal, front=Front(costs[non_dominated(costs)]), pending=runs[:0])
 
     def pick(self, acquisition: Acquisition, region: Region | None = None) -> Tensor:
@@ -120,7 +121,8 @@ class KrigingBeliever:
         if not len(x):
             return
         self.pending, self.goal = torch.cat([self.pending, x]), self.goal.conditioned_on(x)
-        self.front = self.front.extended(_feasible_costs(self.goal, self.goal.values(x)))
+        values = self.goal.values(x)[self.goal.lacking_success(x) == 0]
+        self.front = self.front.extended(_feasible_costs(self.goal, values))
 
     def _cost(self, acquisition: Acquisition, x: Tensor) -> Tensor:
         cost = acquisition(self.goal, self.front, x)
