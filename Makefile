@@ -9,7 +9,7 @@ SOLVERS ?= solvers
 # More Hydra overrides, as in: make functions ARGS=sweep=joblib
 ARGS ?=
 
-.PHONY: train test test-slow test-slurm lint functions datasets stability parts bench bench-accuracy bench-deep bench-scale bench-studies bench-ablation bench-loop bench-bbob bench-solvers bench-calibration bench-propagation bench-gpu
+.PHONY: train test test-slow test-slurm lint functions datasets stability parts bench bench-accuracy bench-deep bench-scale bench-studies bench-ablation bench-loop bench-bbob bench-solvers bench-robust bench-calibration bench-propagation bench-gpu
 
 train: .venv/with-base
 	$(BIN)/python train.py $(ARGS)
@@ -71,6 +71,9 @@ bench-bbob: .venv/with-bench
 
 bench-solvers: .venv/with-bench
 	$(BIN)/python benchmarks/solvers.py '$(SOLVERS)' $(ARGS)
+
+bench-robust: .venv/with-base
+	$(BIN)/python benchmarks/robust.py '$(SOLVERS)' $(ARGS)
 
 bench-calibration: .venv/with-base
 	$(BIN)/python benchmarks/calibration.py $(SOLVERS) $(ARGS)

@@ -4,6 +4,10 @@ Usage: python benchmarks/calibration.py [SOLVERS_FOLDER] [--problems N] [--first
 """
 
 import argparse
+import json
+import subprocess
+import sys
+import tempfile
 import time
 import warnings
 from pathlib import Path
@@ -124,12 +128,37 @@ def battery(folder: Path) -> None:
     fit = model.calibrate(pl.read_csv(folder / "battery_measured.csv"), {"V": 0.005}, priors)
     taken = time.process_time() - fitted
     title = f"The battery: the fit took {fitted - start:.0f} s, and calibrate {taken:.0f} s"
+    show_intervals(title, fit.interval)
+    print(*fit.notices, sep="\n")
+
+
+def battery_study(folder: Path, seed: int) -> None:
+    """`vkoga2l run` with `match`, on PyBaMM itself."""
+    keys = {
+        "inputs": {name: prior for name, (_, prior, _) in BATTERY.items()},
+        "targets": "V",
+        "along": "t",
+        "match": {"table": str(folder.resolve() / "battery_measured.csv"), "noise": {"V": 0.005}},
+        "solver": [sys.executable, str(folder.resolve() / "battery.py"), "{inputs}", "{results}"],
+        "runs": 60,
+        "seed": seed,
+    }
+    with tempfile.TemporaryDirectory() as home:
+        Path(home, "study.yaml").write_text(json.dumps(keys))
+        began = time.perf_counter()
+        command = [sys.executable, "-m", "vkoga2l", "run", "study.yaml", "-o", "study"]
+        subprocess.run(command, cwd=home, check=True)
+        samples = pl.read_csv(Path(home, "study", "samples.csv"))
+    intervals = {name: np.quantile(samples[name], [0.025, 0.975]).tolist() for name in BATTERY}
+    show_intervals(f"A study of 60 runs of the battery took {time.perf_counter() - began:.0f} s", intervals)
+
+
+def show_intervals(title: str, intervals: dict) -> None:
     rows = [
-        [name, truth, *fit.interval[name], float(np.ptp(fit.interval[name]) / np.ptp(exact))]
+        [name, truth, *intervals[name], float(np.ptp(intervals[name]) / np.ptp(exact))]
         for name, (truth, _, exact) in BATTERY.items()
     ]
     show(title, ["input", "truth", "low", "high", "width / exact"], rows)
-    print(*fit.notices, sep="\n")
 
 
 if __name__ == "__main__":
@@ -137,6 +166,9 @@ if __name__ == "__main__":
     parser.add_argument("solvers", type=Path, nargs="?")
     parser.add_argument("--problems", type=int, default=15, help="each has seven calibrations")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument(
+        "--study", action="store_true", help="also run the battery itself, which needs pybamm"
+    )
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     print(f"vkoga2l {our_version()}")
@@ -144,3 +176,5 @@ if __name__ == "__main__":
         generated(range(arguments.first, arguments.first + arguments.problems))
     if arguments.solvers:
         battery(arguments.solvers)
+    if arguments.solvers and arguments.study:
+        battery_study(arguments.solvers, arguments.first)

@@ -93,7 +93,7 @@ def main(arguments: argparse.Namespace) -> None:
             key = f"{name}-{problem[1:]}-{arguments.without if method is ours else None}"
             regrets = [
                 saved(arguments.results, made_by, f"{key}-{seed}", partial(regret, problem, method, seed))
-                for seed in range(arguments.seeds)
+                for seed in range(arguments.first_seed, arguments.first_seed + arguments.seeds)
             ]
             rows[-1] += [np.median(regrets), np.mean(regrets)]
     header = ["problem", "noise", "vkoga2l, median", "mean", "qLogNEI, median", "mean"]
@@ -102,6 +102,7 @@ def main(arguments: argparse.Namespace) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--without", help="a rule of heuristics.py to switch off")
     parser.add_argument("--results", type=Path, default=Path("outputs/noisy_loop"))
