@@ -14,3 +14,12 @@ def test_an_example_is_short_uses_public_names_and_fits_its_function(name, tmp_p
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(path), run_name="__main__")
     assert float(capsys.readouterr().out.rpartition("nmse")[2]) < 1e-3
+
+
+@pytest.mark.parametrize(("name", "package"), [("openmdao_component", "openmdao"), ("trust_constr", "scipy")])
+def test_an_optimizer_finds_the_lightest_beam(name, package, tmp_path, monkeypatch, capsys):
+    pytest.importorskip(package)
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(ROOT / f"examples/{name}.py"), run_name="__main__")
+    _, width, _, height = capsys.readouterr().out.split()
+    assert (float(width), float(height)) == pytest.approx((0.6, 2.5**0.5), abs=3e-3)

@@ -25,6 +25,7 @@ from vkoga2l.fitting.pipeline import fit
 from vkoga2l.fitting.preparation.glitches import glitch_notice
 from vkoga2l.fitting.preparation.prepare import prepare
 from vkoga2l.model.saved_model import SavedModel
+from vkoga2l.model.snippet import model_snippet
 from vkoga2l.model.storage.file import read_model
 from vkoga2l.settings.fit import Settings
 from vkoga2l.settings.loading import settings_for_arrays
@@ -207,6 +208,17 @@ class TwoLayerRegressor(ModelMethods, MultiOutputMixin, RegressorMixin, BaseEsti
 
     def _shaped(self, values: np.ndarray) -> np.ndarray:
         return values if self._y_is_matrix else values[:, 0]
+
+    def _repr_html_inner(self) -> str:
+        """scikit-learn's diagram for a notebook, after the fitted model."""
+        diagram = super()._repr_html_inner()
+        return model_snippet(self._record) + diagram if hasattr(self, "_record") else diagram
+
+    def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:
+        bundle = super()._repr_mimebundle_(**kwargs)
+        if "text/html" in bundle:
+            bundle["text/html"] = self._repr_html_inner()
+        return bundle
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

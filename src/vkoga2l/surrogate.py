@@ -13,11 +13,13 @@ import torch
 from torch import Tensor
 
 from vkoga2l.data.inputs import encode
-from vkoga2l.data.schema import Encoded
+from vkoga2l.data.schema import Encoded, Schema
 from vkoga2l.errors import InputError
+from vkoga2l.model.hessian import hessians
 from vkoga2l.model.inspection import Inspection, inspect
 from vkoga2l.model.module import SurrogateModule
 from vkoga2l.model.saved_model import SavedModel
+from vkoga2l.model.snippet import model_snippet
 from vkoga2l.model.storage.file import read_model, write_model
 from vkoga2l.numerics.greedy import Progress
 from vkoga2l.problem.aims import Aims, Limits, Objectives, target_index
@@ -85,8 +87,10 @@ class ModelMethods:
         """
         encoded, saved = self._encode_warning(X), self._fitted()
         self._warn_of_curve_ends(encoded)
-        mean = self._shaped(evaluate(saved.predictor.mean, encoded))
-        return (mean, self._shaped(evaluate(saved.predictive.std, encoded))) if return_std else mean
+        if not return_std:
+            return self._shaped(evaluate(saved.predictor.mean, encoded))
+        mean, std = evaluate(saved.predictive.prediction_with_std, encoded).swapaxes(0, 1).copy()
+        return self._shaped(mean), self._shaped(std)
 
     def predict_interval(self, X: Any, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """Give the interval that a new run's result falls into with the chance `level`.
@@ -121,13 +125,31 @@ class ModelMethods:
         A derivative by a date is per day, and one by a category is 0.
         """
         saved = self._fitted()
-        firsts = [span.start for span in saved.schema.spans]
-        is_category = torch.tensor(
-            [column.kind == "category" for column in saved.schema.inputs], device="cpu"
-        )
+        firsts, is_category = _first_columns(saved.schema)
         return evaluate(
             lambda x: saved.predictor.jacobian(x)[:, :, firsts].masked_fill_(is_category, 0),
             self._encode_warning(X),
+        )
+
+    @torch.inference_mode(False)
+    def hessian(self, X: Any) -> np.ndarray:
+        """Give the second derivatives of the predictions, (rows, targets, inputs, inputs), in your units.
+
+        Dates and categories count as for `jacobian`. A kernel with a cusp, such as Matérn 1/2, has no second
+        derivative at its centers, and gives a warning. At a center, that center's own term is left out.
+        """
+        saved, module = self._fitted(), self.to_torch()
+        if rough := [part.kernel for part in saved.predictor.expansions if part.kernel.curvature is None]:
+            warnings.warn(
+                f"The model has a {rough[0]} kernel, which has no second derivative at its centers. "
+                "Near them the Hessian says little about the function. For a smooth model, fit with "
+                "kernel=matern kernel.nu=2.5.",
+                stacklevel=3,
+            )
+        firsts, is_category = _first_columns(saved.schema)
+        is_zero = is_category | is_category[:, None]
+        return evaluate(
+            lambda x: hessians(module, x, firsts).masked_fill_(is_zero, 0), self._encode_warning(X)
         )
 
     def success_chance(self, X: Any) -> np.ndarray:
@@ -347,11 +369,18 @@ class ModelMethods:
         """Write the model file, which `vkoga2l.load` opens."""
         write_model(self._fitted(), path)
 
-    def export(self, path: str | os.PathLike[str]) -> None:
-        """Write ONNX if `path` ends in .onnx, or C if it ends in .c."""
+    def export(self, path: str | os.PathLike[str], *, all_outputs: bool = False) -> None:
+        """Write the model for another program.
+
+        Parameters
+        ----------
+        path : a name that ends in .c, .onnx or .fmu, which decides the form.
+        all_outputs : whether ONNX also gets the range check, the chance of success and the Jacobian.
+            C and an FMU always have them.
+        """
         from vkoga2l.model.export import export
 
-        export(self._fitted(), path)
+        export(self._fitted(), path, all_outputs)
 
 
 class Surrogate(ModelMethods):
@@ -386,6 +415,9 @@ class Surrogate(ModelMethods):
     def __repr__(self) -> str:
         return f"<Surrogate of {self.target_names} with {counted(self.n_centers, 'center')}>"
 
+    def _repr_html_(self) -> str:
+        return model_snippet(self._record)
+
 
 def load(
     path: str | os.PathLike[str],
@@ -400,6 +432,12 @@ def load(
     copy of it, with the weights that the file holds.
     """
     return Surrogate(read_model(path, layer=layer, kernel=kernel))
+
+
+def _first_columns(schema: Schema) -> tuple[list[int], Tensor]:
+    """The first encoded column of each input, and whether that input is a category."""
+    is_category = [column.kind == "category" for column in schema.inputs]
+    return [span.start for span in schema.spans], torch.tensor(is_category, device="cpu")
 
 
 def _for_autograd(saved: SavedModel) -> SavedModel:

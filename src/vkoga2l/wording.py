@@ -74,3 +74,18 @@ def percent(share: float, margin: float = 0.01) -> str:
 def yield_text(share: float) -> str:
     """A yield from a few thousand samples, with enough digits to show how rare a miss is."""
     return "above 99.9%" if share > 0.9999 else percent(share, min(0.05, 1 - share))
+
+
+def chance_text(chance: float, interval: tuple[float, float]) -> str:
+    """A chance with its interval, as in `37% (95%: 21% to 55%)`."""
+    low, middle, high = (
+        percent(one, (interval[1] - interval[0]) / 2) for one in (interval[0], chance, interval[1])
+    )
+    return f"{middle} (95%: {low} to {high})"
+
+
+def value_text(value: float, interval: tuple[float, float]) -> str:
+    """A number with its interval, and with no more digits than that supports."""
+    decimals = decimals_for(max((interval[1] - interval[0]) / 2, 1e-6 * abs(value)), 300)
+    low, middle, high = (f"{round(one, decimals) + 0:.8g}" for one in (interval[0], value, interval[1]))
+    return f"{middle} ({low} to {high})"

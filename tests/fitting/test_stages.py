@@ -72,7 +72,8 @@ def test_a_keeps_its_structure(options, holds, way):
             np.column_stack([2 * slope, slope + 2 * x[:, 1], 0 * slope]) if way == "gradients" else None
         )
         model = TwoLayerRegressor(options=options).fit(x, y, jacobian=jacobian)
-        assert model._record.predictor.leading().has_derivatives == (way == "gradients")
+        leading = model._record.predictor.leading().leading
+        assert (leading.derivative_coefficients is not None) == (way == "gradients")
     assert holds(matrix_of(model))
 
 

@@ -173,8 +173,13 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     _add_seed(calibrate)
     _add_files(calibrate)
 
-    export = command("export", "write the model as ONNX or as one C file")
-    export.add_argument("-o", "--output", required=True, help="a name ending in .onnx or .c")
+    export = command("export", "write the model as one C file, as ONNX or as an FMU")
+    export.add_argument("-o", "--output", required=True, help="a name ending in .c, .onnx or .fmu")
+    export.add_argument(
+        "--all-outputs",
+        action="store_true",
+        help="also give ONNX the range check, the chance of success and the Jacobian",
+    )
     return parser, commands.choices
 
 

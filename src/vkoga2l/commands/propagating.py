@@ -19,7 +19,7 @@ from vkoga2l.files import write_atomically
 from vkoga2l.model.storage.file import model_file, read_model
 from vkoga2l.problem.aims import Aims
 from vkoga2l.problem.distributions import JointDistribution
-from vkoga2l.reporting.propagation_report import propagation_html, summary_sentences
+from vkoga2l.reporting.propagation_report import propagation_html
 from vkoga2l.tables.writing import write_csv
 from vkoga2l.wording import counted
 
@@ -50,7 +50,7 @@ def propagate(arguments: Namespace) -> None:
             "note",
             ["The inputs are " + ", ".join(f"{name}={text}" for name, text in distribution.texts.items())],
         )
-    print(*summary_sentences(found), sep="\n", file=sys.stderr)
+    print(*propagation.summary_sentences(found), sep="\n", file=sys.stderr)
     tell("warning", found.notices)
     if arguments.propose:
         write_csv([found.proposals], arguments.propose)

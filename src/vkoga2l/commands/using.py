@@ -2,6 +2,7 @@
 
 import math
 import sys
+import warnings
 from argparse import Namespace
 from collections import Counter
 from collections.abc import Iterator
@@ -176,5 +177,8 @@ def _with_margin(value: float, low: float, high: float) -> str:
 
 def export(arguments: Namespace) -> None:
     refuse_overwriting(arguments.output, model_file(arguments.model))
-    load(arguments.model).export(arguments.output)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        load(arguments.model).export(arguments.output, all_outputs=arguments.all_outputs)
+    tell("warning", [str(warning.message) for warning in caught if warning.category is UserWarning])
     print(f"Wrote {arguments.output}", file=sys.stderr)

@@ -63,7 +63,11 @@ class Dataset:
     # How many rows of the file each row stands for. None if no copy was counted, and for data.test_path.
     counts: np.ndarray | None = None
     test_counts: np.ndarray | None = None
-    x_failed: np.ndarray | None = None  # The inputs of the training runs that gave no result, if any did not.
+    # The inputs and the row numbers of the runs that gave no result, if any did not.
+    x_failed: np.ndarray | None = None
+    failed_row_numbers: np.ndarray | None = None
+    # What a failed run counts beside a training row. It is below one where other rows are set aside to test.
+    failed_weight: float = 1.0
     # For each encoded input, if they are known beforehand: positive where it is spread by its logarithm.
     asinh_scales: np.ndarray | None = None
     # x and y of the training runs that were skipped because they lack only some targets.
@@ -136,7 +140,12 @@ def load_table(
         if source.missing == "refuse":
             held_out.refuse_gaps(test, "data.missing")
 
-    dataset = _training_set(examples, train, tally, groups, rules, gradients)
+    # A failed run has nothing to test, and it can teach where runs fail.
+    failed = examples.failed(test) if rules.failures and not source.test_path else test[:0]
+    dataset = _training_set(examples, np.append(train, failed), tally, groups, rules, gradients)
+    if rules.failures and not source.test_path:
+        dataset.failed_weight = len(train) / (len(train) + len(test))
+    test = test[~np.isin(test, failed)]
     test = held_out.usable(test, "test", rules.partial_targets)
     dataset.x_test, dataset.y_test = held_out.matrices(test)
     dataset.test_row_numbers = held_out.table.row_numbers[test]
@@ -234,7 +243,7 @@ def _training_set(
     rules: RowRules,
     gradients: Gradients,
 ) -> Dataset:
-    failed = examples.failed(rows) if rules.failures else rows[:0]
+    failed = np.sort(examples.failed(rows)) if rules.failures else rows[:0]
     incomplete = rows[:0]
     if rules.failures and not rules.partial_targets:
         incomplete = rows[(labelled(examples.targets, True) & ~labelled(examples.targets, False))[rows]]
@@ -265,6 +274,7 @@ def _training_set(
         counts=tally.counts_of(rows),
         test_counts=tally.counts_of(rows[:0]),
         x_failed=examples.matrices(failed)[0] if len(failed) else None,
+        failed_row_numbers=examples.table.row_numbers[failed],
         incomplete=examples.matrices(incomplete) if len(incomplete) else None,
     )
     if names := gradients.names(examples):

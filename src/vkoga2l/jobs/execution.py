@@ -92,6 +92,7 @@ def run(job: Job, runtime: Runtime) -> None:
                 kept.failed,
                 data.table.glitches,
                 tuple(validation.rounding.isfinite().nonzero()[:, 0].tolist()),
+                tuple(result.leader.data.targets.tolist()),
             )
             write_results(findings, job.folder, monitor)
             print(closing_summary(findings, job.folder))

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from vkoga2l.data.schema import Column
+from vkoga2l.model.band_widths import values_at
 from vkoga2l.model.inspection import ranking
-from vkoga2l.model.regions import values_at
 from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.model.submodel import Submodel
 from vkoga2l.numerics.networks import DeepNetwork

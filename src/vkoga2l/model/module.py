@@ -70,7 +70,7 @@ class _KernelModule(_Holder):
         else:
             pulled = stretch * centers
             squared = z.square() @ stretch.T + (pulled * centers).sum(1) - 2 * z @ pulled.T
-        matrix = self._kernel(squared)
+        matrix = self._kernel.twice_differentiable(squared)
         if linear is None:
             return matrix @ offsets
         return matrix @ offsets + (torch.tensordot(matrix, linear, 1) * z[:, :, None]).sum(1)
@@ -193,8 +193,7 @@ class SurrogateModule(_Holder):
 def _magnification(submodel: Submodel) -> float:
     """About how much a relative rounding error grows on its way to the standardized targets."""
     growth = float((submodel.scaling.shift * submodel.scaling.factor).abs().max())
-    for part in submodel.parts:
-        if isinstance(part := part.expansion if isinstance(part, NonlinearPart) else part, KernelPart):
-            reach = 1 + part.centers.square().sum(1).median()
-            growth += float(reach * part.offsets.norm(dim=0).max())
+    for part in submodel.expansions:
+        reach = 1 + part.centers.square().sum(1).median()
+        growth += float(reach * part.offsets.norm(dim=0).max())
     return growth

@@ -213,8 +213,15 @@ class Predictive:
         For a transformed target, ±1.96 of it is as wide as the 95% interval. Near a bound it shrinks until
         ±1.96 of it just reaches the farther end of that interval.
         """
-        transform, (middle, *_, total) = self.transform, self.moments(x)
-        spread = total.sqrt()
+        return self._std(self.moments(x))
+
+    def prediction_with_std(self, x: Tensor) -> Tensor:
+        """(rows, 2, q): the prediction and `std`, in the user's units."""
+        moments = self.moments(x)
+        return torch.stack([self.transform.from_standard(moments.mean), self._std(moments)], 1)
+
+    def _std(self, moments: Moments) -> Tensor:
+        transform, middle, spread = self.transform, moments.mean, moments.total.sqrt()
         if transform.is_linear and transform.bounds is None:
             return spread * transform.scale
         ends = torch.stack([middle - Z_SCORE * spread, middle + Z_SCORE * spread])

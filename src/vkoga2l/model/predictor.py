@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from vkoga2l.model.local_scale import LocalScale
+from vkoga2l.model.parts import KernelPart
 from vkoga2l.model.submodel import Submodel
 from vkoga2l.model.variance_term import VarianceTerm
 from vkoga2l.numerics.networks import UserNetwork
@@ -48,6 +49,11 @@ class Predictor:
             if isinstance(submodel.leading.kernel, UserKernel):
                 found["kernel"] = submodel.leading.kernel.function
         return found
+
+    @property
+    def expansions(self) -> list[KernelPart]:
+        """The kernel expansions of all submodels."""
+        return [part for submodel in self.submodels for part in submodel.expansions]
 
     def flags(self, targets: Tensor | list[int]) -> Tensor:
         """(q,): the factors with which `weighted` keeps only these targets."""

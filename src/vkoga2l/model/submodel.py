@@ -50,11 +50,10 @@ class Submodel:
         return self.leading.matrix if self.linearization is None else self.linearization
 
     @property
-    def has_derivatives(self) -> bool:
-        """Whether it was fitted to given gradients."""
-        return any(
-            isinstance(part, KernelPart) and part.derivative_coefficients is not None for part in self.parts
-        )
+    def expansions(self) -> list[KernelPart]:
+        """Its kernel expansions, with those of its nonlinear parts."""
+        parts = (part.expansion if isinstance(part, NonlinearPart) else part for part in self.parts)
+        return [part for part in parts if isinstance(part, KernelPart)]
 
     def warped(self, x: Tensor) -> Tensor:
         """w from x (rows, d)."""

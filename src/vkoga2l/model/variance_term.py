@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from vkoga2l.model.parts import Trend
+from vkoga2l.numerics.closed_form import takes_gradients
 from vkoga2l.numerics.covariance import Covariance, KernelSum, SumTranslates, translates_of
 from vkoga2l.numerics.embedding import Embedding
 from vkoga2l.numerics.kernels import COINCIDENT
@@ -68,6 +69,10 @@ class VarianceTerm:
         return NewtonBasis(self.kernel, self.centers, noise)
 
     @cached_property
+    def _factor(self) -> Tensor | None:
+        return self.basis.variance_factor(self.coefficient_root)
+
+    @cached_property
     def _leading_basis(self) -> NewtonBasis:
         """A trend has no distance at which it is forgotten, so the power function is the first scale's."""
         if not isinstance(self.kernel, KernelSum):
@@ -81,7 +86,10 @@ class VarianceTerm:
 
     def unit_variance(self, x: Tensor) -> Tensor:
         """(rows,): the variance for a signal of one."""
-        variance = self.basis.variance(self.embed(x), self.coefficient_root)
+        if takes_gradients(x) or self._factor is None:
+            variance = self.basis.variance(self.embed(x), self.coefficient_root)
+        else:
+            variance = self.basis.variance_from(self.embed(x), self._factor)
         if self.log_noise is None:
             return variance
         return variance + self.log_noise.values(self.embedding.features(self.scaling(x)))[:, 0].exp()

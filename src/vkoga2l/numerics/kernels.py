@@ -75,6 +75,21 @@ class Kernel:
             return tuple((j + 1) * above - (j + self.exponent) * term for j, (term, above) in terms)
         return tuple((j + 1) * above - term for j, (term, above) in terms)
 
+    @cached_property
+    def curvature(self) -> float | None:
+        """φ''(0), or None for a kernel that has none."""
+        if self.has_cusp:
+            return None
+        return float(self.evaluate_with_slope_(torch.zeros(1, dtype=torch.float64, device="cpu"))[1])
+
+    def twice_differentiable(self, squared: Tensor) -> Tensor:
+        """φ, such that autograd also finds its second derivatives where two points coincide."""
+        if self.curvature is None:
+            return self(squared)
+        # A root has no derivative at zero, so the start of Taylor's series serves there.
+        is_close = squared < torch.finfo(squared.dtype).eps
+        return torch.where(is_close, 1 + self.curvature / 2 * squared, self(squared.where(~is_close, 1.0)))
+
     def __call__(self, squared: Tensor) -> Tensor:
         """φ in plain operations, which autograd can differentiate."""
         if self.family == "gaussian":
@@ -82,7 +97,12 @@ class Kernel:
         if self.family == "inverse_multiquadric":
             return torch.rsqrt(1 + squared)
         r = squared.clamp(COINCIDENT, FAR).sqrt()
-        envelope = torch.exp(-r) if self.family == "matern" else (1 - r).relu() ** self.exponent
+        if self.family == "matern":
+            envelope = torch.exp(-r)
+        elif self.family == "wendland":
+            envelope = (1 - r).relu() ** self.exponent
+        else:
+            raise NotImplementedError(f"to_torch has no code for {self.family}")
         return envelope * sum(c * r**j for j, c in enumerate(self.polynomial))
 
     def evaluate_(self, squared: Tensor, scratch: Tensor | None = None) -> Tensor:

@@ -13,7 +13,14 @@ from torch import Tensor
 from vkoga2l.numerics.covariance import Covariance, translates_of
 from vkoga2l.numerics.greedy import Progress
 from vkoga2l.numerics.kernels import Kernel
-from vkoga2l.numerics.linalg import add_gram_, cholesky, eigh, invert_lower, mirror, times_upper
+from vkoga2l.numerics.linalg import (
+    add_gram_,
+    cholesky,
+    eigh,
+    invert_lower,
+    mirror,
+    times_upper,
+)
 from vkoga2l.numerics.pairwise import Translates, row_chunks
 from vkoga2l.numerics.rows import Rows
 
@@ -54,6 +61,26 @@ class NewtonBasis:
             if coefficient_root is not None:
                 variance[chunk] += times_upper(features, coefficient_root).square().sum(1)
         return variance
+
+    def variance_factor(self, coefficient_root: Tensor | None) -> Tensor | None:
+        """A lower triangular F with which `variance` is k(z, z) − ‖F k(centers, z)‖², in one product.
+
+        Fᵀ F = L⁻ᵀ (I − M Mᵀ) L⁻¹. There is none unless I − M Mᵀ is positive definite.
+        """
+        if coefficient_root is None:
+            return self.whitener.T.contiguous()
+        explained = -coefficient_root @ coefficient_root.T
+        explained.diagonal().add_(1)
+        # Reversing the rows and columns turns a lower Cholesky factor into an upper one.
+        lower, failed = torch.linalg.cholesky_ex(explained.flip(0, 1))
+        return None if failed else (self.whitener @ lower.flip(0, 1)).T.contiguous()
+
+    def variance_from(self, z: Tensor, factor: Tensor) -> Tensor:
+        """(rows,): `variance`, from its `variance_factor`. Autograd cannot differentiate it."""
+        variance = self.translates.diagonal(z)
+        for chunk in row_chunks(z, len(self), CHUNK_ROWS):
+            variance[chunk] -= squared_norms(factor, self.translates.matrix(z[chunk]))
+        return variance.clamp_(min=0)
 
 
 class LocalScaleBasis(NewtonBasis):

@@ -1,7 +1,9 @@
 """A user's radial function, with the interface of the built-in ones."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -25,6 +27,15 @@ class UserKernel(Kernel):
     def has_cusp(self) -> bool:
         """It may have one, so close pairs are measured exactly."""
         return True
+
+    @cached_property
+    def curvature(self) -> float | None:
+        """The limit of φ'(r)/r. Where there is a cusp, that slope keeps growing towards zero."""
+        tensors = self.function.state_dict().values() if isinstance(self.function, torch.nn.Module) else ()
+        device = next((tensor.device for tensor in tensors), "cpu")
+        squared = torch.tensor([1e-16, 1e-12], dtype=torch.float64, device=device)
+        near, farther = self.evaluate_with_slope_(squared)[1].tolist()
+        return near if math.isclose(near, farther, rel_tol=0.01, abs_tol=1e-6) else None
 
     def __call__(self, squared: Tensor) -> Tensor:
         # The function never sees a zero, at which a root would have no derivative.

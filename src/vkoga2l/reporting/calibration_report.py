@@ -10,9 +10,9 @@ from vkoga2l.decisions.calibration.calibration import Calibration
 from vkoga2l.decisions.calibration.measurements import Measurements
 from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.numerics.coverage import Z_SCORE
-from vkoga2l.reporting.propagation_report import value_text
 from vkoga2l.reporting.report import page_template
 from vkoga2l.reporting.style import data_url, drawing, label, panels
+from vkoga2l.wording import value_text
 
 _MOST_TARGETS, _MOST_INPUTS, _DOTS, _BINS = 6, 8, 1500, 30
 
@@ -30,7 +30,8 @@ def summary_sentences(found: Calibration, measured: Measurements) -> list[str]:
 def calibration_html(found: Calibration, saved: SavedModel, measured: Measurements) -> str:
     """One self-contained page."""
     with drawing():
-        fit, pairs = data_url(_fit_figure(found, saved, measured)), data_url(_pairs_figure(found))
+        fit = [data_url(figure) for figure in _fit_figures(found, saved, measured)]
+        pairs = data_url(_pairs_figure(found))
     return page_template("calibration.html.j2").render(
         found=found,
         sentences=summary_sentences(found, measured),
@@ -42,8 +43,8 @@ def calibration_html(found: Calibration, saved: SavedModel, measured: Measuremen
     )
 
 
-def _fit_figure(found: Calibration, saved: SavedModel, measured: Measurements) -> Figure:
-    """Two panels for each target. A single row of many targets is drawn as one curve."""
+def _fit_figures(found: Calibration, saved: SavedModel, measured: Measurements) -> list[Figure]:
+    """Two figures for each target. A single row of many targets is drawn as one curve."""
     values = measured.values.copy()
     values[:, list(measured.priors)] = list(found.best.values())
     x, predictive = measured.space.encoded(values), saved.predictive
@@ -62,16 +63,18 @@ def _fit_figure(found: Calibration, saved: SavedModel, measured: Measurements) -
     order, line = positions.argsort(), "_" if measured.along is None else "-"
     positions, y, fitted, reach = (one[order] for one in (positions, y, fitted, reach))
 
-    figure, axes = panels(2 * len(names[:_MOST_TARGETS]), 4.6, 3.0, columns=2)
-    for column, (name, curve, residuals) in enumerate(zip(names, axes[::2], axes[1::2], strict=False)):
+    figures = []
+    for column, name in enumerate(names[:_MOST_TARGETS]):
+        (first, (curve,)), (second, (residuals,)) = panels(1, 4.2, 3.0), panels(1, 4.2, 3.0)
+        figures += [first, second]
         curve.plot(positions, y[:, column], ".", color="C1", label="measured")
         curve.plot(positions, fitted[:, column], line, color="C0", label="best fit")
         curve.set(xlabel=label(across), ylabel=label(name))
         residuals.fill_between(positions, -reach[:, column], reach[:, column], alpha=0.2, linewidth=0)
         residuals.plot(positions, (y - fitted)[:, column], ".", color="C1")
         residuals.set(xlabel=label(across), ylabel="measured − fitted")
-    axes[0].legend()
-    return figure
+        curve.legend()
+    return figures
 
 
 def _pairs_figure(found: Calibration) -> Figure:

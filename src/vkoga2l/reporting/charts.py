@@ -14,6 +14,7 @@ from vkoga2l.model.predictive import Predictive
 from vkoga2l.model.predictor import Predictor
 from vkoga2l.reporting.findings import Findings
 from vkoga2l.reporting.rows import some_of
+from vkoga2l.wording import listed
 
 _MOST_GRADIENTS = 1500
 _MOST_GRADIENT_INPUTS = 7
@@ -74,13 +75,14 @@ def convergence(findings: Findings) -> list[Chart]:
             return []
         return [Series("line", np.array([*points]), np.array([*points.values()]), name, tone)]
 
-    metrics, centers = findings.metrics, Axis("centers", log=True)
-    errors = curve("centers/test_nmse", "test")
-    for key, name, tone in (("test/nmse", "", 0), ("val/nmse", "validation", 1)):
+    metrics, centers, names = findings.metrics, Axis("centers", log=True), findings.model.schema.targets
+    leading = [names[target] for target in findings.leading_targets]
+    errors = curve("centers/test_nmse", f"leading part on {listed(leading, 2) or 'its targets'}, test")
+    model = "final model" if len(names) == 1 else f"final model on all {len(names):,} targets"
+    for key, rows, tone in (("test/nmse", "test", 2), ("val/nmse", "held out", 1)):
         if key in metrics:
-            errors.append(
-                Series("dots", np.array([metrics["centers"]]), np.array([metrics[key]]), name, tone)
-            )
+            point = np.array([metrics["centers"]]), np.array([metrics[key]])
+            errors.append(Series("dots", *point, f"{model}, {rows}", tone))
     greedy = curve("greedy/max_residual", "scaled residual") + curve("greedy/power", "power", 1)
     charts = [Chart(centers, Axis("nmse", log=True), errors)]
     if greedy:

@@ -17,7 +17,7 @@ def drawn(specs: list[charts.Chart]) -> Figure:
     for ax, chart in zip(axes, specs, strict=True):
         for series in chart.series:
             if series.mark == "line":
-                ax.plot(series.x, series.y, color=f"C{series.tone}", label=series.name)
+                ax.plot(series.x, series.y, color=f"C{series.tone}", label=label(series.name, 50))
                 continue
             colors = (
                 {"color": f"C{series.tone}"}
@@ -25,7 +25,9 @@ def drawn(specs: list[charts.Chart]) -> Figure:
                 else {"c": series.shades, "cmap": "coolwarm"}
             )
             size = np.clip(300 / max(len(series.x), 1) ** 0.5, 4, 40)
-            ax.scatter(series.x, series.y, s=size, alpha=0.7, linewidths=0, label=series.name, **colors)
+            ax.scatter(
+                series.x, series.y, s=size, alpha=0.7, linewidths=0, label=label(series.name, 50), **colors
+            )
         if chart.diagonal:
             ax.plot(*[ax.dataLim.intervalx.copy()] * 2, color="0.5", linewidth=0.8, zorder=0)
         for name, axis in (("x", chart.x), ("y", chart.y)):
@@ -40,9 +42,8 @@ def drawn(specs: list[charts.Chart]) -> Figure:
         ax.set_title(label(chart.title, 50))
         if any(series.name for series in chart.series):
             # Above the axes, so that its markers are not taken for data.
-            ax.legend(
-                loc="lower right", bbox_to_anchor=(1, 1.08 if chart.title else 1), ncols=2, borderaxespad=0
-            )
+            corner, columns = (1, 1.08 if chart.title else 1), 2 if len(chart.series) == 2 else 1
+            ax.legend(loc="lower right", bbox_to_anchor=corner, ncols=columns, borderaxespad=0)
     return figure
 
 

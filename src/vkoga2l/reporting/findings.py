@@ -40,6 +40,7 @@ class Findings:
     failed: FailedRuns | None = None
     glitches: tuple[tuple[int, str, float], ...] = ()  # The row's number in its file, a target and its value.
     constant: tuple[int, ...] = ()  # The targets that are constant in the training rows, to rounding.
+    leading_targets: tuple[int, ...] = ()  # Those of the candidate whose error is logged by centers.
 
     @property
     def tested(self) -> bool:

@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from vkoga2l.model.band_widths import by_input
 from vkoga2l.reporting import charts
+from vkoga2l.reporting.accuracy import spans_decades
 from vkoga2l.reporting.findings import PLOTTED_CELLS, Findings
 from vkoga2l.reporting.rows import HeldOutRows
 from vkoga2l.reporting.verdict import GRADE_WORDS
-from vkoga2l.reporting.weak_spots import by_input, failure_charts, width_charts
+from vkoga2l.reporting.weak_spots import failure_charts, width_charts
 
 _WORST_TARGETS = 10
 _MOST_DETAILED = 200
@@ -42,7 +44,7 @@ def page_data(findings: Findings) -> dict[str, Any]:
         charts.Axis(one["name"], one.get("log", False), one.get("levels"), one.get("date", False))
         for one in inputs
     ]
-    widths = width_charts(saved, axes, detailed[:_CHARTED_TARGETS], rows.y)
+    widths = {target: width_charts(saved, axes, target) for target in detailed[:_CHARTED_TARGETS]}
     plotted = np.argsort(-shares[detailed].max(0), kind="stable")[:_MOST_PLOTTED_INPUTS].tolist()
     values, matrix = by_input(saved, rows.x).T, saved.predictor.leading().metric
     details = [
@@ -50,6 +52,7 @@ def page_data(findings: Findings) -> dict[str, Any]:
             "target": target,
             "y": rows.y[:, target],
             "errors": _compact(rows.errors[:, target]),
+            "log": bool(spans_decades(rows.y[:, target])),
             "shares": shares[target].astype(np.float32),
             "leading": sorted(plotted, key=lambda column: -shares[target, column])[:_LEADING_INPUTS],
             "gradients": gradients.get(target, []),
@@ -68,6 +71,7 @@ def page_data(findings: Findings) -> dict[str, Any]:
         },
         "details": details,
         "matrix": matrix.float() if matrix.numel() <= _MOST_ENTRIES else None,
+        "features": schema.feature_names if matrix.numel() <= _MOST_ENTRIES else None,
         "matrixName": findings.matrix_name,
         "table": _table(findings) if len(schema.targets) > 1 else None,
         "field": _field(findings.rows) if _is_field(schema.targets) and len(rows) else None,

@@ -50,11 +50,22 @@ def _embedded_classifiers(saved: SavedModel, most_bytes: int) -> list[dict[str, 
     return found
 
 
+def _embedded_ends(saved: SavedModel, most_bytes: int) -> list[dict[str, Any]]:
+    """Those of the curves' ends whose models fit."""
+    found = []
+    for end in saved.curve_ends:
+        latent = embedded_model(end.latent, [0], most_bytes // len(saved.curve_ends))
+        if latent["targets"]:
+            found.append({"latent": latent, "along": end.along, "side": end.side, "step": end.step})
+    return found
+
+
 def report_html(findings: Findings, most_bytes: int = MOST_BYTES) -> str:
     """The page. Its model is cut so that the page stays within `most_bytes`."""
     saved, data = findings.model, page_data(findings)
     if classifiers := _embedded_classifiers(saved, most_bytes // 4):
         data["success"] = classifiers
+    data["ends"] = _embedded_ends(saved, most_bytes // 4)
     room = most_bytes - len(to_json(data)) - _TEXT_BYTES - _BYTES_A_TARGET * len(saved.schema.targets)
     data["model"] = None
     if not saved.predictor.user_parts:

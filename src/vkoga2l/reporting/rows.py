@@ -77,6 +77,7 @@ class GradientRows:
 class FailedRuns:
     x: np.ndarray  # The inputs of a sample of them.
     count: int
+    numbers: np.ndarray | None = None  # The number of each in its file.
 
 
 class KeptRows:
@@ -95,10 +96,10 @@ class KeptRows:
         self._test = dataset.x_test, dataset.y_test, test_numbers, test_counts
         self.gradients = GradientRows.of(dataset)
         self.sample = dataset.x[some_of(count, _FEW_ROWS)]
-        failed = dataset.x_failed
-        self.failed = (
-            None if failed is None else FailedRuns(failed[some_of(len(failed), _FEW_ROWS)], len(failed))
-        )
+        self.failed = None
+        if (failed := dataset.x_failed) is not None:
+            some = failed[some_of(len(failed), _FEW_ROWS)]
+            self.failed = FailedRuns(some, len(failed), dataset.failed_row_numbers)
         self.has_groups = dataset.groups is not None
 
     def held_out(self, predictor: Predictor, indices: np.ndarray, predictions: np.ndarray) -> HeldOutRows:

@@ -112,7 +112,7 @@ def warning_lines(findings: Findings) -> list[str]:
         lines += _doubts_about_the_test(findings)
     routine: tuple[str, ...] = _ROUTINE
     if findings.failed:
-        lines.append(f"{counted(findings.failed.count, 'training run')} failed. The plots below show where.")
+        lines.append(f"{counted(findings.failed.count, 'run')} failed. The plots below show where.")
         routine += (
             f"Skipped {findings.failed.count:,} of ",
             f"Took {counted(findings.failed.count, 'row')} with",

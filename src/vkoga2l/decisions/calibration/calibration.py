@@ -12,6 +12,8 @@ from vkoga2l.decisions.calibration.proposals import MOST_PROPOSALS, proposed_run
 from vkoga2l.decisions.calibration.sampling import sample
 from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.problem.space_filling import check_whole
+from vkoga2l.snippets import snippet
+from vkoga2l.wording import value_text
 
 _MOST_SAMPLES, _GUESSES = 4000, 128
 
@@ -36,6 +38,10 @@ class Calibration:
     noise: dict[str, float]
     proposals: dict[str, np.ndarray]
     notices: list[str]
+
+    def _repr_html_(self) -> str:
+        rows = [(name, value_text(best, self.interval[name])) for name, best in self.best.items()]
+        return snippet("Calibration", self.notices, ("input", "best fit, with its 95% interval"), rows)
 
 
 @torch.no_grad()

@@ -18,7 +18,8 @@ from vkoga2l.problem.aims import Aims
 from vkoga2l.problem.distributions import BLOCKS, JointDistribution
 from vkoga2l.problem.ranges import as_columns
 from vkoga2l.problem.space_filling import check_whole
-from vkoga2l.wording import listed, percent
+from vkoga2l.snippets import snippet
+from vkoga2l.wording import chance_text, listed, percent, value_text
 
 Interval = tuple[float, float]
 
@@ -32,6 +33,9 @@ _NOTABLE, _UNDECIDED, _FEW_MISSES = 0.01, 0.2, 1e-6
 # The samples cannot rule out a chance below this.
 _RAREST = 1e-9
 _BINS = 16
+_LEAST_SHARE = 0.005
+# With this chance of meeting a limit, a design is half a deviation from it.
+_ON_THE_LIMIT = 0.7
 # The rows that give the mean noise, and the standardized variance up to which noise is only rounding.
 _NOISE_ROWS, _ROUNDING = 512, 1e-6
 
@@ -69,6 +73,48 @@ class Propagation:
     importance: dict[str, float]
     proposals: dict[str, np.ndarray] = field(repr=False)
     notices: list[str]
+
+    def _repr_html_(self) -> str:
+        rows = [
+            (
+                name,
+                value_text(mean, self.mean_interval[name]),
+                value_text(self.std[name], self.std_interval[name]),
+            )
+            for name, mean in self.mean.items()
+        ]
+        sentences, header = summary_sentences(self) + self.notices, ("target", "mean", "standard deviation")
+        return snippet("The scatter of the targets, with 95% intervals", sentences, header, rows)
+
+
+def must_move(found: Propagation) -> bool:
+    """Whether the design is on a limit or beyond it, where a tighter tolerance cannot save the yield."""
+    return min(found.limit_chances.values(), default=1) < _ON_THE_LIMIT
+
+
+def summary_sentences(found: Propagation) -> list[str]:
+    """The yield, the limit that is missed most, and the input that matters most."""
+    sentences, subject = [], "the targets"
+    if chances := found.limit_chances:
+        sentences.append(f"The yield is {chance_text(found.chance, found.chance_interval)}.")
+        worst = min(chances, key=chances.__getitem__)
+        if len(chances) > 1:
+            met = chance_text(chances[worst], found.limit_chance_intervals[worst])
+            sentences.append(
+                f"The limit that is missed most is {worst}, which is met with a chance of {met}."
+            )
+        subject = "the results"
+    if must_move(found):
+        sentences.append(
+            "The design is on or beyond a limit, so it must move: tighter tolerances alone will not do. To "
+            "find a design with a yield of 95%, give optimize these tolerances and a chance of 0.95."
+        )
+    name, share = next(iter(found.importance.items()))
+    if share >= _LEAST_SHARE:
+        sentences.append(
+            f"The tolerance of {name} matters most to {subject}, with {share:.0%} of the scatter."
+        )
+    return sentences or ["The predictions do not vary noticeably under these inputs."]
 
 
 def propagate(

@@ -29,9 +29,8 @@ def classify_runs(
     if not sum(counts):
         return None
     failed = np.vstack(samples)[_shuffled(sum(map(len, samples)))]
-    return fit_success(torch.from_numpy(succeeded), torch.from_numpy(failed), (total, sum(counts)), scaling)[
-        0
-    ]
+    totals = total, sum(counts) * dataset.failed_weight
+    return fit_success(torch.from_numpy(succeeded), torch.from_numpy(failed), totals, scaling)[0]
 
 
 def classify_targets(

@@ -36,7 +36,7 @@ _LARGEST_NOISE = 1e4
 def fit_success(
     succeeded: Tensor,
     failed: Tensor,
-    counts: tuple[int, int],
+    counts: tuple[float, float],
     scaling: Scaling,
     most_rows: int = MOST_ROWS,
     prior_runs: tuple[float, float] = RARELY_AT_RANDOM,

@@ -1,15 +1,16 @@
-"""The model and its gradient as one C99 file that needs only the standard library."""
+"""The model, its gradient and its limits as one C99 file that needs only the standard library."""
 
 import json
 import math
-import textwrap
+from itertools import accumulate, chain
 
 import torch
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 from numpy.polynomial import Chebyshev, Polynomial
 from torch import Tensor
 
 from vkoga2l.data.schema import Column
+from vkoga2l.model.export.limits import ExportedEnd, ExportedSuccess
 from vkoga2l.model.parts import KernelPart, NonlinearPart, Part, Quadratic, Trend, for_kind
 from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.model.submodel import Submodel
@@ -28,6 +29,7 @@ _MOST_ON_STACK, _GROUP_SPACE = 2048, 512
 _SMALLEST_GROUP = 4
 # What the blocks, the calls and the C library add to the work space, with a margin.
 _FRAMES_KB = 8
+_PER_LINE = 5
 # What the templates implement.
 _KINDS = {KernelPart: "kernel", Trend: "trend", Quadratic: "quadratic", NonlinearPart: "nonlinear"}
 _FAMILIES = ("gaussian", "inverse_multiquadric", "matern", "wendland")
@@ -36,18 +38,20 @@ _SQUASHINGS = {"none": "PLAIN", "standard": "PLAIN", "tanh": "TANH", "robust": "
 
 def c_source(saved: SavedModel) -> str:
     """The text of the C file."""
-    predictor = saved.predictor
-    parts = [part for submodel in predictor.submodels for part in submodel.parts]
+    predictor, ends = saved.predictor, [ExportedEnd.of(end) for end in saved.curve_ends]
+    success = saved.success and ExportedSuccess.of(saved.success)
+    # One table holds the submodels of the model, of each end and of success. `starts` divides it.
+    sums = [predictor.submodels, *(end.submodels for end in ends), success.submodels if success else ()]
+    submodels, starts = list(chain(*sums)), list(accumulate(map(len, sums), initial=0))
+    parts = [part for submodel in submodels for part in submodel.parts]
     layers = [part for part in parts if isinstance(part, NonlinearPart)]
-    expansions = [part for part in parts if isinstance(part, KernelPart)] + [
-        part.expansion for part in layers
-    ]
+    expansions = [part for submodel in submodels for part in submodel.expansions]
     units = max((len(part.log_amplitudes) for part in layers), default=0)
     if unknown := [part.kernel.family for part in expansions if part.kernel.family not in _FAMILIES]:
         raise NotImplementedError(f"the C export has no code for {unknown[0]}")
     rank = max(len(part.matrix) for part in expansions)
     group = min(len(saved.schema.targets), max(_SMALLEST_GROUP, _GROUP_SPACE // rank))
-    steps = [_steps(submodel) for submodel in predictor.submodels]
+    steps = [_steps(submodel) for submodel in submodels]
     # For each network, the padded numbers of its inputs and of each step's outputs.
     sizes = [
         [
@@ -62,21 +66,17 @@ def c_source(saved: SavedModel) -> str:
     work_space = saved.schema.width + 2 * width + 2 * units + (1 + group) * rank
     if activations:
         work_space += width + activations
+    if success:
+        work_space += success.outputs
     on_heap = work_space > _MOST_ON_STACK
-    environment = Environment(
-        loader=PackageLoader("vkoga2l.model.export", ""),
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        keep_trailing_newline=True,
-    )
-    environment.filters.update(
-        array=_array, blocked=_blocked, padded=_padded, text=_text, horner=_horner, fill=_fill
-    )
-    environment.globals.update(kind=_kind, exp=math.exp)
-    return environment.get_template("model.c.j2").render(
+    return template("model.c.j2").render(
         saved=saved,
         schema=saved.schema,
         predictor=predictor,
+        submodels=submodels,
+        starts=starts,
+        ends=ends,
+        success=success,
         used_kernels=list(dict.fromkeys(part.kernel for part in expansions)),
         rank=rank,
         units=units,
@@ -97,6 +97,21 @@ def c_source(saved: SavedModel) -> str:
         scaling=scaling,
         largest_exponent=LARGEST_EXPONENT,
     )
+
+
+def template(name: str) -> Template:
+    """One of the C templates in this package."""
+    environment = Environment(
+        loader=PackageLoader("vkoga2l.model.export", ""),
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        keep_trailing_newline=True,
+    )
+    environment.filters.update(
+        array=_array, blocked=_blocked, padded=_padded, text=_text, horner=_horner, fill=_fill
+    )
+    environment.globals.update(kind=_kind, exp=math.exp)
+    return environment.get_template(name)
 
 
 def _kind(part: Part) -> str:
@@ -125,8 +140,9 @@ def _halving_polynomial() -> list[float]:
 
 
 def _array(tensor: Tensor) -> str:
-    numbers = ", ".join(map(repr, tensor.flatten().tolist()))
-    return "{\n" + textwrap.fill(numbers, 100, break_on_hyphens=False) + "\n}"
+    numbers = list(map(repr, tensor.flatten().tolist()))
+    lines = (", ".join(numbers[start : start + _PER_LINE]) for start in range(0, len(numbers), _PER_LINE))
+    return "{\n" + ",\n".join(lines) + "\n}"
 
 
 def _blocked(tensor: Tensor, size: int = _BLOCK) -> Tensor:

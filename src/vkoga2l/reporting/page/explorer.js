@@ -1,46 +1,91 @@
 // A control for each input, and the response along every input through the chosen point.
 
 const STEPS = 40, FIRST_INPUTS = 12, SLICE_MS = 30;
+// An input is far outside when it is this share of its range beyond an end. No band was checked there.
+const FAR = 0.1;
 
 class Panel {
   constructor(input, point, changed) {
-    Object.assign(this, { input, point, canvas: html("div") });
-    const { name, levels, range, start } = input, label = { "aria-label": name };
+    Object.assign(this, { input, point, changed, canvas: html("div"), isValid: true });
+    // After Back, a browser would otherwise refill the controls without telling the script.
+    this.attributes = { "aria-label": input.name, autocomplete: "off" };
     this.share = html("span", { class: "aside" });
-    this.node = html("figure", { class: "panel" }, this.canvas);
-    const line = html("div", { class: "control" }, html("b", { title: name }, name), this.share);
-    this.node.append(line);
-    this.set(start);
-    if (levels) {
-      const choice = html("select", label, ...levels.map(level => html("option", {}, level)));
-      choice.selectedIndex = start;
-      choice.oninput = () => (this.set(choice.selectedIndex), changed());
-      this.node.append(choice);
-      this.grid = levels.map((_, i) => i);
-      return;
-    }
-    const [toAxis, fromAxis] = input.log ? [Math.log, Math.exp] : [Number, Number], [low, high] = range.map(toAxis);
-    const at = share => clamp(fromAxis(low + share * (high - low)), ...range);
-    const slider = html("input", { ...label, type: "range", min: 0, max: 1, step: 0.001 });
-    const box = html("input", { ...label, ...(input.date ? { readonly: "" } : { type: "number", step: "any" }) });
-    const place = () => (slider.value = (toAxis(this.value) - low) / (high - low || 1));
-    const move = value => {
-      // The number that is shown is the number that is evaluated.
-      const digits = digitsFor(value, (input.log ? value : range[1] - range[0] || 1e-9) / 300);
-      const rounded = input.date ? Math.round(value * 1440) / 1440 : +figure(value, digits);
-      this.set(input.whole ? Math.round(value) : clamp(rounded, ...range));
-      const isTiny = this.value && Math.abs(this.value) < 1e-3;
-      box.value = input.date ? asDate(this.value) : isTiny ? this.value.toExponential() : this.value;
+    this.line = html("div", { class: "control" }, html("b", { title: input.name }, input.name), this.share);
+    this.node = html("figure", { class: "panel" }, this.canvas, this.line);
+    if (input.levels) this.addChoice();
+    else this.addBoxAndSlider();
+  }
+
+  addChoice() {
+    const { levels, start } = this.input;
+    const choice = html("select", this.attributes, ...levels.map(level => html("option", {}, level)));
+    choice.selectedIndex = start;
+    choice.oninput = () => {
+      this.set(choice.selectedIndex);
+      this.changed();
     };
-    slider.disabled = low === high;
-    slider.oninput = () => (move(at(+slider.value)), changed());
-    box.oninput = () => Number.isFinite(box.valueAsNumber) && (this.set(box.valueAsNumber), place(), changed());
-    move(start);
-    place();
-    line.append(box);
-    this.node.append(slider);
+    this.set(start);
+    this.node.append(choice);
+    this.grid = levels.map((_, i) => i);
+  }
+
+  addBoxAndSlider() {
+    const { range, start, date, run } = this.input;
+    this.slider = html("input", { ...this.attributes, type: "range", min: 0, max: 1, step: 0.001 });
+    this.box = html("input", { ...this.attributes, ...(date ? { readonly: "" } : { type: "number" }) });
+    this.slider.disabled = range[0] === range[1];
+    this.slider.oninput = () => {
+      this.moveTo(this.valueAt(+this.slider.value));
+      this.changed();
+    };
+    this.box.oninput = () => {
+      this.take(this.box.valueAsNumber);
+      this.slider.value = this.shareOf(this.value);
+      this.changed();
+    };
+    this.moveTo(start);
+    this.slider.value = this.shareOf(this.value);
+    this.line.append(this.box);
+    this.node.append(this.slider);
     // The band is narrow at the levels that were run, and an even grid would miss that.
-    this.grid = [...Array.from({ length: STEPS + 1 }, (_, i) => at(i / STEPS)), ...input.run];
+    this.grid = [...Array.from({ length: STEPS + 1 }, (_, i) => this.valueAt(i / STEPS)), ...run];
+  }
+
+  // The share of the way from the lower end of the range to the upper one, along the axis.
+  shareOf(value) {
+    const { log, range: [low, high] } = this.input;
+    if (log) return Math.log(Math.max(value, 0) / low) / Math.log(high / low);
+    return (value - low) / (high - low || 1);
+  }
+
+  valueAt(share) {
+    const { log, range: [low, high] } = this.input;
+    return clamp(log ? low * (high / low) ** share : low + share * (high - low), low, high);
+  }
+
+  // The size of a large change at this value.
+  scaleAt(value) {
+    const { log, range: [low, high] } = this.input;
+    return (log ? Math.abs(value) : high - low) || 1e-9;
+  }
+
+  // The value is rounded, because the number that is shown is the number that is evaluated.
+  moveTo(value) {
+    const { date, whole, range } = this.input;
+    const rounded = date ? Math.round(value * 1440) / 1440 : +figure(value, digitsFor(value, this.scaleAt(value) / 300));
+    this.take(whole ? Math.round(value) : clamp(rounded, ...range));
+    if (date) this.box.value = asDate(this.value);
+    else if (this.value && Math.abs(this.value) < 1e-3) this.box.value = this.value.toExponential();
+    else this.box.value = this.value;
+  }
+
+  // Uses the value of the box, or marks the box if it holds no number.
+  take(value) {
+    this.isValid = Number.isFinite(value);
+    this.box.setAttribute("aria-invalid", !this.isValid);
+    if (!this.isValid) return;
+    this.set(value);
+    this.box.step = `1e${Math.floor(Math.log10(this.scaleAt(value) / 10))}`;
   }
 
   set(value) {
@@ -55,8 +100,15 @@ class Panel {
     return x;
   }
 
-  get outside() {
+  get isOutside() {
     return !this.input.levels && this.value !== clamp(this.value, ...this.input.range);
+  }
+
+  get isFarOutside() {
+    if (!this.isOutside) return false;
+    const [low, high] = this.input.range, share = this.shareOf(this.value);
+    const hasOtherSign = (low > 0 && this.value <= 0) || (high < 0 && this.value >= 0);
+    return hasOtherSign || low === high || share < -FAR || share > 1 + FAR;
   }
 
   trace(model, target) {
@@ -76,24 +128,35 @@ class Panel {
   }
 }
 
+const namesOf = panels => panels.map(panel => panel.input.name).join(", ");
+const warning = text => html("span", { class: "warning" }, text);
+
 class Explorer {
   constructor(data) {
     Object.assign(this, { data, model: new Model(data.model), waiting: new Set(), most: FIRST_INPUTS });
     this.whole = html("div");
     this.classifiers = (data.success ?? []).map(one => ({ targets: one.targets, chance: successChance(one) }));
+    this.ends = data.ends.map(end => ({ along: end.along, isPassed: pastEnd(end) }));
     this.point = new Float64Array(data.width);
     this.panels = data.inputs.map(input => new Panel(input, this.point, () => this.update()));
     const more = byId("all-inputs");
     more.hidden = this.panels.length <= this.most;
-    more.onclick = () => ((this.most = Infinity), (more.hidden = true), this.show(this.target, this.shares));
+    more.onclick = () => {
+      this.most = Infinity;
+      more.hidden = true;
+      this.show(this.detail);
+    };
     addEventListener("beforeprint", () => this.drawWaiting(Infinity));
   }
 
-  show(target, shares) {
-    Object.assign(this, { target, shares, range: null, banded: this.model.banded.includes(target) });
+  show(detail) {
+    const { target, shares } = detail;
+    Object.assign(this, { detail, target, axis: null });
     this.panels.forEach((panel, i) => (panel.share.textContent = `${(100 * shares[i]).toFixed(0)}% of the effect`));
     const order = this.panels.map((_, i) => i).sort((a, b) => shares[b] - shares[a]);
-    this.shown = this.model.targets.includes(target) ? order.slice(0, this.most).map(i => this.panels[i]) : [];
+    // A box without a number stays in view, so that it can be corrected.
+    const chosen = order.map(i => this.panels[i]).filter((panel, place) => place < this.most || !panel.isValid);
+    this.shown = this.model.targets.includes(target) ? chosen : [];
     byId("panels").replaceChildren(...(this.data.field && this.shown.length ? [this.whole] : []), ...this.shown.map(panel => panel.node));
     this.waiting.clear();
     if (this.shown.length) this.update();
@@ -101,27 +164,52 @@ class Explorer {
   }
 
   update() {
-    const { model, point, target } = this, [mean] = model.means(point, [target]);
-    const band = this.banded ? model.band(point, target) : [];
-    const digits = clamp(band.length ? digitsFor(mean, (band[1] - band[0]) / 2) : 5, 3, 10);
+    const { model, point, target } = this, invalid = namesOf(this.panels.filter(panel => !panel.isValid));
+    byId("panels").classList.toggle("invalid", invalid !== "");
+    if (invalid) {
+      byId("prediction").replaceChildren(warning(`There is no prediction, because a number is missing for ${invalid}.`));
+      return;
+    }
+    const far = namesOf(this.panels.filter(panel => panel.isFarOutside));
+    this.banded = model.banded.includes(target) && !far;
+    const [mean] = model.means(point, [target]), band = this.banded ? model.band(point, target) : [];
+    const digits = clamp(this.banded ? digitsFor(mean, (band[1] - band[0]) / 2) : 4, 3, 10);
     const number = (id, value) => html("data", { id, value }, figure(value, digits));
-    const outside = this.panels.filter(panel => panel.outside).map(panel => panel.input.name);
-    byId("prediction").replaceChildren(
-      html("b", {}, this.data.targets[target], " = ", number("mean", mean)),
-      ...(band.length ? [" 95% band: ", number("low", band[0]), " to ", number("high", band[1])]
-        : [" The band is left out to keep the page small."]),
-      ...this.chanceNotes(),
-      html("span", { class: "warning" }, outside.length ? ` Outside the training range: ${outside.join(", ")}.` : ""),
-    );
+    const line = [html("b", {}, this.data.targets[target], " = ", number("mean", mean))];
+    if (far) line.push(warning(` No run supports this, and there is no band. Far outside the training range: ${far}.`));
+    else if (this.banded) line.push(" 95% band: ", number("low", band[0]), " to ", number("high", band[1]), ".");
+    else line.push(" The band is left out to keep the page small.");
+    if (!far) line.push(...this.chanceNotes(), ...this.rangeNotes());
+    byId("prediction").replaceChildren(...line);
+
     for (const panel of this.shown) {
       panel.trace(model, target);
       this.waiting.add(panel);
     }
-    // One scale for all panels, which stays still for as long as the curves suit it.
-    const [low, high] = extent([band, ...this.shown.map(panel => panel.means)]), span = high - low, old = this.range;
-    if (!old || low < old[0] || high > old[1] || span < (old[1] - old[0]) / 3) this.range = [low - span / 10, high + span / 10];
+    this.fitAxis(band);
     if (this.data.field) this.drawField();
     this.drawWaiting(SLICE_MS);
+  }
+
+  // One axis serves all panels. It stays still for as long as the curves suit it.
+  fitAxis(band) {
+    const curves = this.shown.map(panel => panel.means), log = this.detail.log && extent(curves)[0] > 0;
+    const [toAxis, fromAxis] = log ? [Math.log, Math.exp] : [Number, Number];
+    const [low, high] = extent([band, ...curves], log).map(toAxis), span = high - low;
+    if (this.axis?.log === log) {
+      const [oldLow, oldHigh] = this.axis.range.map(toAxis);
+      if (low >= oldLow && high <= oldHigh && span >= (oldHigh - oldLow) / 3) return;
+    }
+    this.axis = { label: this.data.targets[this.target], log, range: [low - span / 10, high + span / 10].map(fromAxis) };
+  }
+
+  rangeNotes() {
+    const passed = this.ends.filter(end => end.isPassed(this.point)).map(end => end.along);
+    const outside = namesOf(this.panels.filter(panel => panel.isOutside));
+    const ended = namesOf(this.panels.filter(panel => passed.includes(panel.input.first))), notes = [];
+    if (outside) notes.push(warning(` Outside the training range: ${outside}.`));
+    if (ended) notes.push(warning(` The curve of this design ends before this value of ${ended}.`));
+    return notes;
   }
 
   // The classifier of failed runs names no targets, since it holds for all.
@@ -130,16 +218,16 @@ class Explorer {
     if (!needed.length) return [];
     const value = needed.reduce((product, one) => product * one.chance(this.point), 1);
     const chance = html("data", { id: "success", value }, `${(100 * value).toFixed(0)}%`);
-    return [html("span", { class: value < 0.5 ? "warning" : "" }, ". A run here gives this target with a chance of ", chance, ".")];
+    return [html("span", { class: value < 0.5 ? "warning" : "" }, " A run here gives this target with a chance of ", chance, ".")];
   }
 
   // Bands are slow with many centers, so the panels take turns, and the sliders stay responsive.
   drawWaiting(milliseconds) {
-    const began = performance.now(), y = { label: this.data.targets[this.target], range: this.range };
+    const began = performance.now();
     clearTimeout(this.timer);
     for (const panel of this.waiting) {
       this.waiting.delete(panel);
-      panel.draw(this.banded && panel.points.map(x => this.model.band(x, this.target)), y);
+      panel.draw(this.banded && panel.points.map(x => this.model.band(x, this.target)), this.axis);
       if (performance.now() - began > milliseconds) break;
     }
     if (this.waiting.size) this.timer = setTimeout(() => this.drawWaiting(SLICE_MS));

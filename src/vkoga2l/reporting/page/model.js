@@ -14,7 +14,9 @@ function radial({ family, polynomial, exponent }, squared) {
   const r = Math.sqrt(Math.min(squared, 1e6));
   let factor = 0;
   for (let j = polynomial.length - 1; j >= 0; j--) factor = factor * r + polynomial[j];
-  return factor * (family === "matern" ? Math.exp(-r) : Math.max(1 - r, 0) ** exponent);
+  if (family === "matern") return factor * Math.exp(-r);
+  if (family === "wendland") return factor * Math.max(1 - r, 0) ** exponent;
+  throw new Error(`the page has no code for ${family}`);
 }
 
 function warped({ scaling, warp }, x) {
@@ -231,4 +233,10 @@ function successChance({ latent, rate, oddsFactor }) {
     const [middle, deviation] = model.distribution(x, 0), sampled = rate * normalCdf(middle / deviation);
     return (oddsFactor * sampled) / (1 + (oddsFactor - 1) * sampled);
   };
+}
+
+// Whether a point lies past the end of its curve, as a function of the inputs.
+function pastEnd({ latent, along, side, step }) {
+  const model = new Model(latent);
+  return x => side * x[along] > model.means(x, [0])[0] + step;
 }

@@ -44,7 +44,7 @@ function choose(target) {
   byId("errors").replaceChildren(...errorCharts(detail).map(chart));
   for (const id of ["gradients", "widths"])
     byId(id)?.replaceChildren(...(detail[id].length ? detail[id].map(chart) : ["The page has no such plots for this target."]));
-  explorer?.show(target, detail.shares);
+  explorer?.show(detail);
 }
 
 function targetTable(table) {
@@ -56,7 +56,10 @@ function targetTable(table) {
     const values = data.table.columns.map(column => column[target]), grade = data.table.gradeWords[values.pop()];
     return html("tr", {}, ...[name, ...values.map(value => figure(value)), grade].map(cell => html("td", {}, cell)));
   };
-  const fill = () => filled(table.tBodies[0], {}, (table.tBodies[0].replaceChildren(), order.slice(0, most).map(row)));
+  const fill = () => {
+    table.tBodies[0].replaceChildren();
+    filled(table.tBodies[0], {}, order.slice(0, most).map(row));
+  };
   const heads = [...table.tHead.rows[0].cells], names = new Intl.Collator(undefined, { numeric: true });
   heads.forEach((head, column) => (head.onclick = () => {
     const was = head.getAttribute("aria-sort"), sign = (was ? was === "ascending" : column) ? -1 : 1, values = columns[column];
@@ -66,7 +69,11 @@ function targetTable(table) {
     fill();
   }));
   more.hidden = order.length <= most;
-  more.onclick = () => ((most = Infinity), (more.hidden = true), fill());
+  more.onclick = () => {
+    most = Infinity;
+    more.hidden = true;
+    fill();
+  };
   fill();
 }
 
@@ -89,10 +96,7 @@ for (const choice of document.querySelectorAll("select.target")) {
   choice.oninput = () => choose(+choice.value);
 }
 for (const [id, charts] of Object.entries(data.charts)) byId(id)?.replaceChildren(...charts.map(chart));
-if (data.matrix) {
-  const largest = extent([data.matrix.map(Math.abs)])[1];
-  byId("directions").append(picture(`${data.matrixName}, with a column for each input`, data.matrix, data.width, [-largest, largest]));
-}
+if (data.matrix) byId("matrix").append(matrixPicture(data.matrixName, data.matrix, data.features));
 if (data.table) targetTable(byId("targets"));
 if (data.field) byId("runs").replaceChildren(...data.field.runs.flatMap(runCharts));
 choose(data.details[0].target);

@@ -33,7 +33,8 @@ function extent(arrays, log = false) {
 
 // An axis has a `label`, and may have a `range`, be `log` or `date`, or name its `levels`.
 function scaleOf(axis, arrays, from, to) {
-  const toAxis = axis.log ? Math.log10 : value => value;
+  // A band may reach zero, and then runs off the bottom of a logarithmic axis.
+  const toAxis = axis.log ? value => Math.log10(Math.max(value, Number.MIN_VALUE)) : value => value;
   let [low, high] = axis.levels ? [-0.5, axis.levels.length - 0.5] : (axis.range ?? extent(arrays, axis.log)).map(toAxis);
   const flat = high - low <= 1e-14 * Math.abs(high), margin = flat ? Math.abs(high) / 10 || 1 : (high - low) * 0.04;
   [low, high] = [low - margin, high + margin];
@@ -124,13 +125,28 @@ function chart(spec) {
   return html("figure", {}, caption, plot(spec), html("div", { class: "across" }, spec.x.label));
 }
 
-function picture(title, values, width, [low, high]) {
+function raster(title, values, width, [low, high]) {
   const canvas = html("canvas", { width, height: values.length / width, role: "img", "aria-label": title });
   const image = new ImageData(width, canvas.height);
   values.forEach((value, i) => {
     if (Number.isFinite(value)) image.data.set([...shade((value - low) / (high - low || 1)), 255], 4 * i);
   });
   canvas.getContext("2d").putImageData(image, 0, 0);
-  const range = html("div", { class: "across" }, `blue ${figure(low)}, red ${figure(high)}`);
-  return html("figure", {}, html("figcaption", {}, title), canvas, range);
+  return canvas;
+}
+
+function picture(title, values, width, ends) {
+  const range = html("div", { class: "across" }, `blue ${figure(ends[0])}, red ${figure(ends[1])}`);
+  return html("figure", {}, html("figcaption", {}, title), raster(title, values, width, ends), range);
+}
+
+// A matrix with a named row for each input, and a column for each of the layer's outputs.
+function matrixPicture(title, values, names) {
+  const largest = extent([values.map(Math.abs)])[1], outputs = values.length / names.length;
+  const rows = names.map((name, column) => {
+    const canvas = raster(name, values.filter((_, i) => i % names.length === column), outputs, [-largest, largest]);
+    return html("tr", {}, html("td", { title: name }, shortened(name, 24)), html("td", {}, canvas));
+  });
+  const caption = `${title}, transposed: blue is ${figure(-largest)}, and red is ${figure(largest)}`;
+  return html("figure", {}, html("figcaption", {}, caption), html("table", {}, ...rows));
 }
