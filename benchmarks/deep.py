@@ -50,8 +50,7 @@ def measure(group: str, name: str, arguments: argparse.Namespace) -> dict:
         table = TABLES[name] if group == "tables" else (name, 0, LARGE[name])
         x, y, new, truth = table_split(*table, arguments.seed, arguments.simulations, arguments.data)
     model, began = TwoLayerRegressor(effort="high" if group == "high" else "normal"), time.process_time()
-    with warnings.catch_warnings(action="ignore"):
-        model.fit(x, y)
+    model.fit(x, y)
     seconds, (mean, std) = time.process_time() - began, model.predict(new, return_std=True)
     is_covered, many = abs(mean - truth) <= 1.96 * std, np.resize(new, (10_000, new.shape[1]))
     return {
@@ -81,6 +80,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--one", nargs=2, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
     if arguments.one:
         print(json.dumps(measure(*arguments.one, arguments)))
         return

@@ -3,7 +3,7 @@
 import numpy as np
 import openmdao.api as om
 
-from vkoga2l import TwoLayerRegressor
+import vkoga2l
 
 
 class SurrogateComponent(om.ExplicitComponent):
@@ -32,7 +32,8 @@ class SurrogateComponent(om.ExplicitComponent):
 # The lightest beam whose stress is at most 4 has the least width, 0.6, and a height of √2.5.
 width, height = np.random.default_rng(0).uniform(0.5, 2, (2, 60))
 results = {"mass": width * height, "stress": 6 / (width * height**2)}
-model = TwoLayerRegressor().fit({"width": width, "height": height}, results)
+vkoga2l.TwoLayerRegressor().fit({"width": width, "height": height}, results).save("beam.safetensors")
+model = vkoga2l.load("beam.safetensors")
 
 problem = om.Problem(driver=om.ScipyOptimizeDriver(optimizer="SLSQP", disp=False), reports=False)
 problem.model.add_subsystem("beam", SurrogateComponent(model=model), promotes=["*"])

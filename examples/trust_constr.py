@@ -7,7 +7,7 @@ from vkoga2l import TwoLayerRegressor
 
 # The lightest beam whose stress is at most 4 has the least width, 0.6, and a height of √2.5.
 width, height = np.random.default_rng(0).uniform(0.5, 2, (2, 60))
-results = {"mass": width * height, "stress": 6 / (width * height**2)}
+results = np.column_stack([width * height, 6 / (width * height**2)])
 model = TwoLayerRegressor().fit(np.column_stack([width, height]), results)
 
 stress = NonlinearConstraint(

@@ -13,6 +13,23 @@ def onnx_session(model, folder):
     return lambda **inputs: session.run(["y"], inputs)[0]
 
 
+def onnx_outputs(model, folder, **inputs):
+    model.export(folder / "all.onnx", all_outputs=True)
+    session = onnxruntime.InferenceSession(folder / "all.onnx", providers=["CPUExecutionProvider"])
+    return dict(zip((port.name for port in session.get_outputs()), session.run(None, inputs), strict=True))
+
+
+def c_limits(model, folder, x):
+    """The range check and the chance of success of each row."""
+    c_function(model, folder, 0)
+    library, rows = ctypes.CDLL(folder / "model.so"), np.ascontiguousarray(x, float)
+    library.vkoga2l_predict_success.restype = ctypes.c_double
+    return tuple(
+        np.array([function(row.ctypes) for row in rows])
+        for function in (library.vkoga2l_predict_outside, library.vkoga2l_predict_success)
+    )
+
+
 def c_function(model, folder, outputs, *extra_flags):
     model.export(folder / "model.c")
     flags = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-O2", "-shared", "-fPIC"]

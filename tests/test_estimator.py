@@ -170,3 +170,9 @@ def test_an_estimator_pickled_without_the_missing_parameter():
     model = TwoLayerRegressor()
     del model.__dict__["missing"]
     assert clone(pickle.loads(pickle.dumps(model))).missing == "skip"
+
+
+def test_targets_in_a_dict_are_all_predicted():
+    x = np.random.default_rng(0).random((30, 2))
+    model = TwoLayerRegressor().fit(x, {"total": x.sum(1), "product": x.prod(1)})
+    np.testing.assert_allclose(model.predict(x), np.column_stack([x.sum(1), x.prod(1)]), atol=1e-3)

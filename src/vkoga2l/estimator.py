@@ -140,7 +140,7 @@ class TwoLayerRegressor(ModelMethods, MultiOutputMixin, RegressorMixin, BaseEsti
 
         validate_data(self, X, skip_check_array=True)
         self._record = result.model  # Pickles hold it under this name.
-        self._y_is_matrix = np.asarray(y).ndim == 2
+        self._y_is_matrix = np.asarray(y).ndim == 2 or len(dataset.schema.targets) > 1
         self.n_centers_ = result.model.centers
         self.validation_nmse_ = result.errors.mean(result.errors.nmse)
         new = result.errors.new_nmse

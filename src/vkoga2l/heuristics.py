@@ -33,6 +33,7 @@ class Heuristic(Enum):
     DEEP_DROP = "Stop training the deep layer once it is unlikely to win."
     PROJECTION = "Refine a nearly exact model by variable projection."
     REOPENING = "Lengthen the shortest rows of A before refinement."
+    SLOW_REFINEMENT = "Lower the learning rate of refinement when there are few rows for each center."
 
     EVENED_START = "With many inputs, start A with each stretched where its derivative is large."
     DIRECTIONS_START = "Start A along the directions in which the gradients vary."

@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pytest
 import torch
+from exported import c_limits, onnx_outputs
 
 import vkoga2l
 from vkoga2l import TwoLayerRegressor
@@ -75,3 +76,9 @@ def test_an_optimum_stays_on_its_curve_or_says_that_it_cannot(model):
     assert abs(best["t"] - end(np.array([[best["a"], best["b"]]]))[0]) < 0.15
     forced = model.optimize(maximize="y", bounds={"a": (0.2, 0.3), "b": (0.4, 0.6), "t": (1.8, 1.9)})
     assert forced.far and "outside the training range of 't'" in " ".join(forced.notices)
+
+
+def test_the_exports_know_where_a_curve_ends(model, tmp_path):
+    x = np.array([[0.2, 0.5, 1.1], [0.2, 0.5, 1.7], [0.8, 0.5, 1.7]])
+    for outside in (c_limits(model, tmp_path, x)[0], onnx_outputs(model, tmp_path, x=x)["outside"]):
+        assert outside.tolist() == [False, True, False]

@@ -12,28 +12,18 @@ import pandas as pd
 import pytest
 import torch
 from deep_model import deep_model, units_model
-from helpers import KERNELS, QUICK_OVERRIDES, metrics_in, run, uniform
+from helpers import KERNELS, QUICK_OVERRIDES, metrics_in, run
 from rough_model import rough_model
+from smooth_model import X, every_kind_of_part, findings_of
 
 from vkoga2l import load
 from vkoga2l.commands.main import main
 from vkoga2l.data.dataset import Dataset
 from vkoga2l.data.schema import Schema
-from vkoga2l.model.parts import KernelPart, Trend
 from vkoga2l.model.predictive import Predictive
-from vkoga2l.model.predictor import Predictor
-from vkoga2l.model.saved_model import SavedModel
-from vkoga2l.model.submodel import Submodel
-from vkoga2l.model.variance_term import VarianceTerm
-from vkoga2l.numerics.covariance import KernelSum, Scale
-from vkoga2l.numerics.embedding import Embedding
-from vkoga2l.numerics.scaling import Scaling
-from vkoga2l.numerics.target_transform import TargetTransform
-from vkoga2l.numerics.warp import Warp
 from vkoga2l.reporting import charts
 from vkoga2l.reporting.embedded import embedded_model, to_json
 from vkoga2l.reporting.figures import all_figures
-from vkoga2l.reporting.findings import Findings
 from vkoga2l.reporting.page_data import image_width
 from vkoga2l.reporting.report import report_html
 from vkoga2l.reporting.rows import HeldOutRows, KeptRows
@@ -47,7 +37,6 @@ NAMES = {
 FLAGS = (
     "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update"
 )
-X = uniform(60, 3, seed=9) * 3
 
 
 def in_browser(page, script, folder, width=1200):
@@ -73,53 +62,6 @@ def trained(wing, tmp_path_factory):
     table = ["data=table", f"data.path={folder}/rows.csv", "data.target=_lift <N>", "data.drop=drag"]
     main(["train", *table, *QUICK_OVERRIDES, "greedy.max_centers=30", f"hydra.run.dir={folder}"])
     return folder, (folder / "report.html").read_text(encoding="utf-8")
-
-
-def every_kind_of_part(targets=3, size=12):
-    """Random numbers, in the shape of a model."""
-    x, all_targets = X, torch.arange(targets)
-    plain, logged = Scaling.fit(x, "tanh"), Scaling.fit(x / 9, "robust", torch.tensor([0, 0.1, 0]).double())
-    warp = Warp.identity(logged(x / 2), 5).reshaped(uniform(3, 5))
-
-    def part(kernel, outputs, seed, is_plain=False):
-        shapes = (2, 3), (size, 2), (size, outputs), (size, 2), (size, 2, outputs)
-        a, centers, coefficients, inverse_scales, derivative_coefficients = (
-            uniform(*s, seed=seed + n) for n, s in enumerate(shapes)
-        )
-        return KernelPart(
-            a,
-            kernel,
-            centers,
-            coefficients / 9,
-            *(() if is_plain else (inverse_scales.exp(), derivative_coefficients / 9)),
-        )
-
-    first = (part(KERNELS[2], targets, 0, True), Trend(uniform(targets), uniform(3, targets) / 9))
-    second = tuple(part(kernel, 2, 5 * seed) for seed, kernel in enumerate(KERNELS))
-    submodels = (
-        Submodel(logged, warp, all_targets, first, "rectangular", 0.1),
-        Submodel(plain, None, torch.tensor([0, 2]), second, "rectangular", 0.1),
-    )
-    kernel = KernelSum((Scale(KERNELS[4], 2, 0.7), Scale(KERNELS[1], 1, 0.3)), 0.5)
-    embedding, ones = Embedding(uniform(5, 3), warp), torch.ones(targets).double()
-    root = (uniform(size, size).triu() / size).float().double()
-    term = VarianceTerm("fit", logged, embedding, kernel, uniform(size, 5), 1e-3, root, all_targets, ones / 9)
-    gaps = replace(term, kernel=KERNELS[0], coefficient_root=None, targets=all_targets[1:2], signal=ones[:1])
-    term = replace(term, center_noise=10 ** (3 * uniform(size, seed=3)))
-    transform = TargetTransform(5 * ones, ones / 3, torch.tensor([1, 0.5, 0]).double()[all_targets % 3])
-    return Predictor(submodels, transform, (term, gaps), ones / 10)
-
-
-def findings_of(predictor, **more):
-    """Test rows that the model misses by more, the later the row and the target."""
-    count, schema = len(predictor.noise), Schema.numeric(3, len(predictor.noise))
-    y = predictor.mean(X).numpy() + np.outer(np.arange(60), np.arange(1, count + 1)) * 1e-5
-    kept = KeptRows(Dataset(schema, X[:20].numpy(), y[:20], X[20:].numpy(), y[20:], [], **more))
-    saved = SavedModel(schema, predictor, "auto", 20, 12, *X.aminmax(dim=0), torch.ones(1, 3).double() / 3)
-    metrics = {"val/nmse": 0.01, "val/nmse_new": 0.2, "rows/train": 20, "centers": 12, "seconds/fit": 1}
-    metrics |= {f"val/nmse/{name}": number / count / 10 for number, name in enumerate(schema.targets)}
-    rows = kept.held_out(predictor, np.arange(0), y[:0])
-    return Findings(saved, metrics, {}, [], "rows", rows, kept.sample, kept.gradients, "levels")
 
 
 def test_it_is_self_contained_and_leads_with_a_verdict(trained):
@@ -156,7 +98,7 @@ def test_a_moved_slider_gives_what_predict_gives_and_names_stay_text(trained, tm
       const settled = () => new Promise(done => setTimeout(done, 500)).then(read), before = await settled();
       for (const slider of all("[type=range]")) slider.value = 0.8, slider.dispatchEvent(new Event("input"));
       const [choice] = all(".panel select");
-      choice.selectedIndex = (choice.selectedIndex + 1) % 3, choice.dispatchEvent(new Event("input"));
+      choice.selectedIndex = (choice.selectedIndex + 1) % 3, choice.dispatchEvent(new Event("change"));
       const states = [before, await settled()], root = document.documentElement;
       return { states, title: document.title, images: all("img").length, bands: all(".band, .bars").length,
         dots: all("#errors figure:first-child circle").length,
@@ -185,11 +127,13 @@ def test_the_page_evaluates_every_kind_of_part_and_refuses_others(make, tmp_path
     predictor = make()
     script = f"""const found = {X.tolist()}.map(x => [0, 1, 2].map(target =>
         [explorer.model.means(x, [target])[0], ...explorer.model.band(x, target)]));
+      const refusal = job => {{ try {{ job() }} catch (error) {{ return error.message }} }};
       explorer.model.submodels[0].parts[0].kind = "wave";
-      try {{ explorer.model.means([0, 0, 0], [0]) }} catch (error) {{ return [found, error.message] }}"""
-    found, refusal = in_browser(report_html(findings_of(predictor)), script, tmp_path)
+      return [found, refusal(() => explorer.model.means([0, 0, 0], [0])),
+        refusal(() => radial({{ family: "wave", polynomial: [1] }}, 0))];"""
+    found, *refusals = in_browser(report_html(findings_of(predictor)), script, tmp_path)
     found = np.array(found)
-    assert refusal == "the page has no code for wave"
+    assert refusals == ["the page has no code for wave"] * 2
     np.testing.assert_allclose(found[:, :, 0], predictor.mean(X), rtol=1e-9)
     np.testing.assert_allclose(found[:, :, 1:], Predictive(predictor).interval(X, 0.95).mT, rtol=1e-7)
 
@@ -259,7 +203,7 @@ def test_failed_runs_glitches_and_wide_bars_are_shown(cli, tmp_path):
     done = cli("train", *table, "metric.nonlinear=false", "logger=none", f"hydra.run.dir={tmp_path}/run")
     assert "\nThe model is good enough" in done.out
     page, failed = (tmp_path / "run/report.html").read_text(encoding="utf-8"), int(rows.y.isna().sum())
-    assert f"{failed} training runs failed." in page
+    assert f"{failed} runs failed." in page
     assert "<td>9</td><td>y</td><td>9.5</td>" in page.split('id="glitches"')[1]
     script = """
       const box = all(".control input").find(one => one.ariaLabel === "d");
@@ -284,7 +228,7 @@ def test_the_explorer_gives_the_chance_of_a_target_that_is_missing_in_a_region(c
     cli("train", *table, "logger=none", f"hydra.run.dir={tmp_path}/run")
     script = """
       return [[0, 0.2], [0, 0.9], [1, 0.9]].map(([target, a]) => {
-        explorer.point[0] = a, explorer.show(target, [0.5, 0.5]);
+        explorer.point[0] = a, explorer.show(details.get(target));
         return explorer.chanceNotes().length ? +byId("success").value : null;
       });"""
     inside, outside, other = in_browser((tmp_path / "run/report.html").read_text("utf-8"), script, tmp_path)

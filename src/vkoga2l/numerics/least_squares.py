@@ -19,6 +19,7 @@ from vkoga2l.numerics.linalg import (
     eigh,
     invert_lower,
     mirror,
+    squared_norms,
     times_upper,
 )
 from vkoga2l.numerics.pairwise import Translates, row_chunks

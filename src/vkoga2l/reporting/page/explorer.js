@@ -20,7 +20,7 @@ class Panel {
     const { levels, start } = this.input;
     const choice = html("select", this.attributes, ...levels.map(level => html("option", {}, level)));
     choice.selectedIndex = start;
-    choice.oninput = () => {
+    choice.onchange = () => {
       this.set(choice.selectedIndex);
       this.changed();
     };

@@ -93,7 +93,7 @@ function runCharts({ title, y, errors }) {
 
 for (const choice of document.querySelectorAll("select.target")) {
   filled(choice, {}, data.details.map(({ target }) => html("option", { value: target }, data.targets[target])));
-  choice.oninput = () => choose(+choice.value);
+  choice.onchange = () => choose(+choice.value);
 }
 for (const [id, charts] of Object.entries(data.charts)) byId(id)?.replaceChildren(...charts.map(chart));
 if (data.matrix) byId("matrix").append(matrixPicture(data.matrixName, data.matrix, data.features));

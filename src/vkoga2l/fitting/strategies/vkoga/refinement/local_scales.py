@@ -30,6 +30,8 @@ _SHORTEST_ROW = 0.1
 # Times the relative RMS error. Less suits exact functions a little better, and more suits noisy tables.
 _DAMPING = 8.0
 _REVIEW_ROWS_PER_CENTER = 4
+# With fewer, the centers can fit the rows from where they are, and long steps only scatter them.
+_FULL_RATE_ROWS_PER_CENTER = 16
 
 
 class LocalScalesModule(RefinementModule):
@@ -47,7 +49,9 @@ class LocalScalesModule(RefinementModule):
             start = aligned(start, shortest_row)
         super().__init__(start, settings.refine, monitor)
         rows, schedule, (_, centers, scales) = data.fitting, settings.refine, start
-        self.rate_factors = _RATE_FACTORS
+        share = rows.total / (_FULL_RATE_ROWS_PER_CENTER * len(centers))
+        share = share if share < 1 and Heuristic.SLOW_REFINEMENT.is_on else 1
+        self.rate_factors = {name: share * factor for name, factor in _RATE_FACTORS.items()}
         # The log inverse length scales, under the name that checkpoints have for them.
         self.log_widths = nn.Parameter(torch.zeros_like(centers) if scales is None else scales.log())
         self.register_buffer("coefficients", centers.new_zeros(len(centers), rows.y.shape[1]))
