@@ -43,9 +43,7 @@ Results = dict[str, dict[str, dict[str, Figures]]]  # By set, model and seed.
 
 def measure(model: str, data: Any, seed: int) -> Figures:
     if model in OURS:
-        # deep.py measures what the deep first layer adds to this.
-        options = {"deep.min_rows": None} | OURS[model].get("options", {})
-        return ours(data, OURS[model] | {"random_state": seed, "options": options})
+        return ours(data, OURS[model] | {"random_state": seed})
     start = time.perf_counter()
     predict, size = PEERS[model](data.x, data.y[:, 0])
     return judged(data, predict, time.perf_counter() - start, size)

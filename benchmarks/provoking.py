@@ -176,6 +176,7 @@ PROVOKING = {
     "NONLINEAR_TRIGGER": short_studies,
     "SETTLED": nearly_exact,
     "REOPENING": refined,
+    "SLOW_REFINEMENT": refined,
     "VALUES_START": some_gradients,
     "BEYOND_RANGE": beyond_the_range,
     "FEW_GROUPS": few_curves,
