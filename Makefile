@@ -9,7 +9,7 @@ SOLVERS ?= solvers
 # More Hydra overrides, as in: make functions ARGS=sweep=joblib
 ARGS ?=
 
-.PHONY: train test test-slow test-slurm lint functions datasets stability parts bench bench-accuracy bench-deep bench-scale bench-studies bench-ablation bench-loop bench-bbob bench-solvers bench-robust bench-calibration bench-propagation bench-gpu
+.PHONY: train test test-slow test-slurm lint docs functions datasets stability parts bench bench-accuracy bench-deep bench-scale bench-studies bench-ablation bench-loop bench-bbob bench-solvers bench-robust bench-calibration bench-propagation bench-gpu
 
 train: .venv/with-base
 	$(BIN)/python train.py $(ARGS)
@@ -29,6 +29,10 @@ lint: .venv/with-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# The site is written to site/. A broken link is an error.
+docs: .venv/with-docs
+	$(BIN)/mkdocs build --strict
+
 functions datasets stability parts: .venv/with-base
 	$(BIN)/python train.py experiment=$@ 'data_root=$(DATA)' $(ARGS)
 
@@ -42,6 +46,7 @@ bench-accuracy: .venv/with-bench
 	$(BIN)/python benchmarks/small_problems.py '$(DATA)'
 
 bench-deep: .venv/with-bench
+	$(BIN)/python benchmarks/first_layers.py outputs/first_layers.png
 	$(BIN)/python benchmarks/deep.py '$(SIMULATIONS)' '$(DATA)' $(ARGS)
 
 bench-scale: .venv/with-base

@@ -2,6 +2,7 @@
 
 Usage: python benchmarks/robust.py SOLVERS [--problems NAME ...] [--seeds N ...]
 The reference design has ten times the runs: those of the studies, and the rest around the best design.
+The search was tuned on the seeds 0 and 100.
 """
 
 import argparse
@@ -117,7 +118,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("solvers", type=Path)
     parser.add_argument("--problems", nargs="+", choices=("op-amp", "bracket"), default=["op-amp", "bracket"])
-    parser.add_argument("--seeds", nargs="+", type=int, default=list(range(5)), help="at most nine")
+    parser.add_argument("--seeds", nargs="+", type=int, default=list(range(1, 6)), help="at most nine")
     parser.add_argument("--no-reference", action="store_true")
     parser.add_argument("--results", type=Path, default=Path("outputs/robust"))
     warnings.simplefilter("ignore")

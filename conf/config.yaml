@@ -1,4 +1,4 @@
-# Every key is explained in docs/configuration.md. The values here are those of method=auto at effort=normal.
+# Every key is explained in docs/reference/configuration.md. The values here are those of method=auto at effort=normal.
 defaults:
   - _self_
   - data: borehole

@@ -1,4 +1,4 @@
-# Your own table. docs/tables.md explains every key.
+# Your own table. docs/reference/tables.md explains every key.
 source: table
 protocol: dataset
 

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from vkoga2l.study.study import Study
     from vkoga2l.surrogate import load
 
+__version__ = "0.4.0"
 __all__ = [
     "GreedyCallback",
     "InputError",

@@ -96,7 +96,7 @@ def test_a_sweep_of_an_earlier_release_is_read_and_may_be_replaced(tmp_path):
             "experiment=datasets",
             "data/fried.parquet, data/diamonds.parquet, data/sgemm.parquet. Set data_root",
         ),
-        ("experiment=stability data=fried", "docs/experiments.md#getting-the-data"),
+        ("experiment=stability data=fried", "docs/paper.md#getting-the-data"),
         ("-m data=f5,bmdal_ct data_root=there", "missing: there/ct. "),
         (
             "-m data=table data.path=here.csv,[here.csv,b*.csv] data.join=c.csv",

@@ -204,7 +204,9 @@ def test_a_sweep_still_splits_at_commas():
 
 
 def test_every_key_is_documented():
-    manual = "".join((ROOT / "docs" / page).read_text() for page in ("configuration.md", "tables.md"))
+    manual = "".join(
+        (ROOT / "docs/reference" / page).read_text() for page in ("configuration.md", "tables.md")
+    )
     configs = [composed(*overrides) for overrides in (["data=table", "kernel=wendland"], ["kernel=matern"])]
     keys = {
         f"{name}.{key}" if key else name

@@ -61,7 +61,7 @@ def test_bad_settings(load, settings, message):
 
 
 def test_the_manual_lists_every_key(defaults):
-    manual = (Path(__file__).parents[2] / "docs/tables.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[2] / "docs/reference/tables.md").read_text(encoding="utf-8")
     assert [key for key in defaults if f"`data.{key}`" not in manual] == []
     assert TableSource.from_mapping(defaults | {"path": "runs.csv"}).test_fraction == 0.2
 

@@ -24,7 +24,7 @@ QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": 
 def test_the_documented_example_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/lightning.md").read_text(), re.S)[1], names)
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/guide/extend.md").read_text(), re.S)[1], names)
     error = load("model.safetensors").predict(names["X"]) - names["y"].numpy()
     assert np.mean(error**2) < 0.01 * float(names["y"].var())
 

@@ -74,7 +74,7 @@ def _check_sweep(opened: Opened, config: DictConfig) -> None:
         if any(tables[table] for table in missing):
             advice = (
                 "Set data_root, or DATA with make, to the folder that holds it. The paper's data sets come "
-                "from OpenML, UCI or the bmdal-reg package; see docs/experiments.md#getting-the-data."
+                "from OpenML, UCI or the bmdal-reg package; see docs/paper.md#getting-the-data."
             )
         raise InputError(f"no job was started, because data is missing: {', '.join(missing)}. {advice}")
 

@@ -6,8 +6,8 @@ import os
 import sys
 from dataclasses import fields
 from importlib import import_module
-from importlib.metadata import version
 
+from vkoga2l import __version__
 from vkoga2l.commands.failures import reporting_failures
 from vkoga2l.commands.imports import importing
 from vkoga2l.tables.options import ReadOptions
@@ -65,7 +65,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     parser = argparse.ArgumentParser(
         prog="vkoga2l", description="Small, fast, differentiable surrogate models."
     )
-    parser.add_argument("--version", action="version", version=version("vkoga2l"))
+    parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
     commands.add_parser(
         "train", help="fit a model; takes Hydra overrides, as in data=table data.path=runs.csv"

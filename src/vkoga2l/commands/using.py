@@ -29,7 +29,7 @@ from vkoga2l.tables.writing import write_csv
 from vkoga2l.wording import counted, decimals_for
 
 _MOST_DIRECTIONS_SHOWN = 20
-# Of the cumulative power above the diagonal. docs/experiments.md has the measurements.
+# Of the cumulative power above the diagonal. docs/paper.md has the measurements.
 _LEAST_RISE_THAT_PAYS = 0.15
 _ROUNDING = 1e-12
 

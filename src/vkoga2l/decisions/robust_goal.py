@@ -109,6 +109,13 @@ class RobustGoal(Goal):
         margin = -NormalDist().inv_cdf((1 - chance) / max(risks, 1))
         return replace(self, margin=margin, success_margin=margin)
 
+    def frozen_at(self, x: Tensor) -> Goal:
+        """A goal of single parts, to whose columns the scatter adds everywhere what it does at x (1, d)."""
+        s = self.predictive.mean(x)
+        offsets = self.offsets - (self.columns(x, s) - super().columns(x, s))[0]
+        kept = {"predictive": self.predictive, "success_margin": self.success_margin}
+        return replace(self.nominal, offsets=offsets, **kept)
+
     def columns(self, x: Tensor, s: Tensor) -> Tensor:
         """A run at the design itself gives s. The model adds what the scatter changes."""
         means, deviations = self._moments(x)

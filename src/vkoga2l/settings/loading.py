@@ -48,7 +48,7 @@ def checked(kind: type[Model], values: Any, prefix: str = "") -> Model:
         path = [str(part) for part in first["loc"] if str(part).isidentifier() and part not in _KINDS]
         key, reason = ".".join(filter(None, [prefix, *path])), first["msg"].removeprefix("Value error, ")
         if first["type"] == "extra_forbidden":
-            raise InputError(f"{key} is not a setting; docs/configuration.md lists them") from error
+            raise InputError(f"{key} is not a setting; docs/reference/configuration.md lists them") from error
         if isinstance(first["input"], dict) and not reason.startswith("must"):
             raise InputError(reason if first["type"] == "value_error" else f"{key}: {reason}") from error
         # A key that takes a number or a word fails once for each.

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 
 class UserParts(NamedTuple):
-    """Each is None, or follows its contract in docs/extending.md."""
+    """Each is None, or follows its contract in docs/guide/extend.md."""
 
     layer: Any = None  # An nn.Module, or a LayerFactory.
     kernel: Callable[..., Any] | None = None

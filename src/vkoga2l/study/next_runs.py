@@ -171,6 +171,9 @@ class NextRuns:
         is_on_a_limit = bool(goal.excess(self._columns[nearest[-2 * len(metric) :]]).any())
         if not (is_on_a_limit and Heuristic.WHOLE_MODEL_ON_LIMITS.is_on):
             goal = goal.of_columns(model.predictive)
+        elif isinstance(goal, RobustGoal):
+            # Margins that follow the model's slopes would follow its errors too, and keep the steps short.
+            goal = goal.frozen_at(self._x[self._ranking[:1]])
         phase = _LocalPhase(
             whole.with_goal(goal, to_beat),
             TrustRegion(self.space, places_of(ranges, best[None])[0], axes),

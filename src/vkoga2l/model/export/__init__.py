@@ -1,4 +1,4 @@
-"""The model for other programs. docs/export.md describes the interfaces."""
+"""The model for other programs. docs/reference/exports.md describes the interfaces."""
 
 import os
 from pathlib import Path

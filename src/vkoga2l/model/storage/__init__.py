@@ -1,1 +1,1 @@
-"""The model file. docs/model-file.md describes it."""
+"""The model file. docs/reference/formats.md describes it."""
