@@ -212,9 +212,15 @@ def test_failed_runs_glitches_and_wide_bars_are_shown(cli, tmp_path):
         return [...explorer.point, +byId("success").value];
       });
       return { chances, failed: all("#failures figure:first-child .tone3 circle").length,
+        regions: all("#regions li").map(node => node.textContent).join(),
+        medians: Array.from(data.details[0].widths[0].series[1].y).join(),
         axes: ["failures", "widths"].map(id => all(`#${id} .across`)[0].textContent) };"""
     found = in_browser(page, script, tmp_path)
     assert found["failed"] == failed and found["axes"] == ["d", "c"]
+    medians = np.array(found["medians"].split(","), float)
+    assert (
+        f"up to {medians.max() / medians.min():.0f} times as wide as elsewhere, where c" in found["regions"]
+    )
     x, chances = np.hsplit(np.array(found["chances"]), [4])
     np.testing.assert_allclose(chances[:, 0], load(tmp_path / "run").success_chance(x), atol=1e-6)
     assert chances[0] > 0.9 and chances[-1] < 0.1
@@ -302,3 +308,22 @@ def test_an_image_is_told_from_a_curve():
     down, across = np.mgrid[0:1:20j, 0:1:30j]
     assert image_width(np.sin(3 * down + 5 * across**2).reshape(1, -1)) == 30
     assert image_width(np.sin(np.linspace(0, 9, 600))[None]) is None
+
+
+def test_only_inputs_that_crowd_at_their_low_end_get_a_logarithmic_axis():
+    even = np.linspace(1e-4, 1, 50)
+    assert not charts.is_logarithmic(1e-4, 1, even) and charts.is_logarithmic(1e-4, 1, 1e-4**even)
+
+
+@pytest.mark.slow
+def test_the_explorer_gives_no_band_past_the_end_of_a_curve(cli, tmp_path):
+    designs = np.random.default_rng(0).random((14, 2))
+    rows = [(a, b, t, t - a + b) for a, b in designs for t in np.arange(0, 1 + a, 0.15)]
+    pd.DataFrame(rows, columns=[*"abty"]).to_csv(tmp_path / "rows.csv", index=False)
+    table = "data=table", f"data.path={tmp_path}/rows.csv", "data.target=y", "data.test_fraction=0"
+    cli("train", *table, "logger=none", f"hydra.run.dir={tmp_path}/run")
+    script = """return [0.2, 0.8].map(a => {
+        explorer.point.set([a, 0.5, 1.6]), explorer.update();
+        return byId("prediction").textContent });"""
+    ended, going = in_browser((tmp_path / "run/report.html").read_text("utf-8"), script, tmp_path)
+    assert "ends before this value of t" in ended and "95% band" not in ended and "95% band" in going

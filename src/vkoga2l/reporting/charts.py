@@ -47,9 +47,9 @@ class Chart:
     diagonal: bool = False
 
 
-def spans_decades(low: float, high: float) -> bool:
-    """Whether an input with this range gets a logarithmic axis."""
-    return bool(0 < 30 * low <= high)
+def is_logarithmic(low: float, high: float, values: np.ndarray) -> bool:
+    """Whether an input's range spans decades, and its `values` crowd at the low end."""
+    return bool(0 < 30 * low <= high and np.median(values) < low + (high - low) / 4)
 
 
 def predicted_against_true(findings: Findings) -> list[Chart]:
@@ -132,12 +132,12 @@ def activations(findings: Findings) -> list[Chart]:
         ]
         return Chart(axis, Axis("activation"), series)
 
-    charts = []
+    charts, schema = [], findings.model.schema
+    firsts = {column.name: span.start for column, span in zip(schema.inputs, schema.spans, strict=True)}
     for column, x, curve in learned.of_inputs():
-        is_date = column.kind == "date"
-        charts.append(
-            chart(Axis(column.name, not is_date and spans_decades(*x[[0, -1]]), date=is_date), x, curve)
-        )
+        is_date, values = column.kind == "date", findings.sample[:, firsts[column.name]]
+        is_log = not is_date and is_logarithmic(x[0], x[-1], values)
+        charts.append(chart(Axis(column.name, is_log, date=is_date), x, curve))
     for name, curve in learned.of_hidden_units(torch.from_numpy(findings.sample)):
         charts.append(chart(Axis(name), curve.arguments, curve))
     return charts

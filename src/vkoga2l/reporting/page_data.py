@@ -114,7 +114,7 @@ def _inputs(findings: Findings) -> list[dict[str, Any]]:
             entry |= {
                 "range": [low, high],
                 "start": float(np.quantile(values, 0.5, method="lower")),
-                "log": not is_date and charts.spans_decades(low, high),
+                "log": not is_date and charts.is_logarithmic(low, high, values),
                 "date": is_date,
                 "whole": bool(is_date and (run % 1 == 0).all()),
                 "run": run.tolist() if len(run) <= _MOST_LEVELS else [],

@@ -170,16 +170,18 @@ class Explorer {
       byId("prediction").replaceChildren(warning(`There is no prediction, because a number is missing for ${invalid}.`));
       return;
     }
-    const far = namesOf(this.panels.filter(panel => panel.isFarOutside));
-    this.banded = model.banded.includes(target) && !far;
+    const unsupported = this.whyUnsupported();
+    this.banded = model.banded.includes(target) && !unsupported;
     const [mean] = model.means(point, [target]), band = this.banded ? model.band(point, target) : [];
     const digits = clamp(this.banded ? digitsFor(mean, (band[1] - band[0]) / 2) : 4, 3, 10);
     const number = (id, value) => html("data", { id, value }, figure(value, digits));
     const line = [html("b", {}, this.data.targets[target], " = ", number("mean", mean))];
-    if (far) line.push(warning(` No run supports this, and there is no band. Far outside the training range: ${far}.`));
+    if (unsupported) line.push(warning(` No run supports this, and there is no band. ${unsupported}`));
     else if (this.banded) line.push(" 95% band: ", number("low", band[0]), " to ", number("high", band[1]), ".");
     else line.push(" The band is left out to keep the page small.");
-    if (!far) line.push(...this.chanceNotes(), ...this.rangeNotes());
+    const outside = namesOf(this.panels.filter(panel => panel.isOutside));
+    line.push(...this.chanceNotes());
+    if (!unsupported && outside) line.push(warning(` Outside the training range: ${outside}.`));
     byId("prediction").replaceChildren(...line);
 
     for (const panel of this.shown) {
@@ -203,13 +205,13 @@ class Explorer {
     this.axis = { label: this.data.targets[this.target], log, range: [low - span / 10, high + span / 10].map(fromAxis) };
   }
 
-  rangeNotes() {
+  // A sentence if the point is where no band holds, and else nothing.
+  whyUnsupported() {
+    const far = namesOf(this.panels.filter(panel => panel.isFarOutside));
+    if (far) return `Far outside the training range: ${far}.`;
     const passed = this.ends.filter(end => end.isPassed(this.point)).map(end => end.along);
-    const outside = namesOf(this.panels.filter(panel => panel.isOutside));
-    const ended = namesOf(this.panels.filter(panel => passed.includes(panel.input.first))), notes = [];
-    if (outside) notes.push(warning(` Outside the training range: ${outside}.`));
-    if (ended) notes.push(warning(` The curve of this design ends before this value of ${ended}.`));
-    return notes;
+    const ended = namesOf(this.panels.filter(panel => passed.includes(panel.input.first)));
+    return ended && `The curve of this design ends before this value of ${ended}.`;
   }
 
   // The classifier of failed runs names no targets, since it holds for all.
