@@ -1,18 +1,18 @@
 """Large tables: each effort beside the paper's method and other libraries.
 
-Each result is saved as it comes, and one that is saved is not measured again. The tables and the plot
-show all that are saved.
+Each result is saved as it comes, and is used again only by the code that gave it.
 """
 
 import argparse
-import json
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from common import real_data, show
 from peers import PEERS
+from saved import our_version, saved
 from timed_fit import Figures, judged, ours, warm_up
 
 from vkoga2l.reporting.style import drawing, panels, png
@@ -86,21 +86,18 @@ def plot(results: Results, key: str, path: Path) -> None:
 
 
 def main(arguments: argparse.Namespace) -> None:
-    saved = arguments.results
-    saved.parent.mkdir(parents=True, exist_ok=True)
-    results: Results = json.loads(saved.read_text()) if saved.exists() else {}
+    results: Results = {}
     warm_up()
     for seed in arguments.seeds:
         for name in arguments.sets:
             data = real_data(arguments.data, name, seed)
-            for model in [
-                peer for peer in arguments.models if str(seed) not in results.get(name, {}).get(peer, {})
-            ]:
-                figures = measure(model, data, seed)
+            for model in arguments.models:
+                key, compute = f"{name}-{model}-{seed}", partial(measure, model, data, seed)
+                figures = saved(arguments.results, our_version(), key, compute)
                 results.setdefault(name, {}).setdefault(model, {})[str(seed)] = figures
-                saved.write_text(json.dumps(results, indent=1))
                 rounded = {key: float(f"{value:.3g}") for key, value in figures.items()}
                 print(name, model, seed, rounded, flush=True)
+    print(f"vkoga2l {our_version()}")
     tables(results)
     if arguments.plot:
         plot(results, "centers", arguments.plot)
@@ -113,6 +110,6 @@ if __name__ == "__main__":
     parser.add_argument("--sets", nargs="+", default=SETS)
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     parser.add_argument("--models", nargs="+", choices=MODELS, default=MODELS)
-    parser.add_argument("--results", type=Path, default=Path("outputs/accuracy.json"))
+    parser.add_argument("--results", type=Path, default=Path("outputs/accuracy"))
     parser.add_argument("--plot", type=Path, help="error by centers; <name>_time.png gets error by fit time")
     main(parser.parse_args())

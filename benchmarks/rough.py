@@ -1,15 +1,14 @@
 """Rough and noisy responses beside BoTorch, quantile trees and hetGPy, and many inputs beside libKriging.
 
 Usage: python benchmarks/rough.py SIMULATIONS [--families NAME ...] [--models NAME ...] [--seeds N ...]
-A result that is saved is not measured again, so delete outputs/rough/ours.json after a change to the fit.
 """
 
 import argparse
-import json
 import time
 import warnings
 from collections import defaultdict
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +16,7 @@ import studies
 import torch
 from common import show
 from problems import FAMILIES, Folders, Problem, measure
+from saved import our_version, saved
 from scipy.stats import norm
 from studies import geometric
 from timed_fit import warm_up
@@ -93,16 +93,12 @@ def figures(model: str, problem: Problem, seed: int) -> dict:
 
 def measured(model: str, family: str, arguments: argparse.Namespace) -> dict[str, list[dict]]:
     """The figures of each study's fits."""
-    path, by_study = arguments.results / f"{model}.json", defaultdict(list)
-    saved = json.loads(path.read_text()) if path.exists() else {}
+    by_study = defaultdict(list)
     for seed in arguments.seeds:
         for problem in FAMILIES[family](Folders(arguments.simulations, Path()), seed):
-            if (key := f"{family}/{seed}/{problem.name}") not in saved:
-                saved[key] = figures(model, problem, seed)
-                path.write_text(json.dumps(saved))
-            by_study[problem.name if family == "many_inputs" else problem.name.split("/")[0]].append(
-                saved[key]
-            )
+            key, compute = f"{model}/{family}/{seed}/{problem.name}", partial(figures, model, problem, seed)
+            study = problem.name if family == "many_inputs" else problem.name.split("/")[0]
+            by_study[study].append(saved(arguments.results, our_version(), key, compute))
     return by_study
 
 
@@ -137,7 +133,7 @@ if __name__ == "__main__":
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1])
     parser.add_argument("--results", type=Path, default=Path("outputs/rough"))
     given = parser.parse_args()
-    given.results.mkdir(parents=True, exist_ok=True)
+    print(f"vkoga2l {our_version()}")
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
     warm_up()
