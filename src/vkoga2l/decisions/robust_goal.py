@@ -113,8 +113,9 @@ class RobustGoal(Goal):
         """A goal of single parts, to whose columns the scatter adds everywhere what it does at x (1, d)."""
         s = self.predictive.mean(x)
         offsets = self.offsets - (self.columns(x, s) - super().columns(x, s))[0]
-        kept = {"predictive": self.predictive, "success_margin": self.success_margin}
-        return replace(self.nominal, offsets=offsets, **kept)
+        return replace(
+            self.nominal, offsets=offsets, predictive=self.predictive, success_margin=self.success_margin
+        )
 
     def columns(self, x: Tensor, s: Tensor) -> Tensor:
         """A run at the design itself gives s. The model adds what the scatter changes."""

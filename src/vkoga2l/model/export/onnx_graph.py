@@ -1,7 +1,7 @@
 """The model as an ONNX graph in float64, written node by node."""
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial, reduce
 from typing import Any
 
@@ -51,7 +51,7 @@ def onnx_bytes(saved: SavedModel, all_outputs: bool = False) -> bytes:
     return _serialized(op, schema, outputs)
 
 
-def _serialized(op: Graph, schema: Schema, outputs: dict[str, tuple[str, int, list[int]]]) -> bytes:
+def _serialized(op: Graph, schema: Schema, outputs: Mapping[str, tuple[str, int, list[int]]]) -> bytes:
     """Each of the `outputs` is a tensor's name, its type, and its shape after the rows."""
     results = []
     for port, (tensor, kind, shape) in outputs.items():
