@@ -212,7 +212,8 @@ def test_the_command(model, tmp_path, monkeypatch, capsys):
     assert (
         proposals.shape == (3, 4) and "The best fit, with 95% intervals, is a = " in capsys.readouterr().err
     )
-    assert (tmp_path / "fit.html").read_text().count("data:image/png") == 2
+    # The curve, its residuals and the pairs of inputs.
+    assert (tmp_path / "fit.html").read_text().count("data:image/png") == 3
     with pytest.raises(SystemExit):
         main([*words, "-o", "measured.csv"])
     assert "would overwrite an input" in capsys.readouterr().err

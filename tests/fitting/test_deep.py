@@ -105,10 +105,11 @@ def test_it_takes_weights_groups_categories_and_several_targets_and_moves_in_ref
         return columns, np.column_stack([y + is_other, y * x[:, 0]])
 
     options = SHORT | {"layer": "deep", "targets.sharing": "all", "refine.steps_per_epoch": 30}
-    more = {"sample_weight": 1 + np.arange(1500) % 3, "groups": np.arange(1500) // 5}
+    rows = 7500  # On fewer, a deep layer is not refined.
+    more = {"sample_weight": 1 + np.arange(rows) % 3, "groups": np.arange(rows) // 5}
     refined, plain = (
         TwoLayerRegressor(max_centers=80, options=options | {"refine.enabled": refines}).fit(
-            *table(0, 1500), **more
+            *table(0, rows), **more
         )
         for refines in (True, False)
     )
