@@ -177,7 +177,8 @@ def test_columns_can_be_named_by_a_pattern(tmp_path):
     )
 
     def schema(**keys):
-        return load_table(TableSource.from_mapping({"path": path} | keys), 0).schema
+        source = {"path": path, "test_fraction": 0, "missing": "skip"}
+        return load_table(TableSource.from_mapping(source | keys), 0).schema
 
     assert schema(target="V*").targets == ("V1", "V2") and schema(target="W*").targets == ("W*",)
     assert [one.name for one in schema(target="V1", drop="W?").inputs] == ["v", "w", "V2"]

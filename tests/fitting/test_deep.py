@@ -61,13 +61,13 @@ def test_it_is_dropped_early_on_noise(steps):
     assert len(steps) == 100 and model._fitted().predictor.leading().network is None
 
 
-@pytest.mark.parametrize(("power", "taken"), [(0.3, 100), (1.5, 200)])
+@pytest.mark.parametrize(("power", "taken"), [(0.3, 100), (1.5, 400)])
 def test_before_refinement_it_is_dropped_unless_its_error_falls_fast_enough(steps, monkeypatch, power, taken):
     def three_times_behind_after_two_epochs(self):
         return 3 * self.rival * (2 / (self.current_epoch + 1)) ** power
 
     monkeypatch.setattr(ReviewedModule, "_validation_mae", three_times_behind_after_two_epochs)
-    x = uniform(6100, 2).numpy()
+    x = uniform(6800, 2).numpy()
     TwoLayerRegressor(max_centers=20, options=SHORT | {"deep.batch_size": 8}).fit(x, np.sin(2 * x).prod(1))
     assert len(steps) == taken
 

@@ -77,6 +77,15 @@ def test_a_keeps_its_structure(options, holds, way):
     assert holds(matrix_of(model))
 
 
+@pytest.mark.parametrize("seed", [0, 2])
+def test_gradients_correct_a_full_a_that_has_overfitted_few_values(seed):
+    x, y = wave(15, seed=seed)
+    slope = np.cos(2 * x[:, 0] + x[:, 1])
+    jacobian = np.column_stack([2 * slope, slope + 2 * x[:, 1], 0 * slope])
+    model = TwoLayerRegressor(options={"metric.structure": "full"}).fit(x, y, jacobian=jacobian)
+    assert model.score(*wave(500, seed=9)) > 0.999
+
+
 @pytest.mark.parametrize(
     "stage",
     [

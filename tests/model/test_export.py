@@ -130,9 +130,11 @@ def test_c_stays_within_the_stack_that_it_states(make, sizes, tmp_path):
     np.testing.assert_allclose(y, model.predict(x), atol=1e-10)
     np.testing.assert_allclose(gradient, model.jacobian(x), atol=1e-10)
     (usage,) = tmp_path.glob("*.su")
-    frames = [int(line.split("\t")[1]) for line in usage.read_text().splitlines()]
+    frames = {name: int(size) for name, size in re.findall(r":(\w+)\t(\d+)", usage.read_text())}
+    # These three each hold a work space, and never call one another.
+    entry = max(frames.pop(f"vkoga2l_predict{end}") for end in ("", "_outside", "_success"))
     stated = int(re.search(r"less than (\d+) KB of stack", (tmp_path / "model.c").read_text())[1])
-    assert sum(frames) < 1024 * stated <= 1024 * 24
+    assert entry + sum(frames.values()) < 1024 * stated <= 1024 * 24
 
 
 @pytest.mark.parametrize("flag", ["-ffast-math", "-ffinite-math-only", "-D_M_FP_FAST"])

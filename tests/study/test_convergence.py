@@ -46,7 +46,7 @@ def test_a_study_with_an_objective_begins_in_the_middle_of_a_latin_hypercube():
 
 
 def test_a_few_new_runs_are_conditioned_on_and_need_no_fit(monkeypatch):
-    study = looped(Study(SQUARE, "y", minimize="y", first_runs=30), bowl, [30, 1])
+    study = looped(Study(SQUARE, "y", minimize="y", first_runs=50), bowl, [50, 1])
     monkeypatch.setattr("vkoga2l.study.run_fit.fit", None)
     study.tell({"a": 0.9, "b": 0.1, "y": -5.0})
     with warnings.catch_warnings(action="error"):

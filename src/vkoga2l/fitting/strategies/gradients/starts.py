@@ -54,6 +54,9 @@ def starts_for(
     is_free = metric.structure in ("auto", "full") and not metric.rank
     if is_free and (along_directions := _along_directions(gradients)) and Heuristic.DIRECTIONS_START.is_on:
         starts.append(along_directions)
+    elif is_free and metric.structure == "full":
+        # A full A from the values alone may have overfitted them, so it must not be the only start.
+        starts.append(_along_all_directions(gradients))
     if is_informed or not starts:
         starts.append(_as_learned(on_values))
     return starts
@@ -105,6 +108,13 @@ def _along_directions(gradients: Tensor) -> Start | None:
     left = (variances - leading.square().sum(0)).clamp(min=0) + 1e-6 * typical
     matrix = torch.cat([leading, left.sqrt().diag()]) / typical.sqrt()
     return Start(matrix, "full", _each_row(matrix).clamp(max=rank), 2.0)
+
+
+def _along_all_directions(gradients: Tensor) -> Start:
+    centered = _centered(gradients)
+    variances, directions = torch.linalg.eigh(centered.T @ centered)
+    matrix = (variances / (variances.mean() + NEGLIGIBLE) + 1e-3).sqrt()[:, None] * directions.T
+    return Start(matrix, "full", _each_row(matrix), 0.5)
 
 
 def _as_learned(learned: Hyperparameters) -> Start:
