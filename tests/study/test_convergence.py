@@ -48,7 +48,7 @@ def test_a_study_with_an_objective_begins_in_the_middle_of_a_latin_hypercube():
 def test_a_few_new_runs_are_conditioned_on_and_need_no_fit(monkeypatch):
     study = looped(Study(SQUARE, "y", minimize="y", first_runs=50), bowl, [50, 1])
     monkeypatch.setattr("vkoga2l.study.run_fit.fit", None)
-    study.tell({"a": 0.9, "b": 0.1, "y": -5.0})
+    study.tell({"a": 0.9, "b": 0.1, "y": 0.01})
     with warnings.catch_warnings(action="error"):
         rows = study.ask(1)
     assert np.hypot(rows["a"] - 0.9, rows["b"] - 0.1) < 0.4
