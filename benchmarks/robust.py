@@ -20,6 +20,8 @@ from vkoga2l import Study
 
 DEVIATION, CHANCE = 0.03, 0.9
 RUNS, FIRST, BATCH, PARTS = 120, 30, 5, 1000
+# The relative deviation of the runs in each round of the reference.
+SPREADS = (0.2, 0.2, 0.1, 0.05)
 Columns = dict[str, list[float]]
 
 
@@ -65,30 +67,30 @@ def studied(problem: Problem, folder: Path, seed: int) -> dict:
     for count in [FIRST] + [BATCH] * ((RUNS - FIRST) // BATCH):
         study.tell(solved(problem, folder, study.ask(count)))
     design = study.best and {name: study.best[name] for name in problem.inputs}
-    runs, seconds = (
-        {name: column.tolist() for name, column in study.runs.items()},
-        time.process_time() - began,
-    )
-    return judged(problem, folder, design, seed) | {"runs": runs, "seconds": seconds}
+    seconds = time.process_time() - began
+    return judged(problem, folder, design, seed) | {"design": design, "seconds": seconds}
 
 
 def reference(problem: Problem, folder: Path, studies: list[dict]) -> dict[str, float]:
-    study, ((objective, sign),) = new_study(problem, 0), problem.objectives.items()
-    for one in studies:
-        study.tell(one["runs"])
-
-    def optimum() -> dict[str, float]:
-        return study.model.optimize(
+    """From the studies' best design, each round fits runs around the design, and moves it among them."""
+    ((objective, sign),) = problem.objectives.items()
+    best = min(studies, key=lambda one: (one["yield"] < CHANCE, sign * one["objective"]))
+    design, count = best["design"], (10 - len(studies)) * RUNS // len(SPREADS)
+    for seed, spread in enumerate(SPREADS, 1000):
+        study, parts = new_study(problem, 0), parts_of(design, count, spread, seed)
+        study.tell(solved(problem, folder, parts))
+        bounds = {}
+        for name, value in design.items():
+            low, high = map(float, problem.inputs[name].split(":")[:2])
+            bounds[name] = max(low, value * (1 - 1.5 * spread)), min(high, value * (1 + 1.5 * spread))
+        design = study.model.optimize(
             **{"minimize" if sign > 0 else "maximize": objective},
             subject_to=problem.limit_texts,
+            bounds=bounds,
             tolerances=dict.fromkeys(problem.inputs, f"normal({DEVIATION:.0%})"),
             chance=CHANCE,
         ).inputs
-
-    for seed, deviation in enumerate((3 * DEVIATION, 1.5 * DEVIATION), 1000):
-        count = (10 - len(studies)) * RUNS // 2
-        study.tell(solved(problem, folder, parts_of(optimum(), count, deviation, seed)))
-    return judged(problem, folder, optimum(), 0)
+    return judged(problem, folder, design, 0)
 
 
 def main(arguments: argparse.Namespace) -> None:

@@ -16,7 +16,6 @@ class Heuristic(Enum):
     RESTART = "Restart a poor marginal likelihood fit from short length scales."
     TWO_SCALES = "Try a Gaussian plus a rougher kernel."
     PLAIN_GAUSSIAN = "Try the Gaussian alone where the rougher kernel all but vanishes."
-    NOISE_FIRST = "Refuse a rougher kernel that takes the place of the noise without clearly more evidence."
     ROTATION = "Try a free A on few rows."
     ROTATION_RANK = "Drop rows of that A while the evidence improves."
     ROTATION_CHECK = "A free A must also win a nested cross-validation."

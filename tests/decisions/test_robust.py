@@ -46,6 +46,17 @@ def test_several_limits_share_the_risk_and_one_on_inputs_counts(model):
     assert model.propagate(SCATTER, limits, at=best).chance == pytest.approx(best.chance, abs=0.01)
 
 
+def test_it_says_when_the_yield_rests_on_a_model_that_may_be_off(model):
+    def notices(model):
+        tight = dict.fromkeys("ab", "normal(0.005)")
+        return " ".join(model.optimize("a", subject_to="gap>=0.5", tolerances=tight, chance=0.7).notices)
+
+    a, b = 1 + 2 * stats.qmc.LatinHypercube(2, rng=0).random(12).T
+    coarse = TwoLayerRegressor().fit({"a": a, "b": b}, {"gap": a - b + 0.2 * np.sin(3 * a * b)})
+    assert "the real yield may be as low as" in notices(coarse)
+    assert "real yield" not in notices(model)
+
+
 def test_a_bounded_tolerance_gets_no_more_margin_than_it_needs(model):
     best = model.optimize("cost", subject_to="sum>=4", tolerances={"a": "uniform(10%)"}, chance=0.999)
     assert 0.9 * best.inputs["a"] + best.inputs["b"] == pytest.approx(4, abs=0.02)

@@ -133,6 +133,12 @@ class RobustGoal(Goal):
         """(rows,): the yield, which includes the model's error."""
         return self.scatter.of_parts(self.nominal.chance, x).mean(0)
 
+    def cautious_yield(self, x: Tensor, safety: float) -> float:
+        """The yield at x (1, d) if the model flatters each limit by `safety` deviations at all parts."""
+        outlook = self.nominal.outlook(self.scatter.parts(x)[:, 0])
+        excesses = (outlook.means + safety * outlook.deviations)[:, self.count :]
+        return float((excesses <= 0).all(1).double().mean())
+
     def _moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and the deviation (rows, columns) of the predicted columns over each design's parts."""
         nominal, parts = self.nominal, self.search_scatter.parts(x)

@@ -1,6 +1,7 @@
 """The inputs that the model holds best: one design, or the designs of a Pareto front."""
 
 from dataclasses import dataclass, field, replace
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,8 @@ from vkoga2l.wording import listed, percent, shown
 _MOST_ON_A_FRONT = 200
 _ON_BOUND = 1e-6
 _SURE = 0.95
+# A yield gets a notice if the model's error could lower it by this much.
+_DOUBTFUL_YIELD = 0.1
 
 
 @dataclass(frozen=True)
@@ -128,6 +131,8 @@ def _described(saved: SavedModel, optimizer: Optimizer, place: np.ndarray) -> Op
     else:
         failure = _infeasibility(found, optimizer, x, row, names)
     notices = _notices(found, optimizer, outside, bool(failure))
+    if isinstance(goal, RobustGoal) and not failure:
+        notices += _doubts_about_the_yield(found, goal, x)
     return replace(found, feasible=not failure, notices=[failure, *notices] if failure else notices)
 
 
@@ -147,6 +152,17 @@ def _low_yield(found: Optimum, wanted: float) -> str:
         f"{_percent_below(found.chance, wanted)}. Tighten the tolerances, widen the limits or the ranges, or "
         "make more runs near it if its error bars are wide."
     )
+
+
+def _doubts_about_the_yield(found: Optimum, goal: RobustGoal, x: Tensor) -> list[str]:
+    """A search favours designs that the model flatters, and that error does not average out over parts."""
+    least = goal.cautious_yield(x, NormalDist().inv_cdf(_SURE))
+    if least >= found.chance - _DOUBTFUL_YIELD:
+        return []
+    return [
+        f"The model's error is large beside the scatter, so the real yield may be as low as {least:.0%}. "
+        "Make runs near this design, and optimize again."
+    ]
 
 
 def _infeasibility(

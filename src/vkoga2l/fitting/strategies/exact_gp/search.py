@@ -38,8 +38,6 @@ _LEAST_ADDITIVE_INPUTS, _MOST_ROWS_PER_ADDITIVE_INPUT = 5, 50
 _ROWS_TO_TELL_INPUTS_APART = 2
 # Among many starts one may fit by luck, so it must gain this many nats.
 _CLEAR_GAIN = 3.0
-# A kernel has found noise if that is this share of its held-out error, and has lost it below this share.
-_NOISY_SHARE = 0.25
 # A rotation goes on only while it is no more than this many nats behind.
 _WITHIN_REACH = 5.0
 # The Gaussian falls as fast as Matérn 5/2 with length scales e^0.9 times as long.
@@ -127,28 +125,7 @@ def search(
         )
         if equal.loss < min(estimate.loss for estimate in estimates) + _CLEAR_GAIN:
             return [equal]
-    return [estimate for estimate in estimates if not _fits_the_noise(estimate, estimates)]
-
-
-def _fits_the_noise(estimate: MapEstimate, estimates: list[MapEstimate]) -> bool:
-    """Whether its second scale only interpolates what a kernel that is about as likely takes for noise.
-
-    Cross-validation cannot tell those two apart, but one would call a noisy solver exact.
-    """
-    if "fine_scales" not in estimate.parameters.free:
-        return False
-    simple = min(
-        (one for one in estimates if "fine_scales" not in one.parameters.free), key=lambda one: one.loss
-    )
-    noise = simple.likelihood.noise_variance
-    is_noisy = noise > _NOISY_SHARE * float(simple.likelihood.posterior.errors().square().mean())
-    is_taken_over = estimate.likelihood.noise_variance < _NOISY_SHARE * noise
-    return (
-        is_noisy
-        and is_taken_over
-        and estimate.loss > simple.loss - _CLEAR_GAIN
-        and Heuristic.NOISE_FIRST.is_on
-    )
+    return estimates
 
 
 def _rotations(plain: MapEstimate, to_beat: float, two_scales: bool) -> list[MapEstimate]:
