@@ -18,3 +18,10 @@ def test_links_lead_to_pages_and_headings_that_exist(page):
         target = page.parent / name if name else page
         assert target.exists(), link
         assert not anchor or anchor in anchors(target), link
+
+
+def test_the_guide_stays_short_and_every_picture_is_used():
+    guide = [page for page in PAGES if page.parent.name == "guide"]
+    assert sum(len(page.read_text(encoding="utf-8").split()) for page in guide) <= 9000
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    assert [image.name for image in (ROOT / "docs/images").iterdir() if image.name not in text] == []

@@ -62,6 +62,7 @@ def test_a_stated_chance_is_the_share_of_runs_that_meet_the_limits(noisy, limits
     assert noisy.optimize("f", subject_to=limits).chance < 0.55
 
 
+@pytest.mark.slow
 def test_a_chance_that_cannot_be_had_is_said(noisy):
     with pytest.warns(UserWarning, match="with a chance of 99%"):
         assert not noisy.optimize("f", subject_to="2.49<=h<=2.51", chance=0.99).feasible

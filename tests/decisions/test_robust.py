@@ -38,6 +38,7 @@ def test_the_margin_is_that_of_the_normal_quantile(model, chance):
     assert best.objectives["cost"] == pytest.approx(parts(best.inputs)["cost"].mean(), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_several_limits_share_the_risk_and_one_on_inputs_counts(model):
     limits = ["sum>=4", "a>=b+0.2"]
     best = model.optimize("cost", subject_to=limits, tolerances=SCATTER, chance=0.9)
@@ -46,6 +47,7 @@ def test_several_limits_share_the_risk_and_one_on_inputs_counts(model):
     assert model.propagate(SCATTER, limits, at=best).chance == pytest.approx(best.chance, abs=0.01)
 
 
+@pytest.mark.slow
 def test_it_says_when_the_yield_rests_on_a_model_that_may_be_off(model):
     def notices(model):
         tight = dict.fromkeys("ab", "normal(0.005)")
@@ -57,6 +59,7 @@ def test_it_says_when_the_yield_rests_on_a_model_that_may_be_off(model):
     assert "real yield" not in notices(model)
 
 
+@pytest.mark.slow
 def test_a_bounded_tolerance_gets_no_more_margin_than_it_needs(model):
     best = model.optimize("cost", subject_to="sum>=4", tolerances={"a": "uniform(10%)"}, chance=0.999)
     assert 0.9 * best.inputs["a"] + best.inputs["b"] == pytest.approx(4, abs=0.02)
@@ -73,6 +76,7 @@ def test_without_an_objective_the_design_is_centered(model):
     assert best.chance == pytest.approx(2 * stats.norm.cdf(0.2 / np.hypot(0.05, 0.1)) - 1, abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_yield_out_of_reach_gives_the_highest(model):
     with pytest.warns(
         UserWarning, match=r"no design was found with a yield of 95%. This one has the highest, 6\d"
@@ -100,6 +104,7 @@ def test_mistakes_are_named(model, arguments, message):
         model.optimize("cost", **arguments)
 
 
+@pytest.mark.slow
 def test_the_command_takes_tolerances_from_flags_and_from_a_study(model, cli, tmp_path):
     model.save(path := tmp_path / "model.safetensors")
     (tmp_path / "study.yaml").write_text(

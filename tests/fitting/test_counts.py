@@ -37,6 +37,7 @@ def test_predictions_are_within_the_sampling_error_of_the_rates(kind, seed):
     assert 0.9 < np.mean((low <= new) & (new <= high)) < 0.99
 
 
+@pytest.mark.slow
 def test_so_they_are_with_many_rows():
     def rate(x):
         return 0.5 + 0.4 * np.sin(3 * x[:, 0] + x[:, 1])
@@ -59,6 +60,7 @@ def test_once_and_keep_stay():
     assert once.n_centers_ == len(np.unique(np.c_[x, y], axis=0)) and keep.n_centers_ == len(x)
 
 
+@pytest.mark.slow
 def test_a_run_s_errors_count_every_row_of_the_file(cli, tmp_path, load):
     x, y = trials("pass or fail")
     pd.DataFrame({"load": x[:, 0], "y": y}).to_csv(path := tmp_path / "trials.csv", index=False)

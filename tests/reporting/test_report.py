@@ -193,6 +193,7 @@ def test_a_few_wild_runs_do_not_move_the_typical_error_and_decades_give_percenta
     assert judged(y, errors, np.repeat([3, 1], 50)).accuracy.median[0] == pytest.approx(0.34)
 
 
+@pytest.mark.slow
 def test_failed_runs_glitches_and_wide_bars_are_shown(cli, tmp_path):
     generator = np.random.default_rng(0)
     rows = pd.DataFrame(generator.random((150, 4)), columns=[*"abcd"])

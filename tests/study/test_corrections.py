@@ -31,6 +31,7 @@ def test_a_result_does_not_depend_on_its_digits(cli, tmp_path, table):
     assert runs_of(tmp_path)[["y", "z"]].to_numpy().tolist() == [[1.811, 2]]
 
 
+@pytest.mark.slow
 def test_a_corrected_result_is_taken_and_a_deleted_run_is_replaced(cli, tmp_path):
     words = study(
         tmp_path, '[ $N = 0003 ] && { printf "y\\n-7\\n" > "$2"; exit 1; }\n[ $N = 0004 ] && exit 1', runs=5
@@ -65,6 +66,7 @@ def test_corrections_to_an_existing_table_are_taken(cli, tmp_path):
     assert runs_of(tmp_path).y.tolist()[:2] == [0.29, 0.17] and runs_of(tmp_path).index.tolist() == [1, 2, 4]
 
 
+@pytest.mark.slow
 def test_an_added_target_is_read_from_the_results(cli, tmp_path):
     lines = 'printf "y,extra\\n%s,%s\\n" $Y $A > "$2"; exit'
     assert cli(*study(tmp_path, lines)).code == 0

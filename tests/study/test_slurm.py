@@ -142,6 +142,7 @@ def test_a_job_asks_for_the_time_that_the_user_gave(cli, tmp_path, stand_in, key
     assert runs_of(tmp_path).status.tolist() == ["finished"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("state", "sent"), [("NODE_FAIL", 9), ("PREEMPTED", 15), ("FORGOTTEN", 9)])
 def test_a_refused_or_lost_job_is_submitted_again(cli, tmp_path, stand_in, state, sent):
     (stand_in / "refuse").touch()
@@ -151,6 +152,7 @@ def test_a_refused_or_lost_job_is_submitted_again(cli, tmp_path, stand_in, state
     np.testing.assert_allclose(runs_of(tmp_path).y, bowl(runs_of(tmp_path)))
 
 
+@pytest.mark.slow
 def test_a_job_at_its_time_limit_is_a_timeout(cli, tmp_path, stand_in):
     lines = "[ $N = 0002 ] && { env -u VKOGA2L_RUN setsid -f scancel 102 TIMEOUT; sleep 60; }"
     assert cli(*study(tmp_path, lines, runs=2, slurm="")).code == 0
