@@ -6,14 +6,11 @@ SOURCE is the folder src of another checkout. Times are processor seconds on one
 
 import argparse
 import json
-import os
-import subprocess
-import sys
 import time
 from pathlib import Path
 
 import numpy as np
-from common import show
+from common import measured_with, show
 from saved import our_version
 
 
@@ -38,12 +35,6 @@ def measure() -> dict[str, float]:
     return seconds
 
 
-def measured(source: Path) -> dict[str, float]:
-    variables, command = os.environ | {"PYTHONPATH": str(source), "OMP_NUM_THREADS": "1"}, [__file__, "--one"]
-    done = subprocess.run([sys.executable, *command], env=variables, stdout=subprocess.PIPE, check=True)
-    return json.loads(done.stdout)
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--against", type=Path)
@@ -52,9 +43,9 @@ if __name__ == "__main__":
     if arguments.one:
         print(json.dumps(measure()))
     else:
-        ours = measured(Path(__file__).parents[1] / "src")
+        ours = measured_with(Path(__file__).parents[1] / "src", __file__, "--one")
         header, rows = ["step", "seconds"], [[*pair] for pair in ours.items()]
         if arguments.against:
-            theirs = measured(arguments.against)
+            theirs = measured_with(arguments.against, __file__, "--one")
             header, rows = [*header, "ratio"], [[name, one, one / theirs[name]] for name, one in rows]
         show(f"Asking at 1,000 runs, at {our_version()}", header, rows)

@@ -1,7 +1,11 @@
 """What the benchmarks share: data, timing, memory and tables."""
 
+import json
 import multiprocessing
+import os
 import re
+import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -33,6 +37,13 @@ def in_fresh_process(job: Callable[..., Any], *arguments: Any) -> Any:
     """The result of `job`, run in a new process so that its peak memory is measured alone."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
         return fresh.submit(job, *arguments).result()
+
+
+def measured_with(source: Path, script: str, *arguments: str) -> Any:
+    """The JSON that a `script` prints when it runs on one thread, with the package in the folder `source`."""
+    environment = os.environ | {"PYTHONPATH": str(source), "OMP_NUM_THREADS": "1"}
+    command = [sys.executable, script, *arguments]
+    return json.loads(subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout)
 
 
 def synthetic(rows: int, inputs: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:

@@ -6,7 +6,6 @@ Each fit runs in a process of its own on one thread, and times are that process'
 import argparse
 import ctypes
 import json
-import os
 import subprocess
 import sys
 import tempfile
@@ -18,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import show
+from common import measured_with, show
 from medium_problems import FUNCTIONS, TABLES, function_split, table_split
 
 LARGE = {"kin40k": 32_000, "sgemm": 32_000, "protein": 12_000, "pol": 12_000}
@@ -66,9 +65,7 @@ def measure(group: str, name: str, arguments: argparse.Namespace) -> dict:
 
 
 def measured(source: Path, group: str, name: str) -> dict:
-    words = [sys.executable, __file__, *sys.argv[1:], "--one", group, name]
-    variables = os.environ | {"PYTHONPATH": str(source), "OMP_NUM_THREADS": "1"}
-    return json.loads(subprocess.run(words, env=variables, stdout=subprocess.PIPE, check=True).stdout)
+    return measured_with(source, __file__, *sys.argv[1:], "--one", group, name)
 
 
 def main() -> None:

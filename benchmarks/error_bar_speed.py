@@ -6,15 +6,12 @@ OTHER_SRC is the folder src of another checkout. It fits the model, so that both
 
 import argparse
 import json
-import os
-import subprocess
-import sys
 import tempfile
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-from common import show
+from common import measured_with, show
 from deep import SOURCE, least_seconds
 from saved import our_version
 
@@ -34,18 +31,10 @@ def measure(path: Path) -> list[float]:
     return [1e6 * least_seconds(partial(predict, return_std=std)) / PREDICTED for std in (False, True)]
 
 
-def measured(source: Path, path: Path) -> list[float]:
-    environment = os.environ | {"PYTHONPATH": str(source), "OMP_NUM_THREADS": "1"}
-    command = [sys.executable, __file__, str(path), "--one"]
-    return json.loads(subprocess.run(command, env=environment, capture_output=True, check=True).stdout)
-
-
 def main(other: Path) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        turns = [
-            [measured(one, Path(folder, "model.safetensors")) for one in (other, SOURCE)]
-            for _ in range(TURNS)
-        ]
+        call = __file__, str(Path(folder, "model.safetensors")), "--one"
+        turns = [[measured_with(one, *call) for one in (other, SOURCE)] for _ in range(TURNS)]
     theirs, ours = np.min(turns, 0)
     rows = [[name, theirs[n], ours[n], ours[n] / theirs[n]] for n, name in enumerate(("mean", "with std"))]
     show(f"Microseconds a row, at {our_version()}", ["prediction", "other", "this", "ratio"], rows)
