@@ -58,7 +58,6 @@ class Heuristic(Enum):
     LOCAL_PHASE = "Let a study pick most runs from a local model around its best run."
     WHOLE_MODEL_ON_LIMITS = "Where nearby runs miss a limit, search the trust region with the whole model."
     TWIN_RUN = "Where the fit finds noise, run the best design again to see whether the solver has any."
-    MIDDLE_FIRST = "Begin a study with the design in the middle of its ranges."
     WAVES = "With few rows for each input, let some draws for yields and indices vary along any input."
 
     @property

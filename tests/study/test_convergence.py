@@ -39,10 +39,10 @@ def test_it_reaches_the_floor_of_a_narrow_valley_with_a_sharp_bottom():
     assert study.recommended is None
 
 
-def test_a_study_with_an_objective_begins_in_the_middle_of_a_latin_hypercube():
+def test_a_study_with_an_objective_begins_with_a_latin_hypercube():
     rows = Study({"a": (0, 1), "load": "1e2:1e4:log"}, "y", minimize="y", first_runs=7).ask(7)
-    assert (rows["a"][0], rows["load"][0]) == pytest.approx((0.5, 1e3), rel=1e-3)
-    assert sorted((7 * rows["a"]).astype(int)) == list(range(7))
+    for places in (rows["a"], np.log10(rows["load"]) / 2 - 1):
+        assert sorted((7 * places).astype(int)) == list(range(7))
 
 
 def test_a_few_new_runs_are_conditioned_on_and_need_no_fit(monkeypatch):

@@ -50,16 +50,6 @@ def space_filling(
     return pool[_filling(ranges, pool, known[:: len(known) // _MOST_COMPARED + 1], count, bool(limits))]
 
 
-def with_the_middle(ranges: Sequence[Range], rows: np.ndarray) -> np.ndarray:
-    """The `rows` with the middle of the continuous ranges in the first. A Latin hypercube stays one."""
-    rows = rows.copy()
-    for bound, column in zip(ranges, rows.T, strict=True):
-        if bound.count == math.inf:
-            central = column.argsort()[len(rows) // 2]
-            column[central], column[0] = column[0], bound.shortened(bound.values(np.array([0.5])))[0]
-    return rows
-
-
 def new_rows(rows: np.ndarray, known: np.ndarray) -> np.ndarray:
     """Indices of the rows that are neither known nor a repeat."""
     first = np.unique(np.concatenate([known, rows]), axis=0, return_index=True)[1]

@@ -16,14 +16,13 @@ from vkoga2l.decisions.space import Space
 from vkoga2l.errors import InputError
 from vkoga2l.files import write_atomically
 from vkoga2l.fitting.preparation.bounds import stated_ranges
-from vkoga2l.heuristics import Heuristic
 from vkoga2l.model.saved_model import SavedModel
 from vkoga2l.problem.aims import Limits, Objectives
 from vkoga2l.problem.given_ranges import by_position, given_range
 from vkoga2l.problem.input_limits import InputLimits
 from vkoga2l.problem.problem import Problem
 from vkoga2l.problem.ranges import Range, coordinates_of, encoded_rows
-from vkoga2l.problem.space_filling import check_whole, new_rows, space_filling, with_the_middle
+from vkoga2l.problem.space_filling import check_whole, new_rows, space_filling
 from vkoga2l.reporting.study_report import StudyFindings, study_html
 from vkoga2l.settings.loading import settings_for_arrays
 from vkoga2l.snippets import snippet
@@ -221,10 +220,7 @@ class Study:
     @cached_property
     def _first_rows(self) -> np.ndarray:
         problem = self._problem
-        rows = space_filling(problem.ranges, self._first_runs, self._seed, None, problem.aims.input_limits)
-        if problem.aims.objectives and not problem.aims.input_limits and Heuristic.MIDDLE_FIRST.is_on:
-            return with_the_middle(problem.ranges, rows)
-        return rows
+        return space_filling(problem.ranges, self._first_runs, self._seed, None, problem.aims.input_limits)
 
     def _held(self, fixed: Mapping[str, Any] | None) -> dict[int, Range]:
         """A range of one value for each `fixed` input, by its position."""
