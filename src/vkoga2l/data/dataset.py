@@ -141,9 +141,10 @@ def load_table(
             held_out.refuse_gaps(test, "data.missing")
 
     # A failed run has nothing to test, and it can teach where runs fail.
-    failed = examples.failed(test) if rules.failures and not source.test_path else test[:0]
+    takes_failed_test_rows = rules.failures and not source.test_path
+    failed = examples.failed(test) if takes_failed_test_rows else test[:0]
     dataset = _training_set(examples, np.append(train, failed), tally, groups, rules, gradients)
-    if rules.failures and not source.test_path:
+    if takes_failed_test_rows:
         dataset.failed_weight = len(train) / (len(train) + len(test))
     test = test[~np.isin(test, failed)]
     test = held_out.usable(test, "test", rules.partial_targets)

@@ -77,8 +77,7 @@ def roughened(gradients: Tensor) -> Tensor:
 
 
 def _along_inputs(gradients: Tensor, warp: Warp | None) -> Start:
-    variances = _variances(gradients)
-    matrix = (variances / (variances.mean() + NEGLIGIBLE) + 1e-3).sqrt().diag()
+    matrix = _row_sizes(_variances(gradients)).diag()
     return Start(matrix, "diagonal", _each_row(matrix), 0.5, warp, learns_warp=warp is not None)
 
 
@@ -113,7 +112,7 @@ def _along_directions(gradients: Tensor) -> Start | None:
 def _along_all_directions(gradients: Tensor) -> Start:
     centered = _centered(gradients)
     variances, directions = torch.linalg.eigh(centered.T @ centered)
-    matrix = (variances / (variances.mean() + NEGLIGIBLE) + 1e-3).sqrt()[:, None] * directions.T
+    matrix = _row_sizes(variances)[:, None] * directions.T
     return Start(matrix, "full", _each_row(matrix), 0.5)
 
 
@@ -122,6 +121,11 @@ def _as_learned(learned: Hyperparameters) -> Start:
     size = matrix.norm() / matrix.shape[1] ** 0.5 + NEGLIGIBLE
     labels = _each_row(matrix) * (structure not in ("scalar", "symmetric"))
     return Start(matrix / size, structure, labels, 0.5, learned.embedding.warp)
+
+
+def _row_sizes(variances: Tensor) -> Tensor:
+    """The size of each row of A, from the gradients' variance along it. None is zero."""
+    return (variances / (variances.mean() + NEGLIGIBLE) + 1e-3).sqrt()
 
 
 def _each_row(matrix: Tensor) -> Tensor:
