@@ -180,3 +180,26 @@ def test_greedy_centers_do_not_flatter_the_rows_that_they_were_picked_for():
     x, new = wave(200)[0], wave(2000, seed=1)[0]
     model = TwoLayerRegressor(max_centers=130).fit(x, kinks(x))
     assert model.validation_nmse_ > 0.4 * nmse(model, new, kinks(new))
+
+
+@pytest.mark.parametrize("options", [{"metric.structure": "symmetric"}, {"metric.rank": 200}], ids=str)
+def test_the_search_chooses_the_form_of_an_a_with_too_many_entries(options):
+    x = uniform(260, 300).numpy()
+    y = np.exp(3 * x[:, 299])
+    model = TwoLayerRegressor(options=options).fit(x[:60], y[:60])
+    assert nmse(model, x[60:], y[60:]) < 0.01
+    assert any("too large for the search for few rows" in notice for notice in model.notices_)
+
+
+def test_many_rows_get_a_full_a_of_any_size():
+    x = uniform(200, 300).numpy()
+    options = {"metric.structure": "full", "few_rows.max_rows": 100, "rippa.epochs": 1}
+    # A target that spans decades gets trial fits for its transform.
+    model = TwoLayerRegressor(effort="low", max_centers=10, options=options).fit(x, np.exp(9 * x[:, 0]))
+    assert len(model.inspect().singular_values) == 300 and not model.notices_
+
+
+def test_a_wendland_kernel_is_positive_definite_in_as_many_dimensions_as_its_a_has_rows():
+    rows = Rows.whole(uniform(20, 40), uniform(20, 1, seed=1))
+    parameters = plain_estimate(rows, settings_for_arrays("auto", {"kernel": "wendland"})[0], 1).parameters
+    assert parameters.start.radial.dimension == len(parameters.matrix) == 40

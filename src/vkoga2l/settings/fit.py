@@ -335,6 +335,12 @@ class Settings(Section):
         """Whether the user has left the form of A to the fit."""
         return self.metric.structure == "auto" and not self.metric.rank
 
+    def free_entries(self, inputs: int) -> int:
+        """How many entries A has, if the user has asked for a form in which all are free, or else 0."""
+        if self.has_open_structure or self.metric.structure in ("fixed", "scalar", "diagonal"):
+            return 0
+        return min(self.metric.rank or inputs, inputs) * inputs
+
     def are_few(self, rows: int) -> bool:
         """Whether so many rows get the search for few rows."""
         return self.few_rows.enabled and rows <= self.few_rows.max_rows

@@ -16,7 +16,7 @@ from vkoga2l.fitting.hyperparameters import Hyperparameters
 from vkoga2l.fitting.posteriors.exact import ExactPosterior
 from vkoga2l.fitting.selection import LEAST_ROWS_TO_TEST_BASE
 from vkoga2l.fitting.strategies.exact_gp import fit as exact_gp
-from vkoga2l.fitting.strategies.exact_gp.search import plain_estimate
+from vkoga2l.fitting.strategies.exact_gp.search import trial_estimate
 from vkoga2l.fitting.strategies.vkoga import fit as vkoga
 from vkoga2l.fitting.target_sets import MOST_ALONE
 from vkoga2l.fitting.training_data import TrainingData
@@ -72,7 +72,7 @@ def _best_factor(rows: Rows, cheap: Tensor, settings: Settings) -> float:
     cheap, y = cheap - cheap.mean(0), rows.y - rows.y.mean(0)
 
     def loss(rho: float) -> float:
-        evidence = plain_estimate(replace(rows, y=y - rho * cheap), settings, 15).loss / y.shape[1]
+        evidence = trial_estimate(replace(rows, y=y - rho * cheap), settings, 15).loss / y.shape[1]
         return evidence + math.log1p((rho - 1) ** 2)  # A prior that ρ is near one.
 
     regressors = cheap, beyond_plane(cheap, rows.x)

@@ -13,7 +13,7 @@ from vkoga2l.fitting.posteriors.sparse import InducingPoints
 from vkoga2l.fitting.selection import score
 from vkoga2l.fitting.sizing import sized
 from vkoga2l.fitting.strategies.exact_gp.map_estimate import MapEstimate
-from vkoga2l.fitting.strategies.exact_gp.search import MOST_ROWS, MOST_TARGETS, search
+from vkoga2l.fitting.strategies.exact_gp.search import MOST_FREE_ENTRIES, MOST_ROWS, MOST_TARGETS, search
 from vkoga2l.fitting.strategies.vkoga.centers import solve
 from vkoga2l.fitting.strategies.vkoga.curves import log_hyperparameters
 from vkoga2l.fitting.strategies.vkoga.greedy import select_centers
@@ -35,6 +35,11 @@ def fit(
     """Search kernels for all targets together, and then for each alone."""
     if not data.plan.exact_gp:
         return []
+    if (entries := settings.free_entries(data.fitting.x.shape[1])) > MOST_FREE_ENTRIES:
+        runtime.monitor.notice(
+            f"An A with {entries:,} entries is too large for the search for few rows, so that search "
+            "chose the form of A itself. Set few_rows.enabled=false to keep your form."
+        )
     count = len(data.targets)
     alone = range(count if 1 < count <= MOST_ALONE and settings.targets.sharing == "auto" else 0)
     with runtime.monitor.stage("few_rows", 1 + len(alone)) as progress:

@@ -22,6 +22,8 @@ from vkoga2l.settings.fit import Settings
 
 # A kernel's few parameters are settled by this many rows and targets, and more rows cost their cube.
 MOST_ROWS, MOST_TARGETS = 500, 64
+# A Newton step costs the cube of the number of parameters. A search takes minutes with this many in A.
+MOST_FREE_ENTRIES = 64 * 64
 # A warp gets a term for this many rows of each input, and this many distinct values, up to the most.
 _ROWS_PER_TERM, _VALUES_PER_TERM, _MOST_TERMS = 10, 7, 4
 # With fewer rows for each input, a trend on warped inputs could pass through them all by luck.
@@ -51,10 +53,9 @@ def plain_estimate(
 
     Those start from an `earlier` model's, if there is one.
     """
-    start, zeros = Hyperparameters.initial(rows, settings), rows.x.new_zeros(rows.x.shape[1])
     if settings.has_open_structure:
-        embedding = replace(start.embedding, matrix=(zeros + settings.metric.epsilon).diag())
-        start = replace(start, embedding=embedding, structure="diagonal")
+        settings = _with_structure(settings, "diagonal")
+    start, zeros = Hyperparameters.initial(rows, settings), rows.x.new_zeros(rows.x.shape[1])
     free = {"fixed": {}, "scalar": {"scales": zeros[:1]}, "diagonal": {"scales": zeros}}
     if earlier and earlier.structure == "diagonal":
         logs = (earlier.embedding.matrix.norm(dim=0) / settings.metric.epsilon).log()
@@ -86,7 +87,10 @@ def search(
 
     `special` allows those for responses of a special form: a quadratic trend, and an additive term.
     """
-    plain, inputs = plain_estimate(rows, settings, earlier=earlier), rows.x.shape[1]
+    inputs = rows.x.shape[1]
+    if settings.free_entries(inputs) > MOST_FREE_ENTRIES:
+        settings = _with_structure(settings, "auto")
+    plain = plain_estimate(rows, settings, earlier=earlier)
     start, estimates = plain.parameters.start, [plain]
     two_scales = (
         settings.kernel.family == "auto" and start.structure != "fixed" and Heuristic.TWO_SCALES.is_on
@@ -139,10 +143,22 @@ def _rotations(plain: MapEstimate, to_beat: float, two_scales: bool) -> list[Map
     return estimates if estimates and holds_up(estimates[0].likelihood, plain.likelihood) else []
 
 
+def trial_estimate(rows: Rows, settings: Settings, steps: int) -> MapEstimate:
+    """A quick plain estimate, in which a length scale for each input stands in for a free A."""
+    if settings.free_entries(rows.x.shape[1]):
+        settings = _with_structure(settings, "diagonal")
+    return plain_estimate(rows, settings, steps)
+
+
 def estimate_with_noise(rows: Rows, settings: Settings, steps: int) -> MapEstimate:
-    """A quick plain estimate that learns the noise, whether or not the fit itself does."""
+    """A trial estimate that learns the noise, whether or not the fit itself does."""
     rippa = settings.rippa.model_copy(update={"learn_regularization": True})
-    return plain_estimate(rows, settings.model_copy(update={"rippa": rippa}), steps)
+    return trial_estimate(rows, settings.model_copy(update={"rippa": rippa}), steps)
+
+
+def _with_structure(settings: Settings, structure: str) -> Settings:
+    metric = settings.metric.model_copy(update={"structure": structure, "rank": None})
+    return settings.model_copy(update={"metric": metric})
 
 
 def _short_scales(parameters: KernelParameters) -> Iterator[KernelParameters]:
