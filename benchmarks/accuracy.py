@@ -18,15 +18,22 @@ from timed_fit import Figures, judged, ours, warm_up
 from vkoga2l.reporting.style import drawing, panels, png
 
 SETS = ["fried", "diamonds", "sgemm", "kin40k", "pol", "protein"]
+SWITCHES = {
+    "deep": ("deep.min_rows", None),
+    "widths": ("refine.widths", False),
+    "refinement": ("refine.enabled", False),
+    "warps": ("warp.enabled", False),
+}
 OURS: dict[str, dict[str, Any]] = {
     "low": {"effort": "low"},
     **{f"normal-{size}": {"max_centers": size} for size in (25, 100, 500)},
     "high": {"effort": "high"},
     "paper": {"method": "paper", "max_centers": 1000},
     # Each of these switches off one more stage.
-    "no-widths-100": {"max_centers": 100, "options": {"refine.widths": False}},
-    "no-refinement-100": {"max_centers": 100, "options": {"refine.enabled": False}},
-    "no-warps-100": {"max_centers": 100, "options": {"refine.enabled": False, "warp.enabled": False}},
+    **{
+        f"no-{stage}-100": {"max_centers": 100, "options": dict(list(SWITCHES.values())[:count])}
+        for count, stage in enumerate(SWITCHES, 1)
+    },
 }
 MODELS = [*OURS, *PEERS]
 # The models of one line in the plot.

@@ -196,7 +196,8 @@ def test_many_rows_get_a_full_a_of_any_size():
     options = {"metric.structure": "full", "few_rows.max_rows": 100, "rippa.epochs": 1}
     # A target that spans decades gets trial fits for its transform.
     model = TwoLayerRegressor(effort="low", max_centers=10, options=options).fit(x, np.exp(9 * x[:, 0]))
-    assert len(model.inspect().singular_values) == 300 and not model.notices_
+    assert len(model.inspect().singular_values) == 300
+    assert model.notices_ == ["Fitted the logarithm of 'y'. Predictions and errors are in your units."]
 
 
 def test_a_wendland_kernel_is_positive_definite_in_as_many_dimensions_as_its_a_has_rows():
