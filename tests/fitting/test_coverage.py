@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 import torch
-from helpers import QUICK, finite_differences
+from helpers import QUICK, finite_differences, nmse
 from scipy.interpolate import make_interp_spline
 
 from vkoga2l import TwoLayerRegressor
@@ -128,3 +128,24 @@ def test_the_bars_between_levels_allow_for_the_overshoot_beside_a_step():
     rough, smooth = _distance_from_spline(axis, torch.stack([overshooting, (axis / 3).sin()], 1)[:, None])
     beside = (overshooting - step)[[5, 7, 11, 13]].abs().max()
     assert beside < 1.96 * 2 * (rough * 15 / 8).sqrt() < 4 * beside and smooth < 1e-8
+
+
+@pytest.mark.parametrize("options", [{"few_rows.enabled": False}, {"loss": "likelihood"}], ids=str)
+def test_a_trained_a_with_more_entries_than_rows_is_judged_on_other_rows(options):
+    generator = np.random.default_rng(0)
+    x = generator.uniform(-1, 1, (1100, 12))
+    y = np.sin(2 * x[:, 0] + x[:, 1]) + x[:, 2] ** 2 + 0.1 * generator.normal(size=len(x))
+    model = TwoLayerRegressor(options=options).fit(x[:100], y[:100])
+    assert covered(model, x[100:], y[100:]) > 0.9
+    assert 1 / 4 < model.validation_nmse_ / nmse(model, x[100:], y[100:]) < 4
+    assert not any("memorize" in notice for notice in model.notices_)
+
+
+@pytest.mark.parametrize(
+    "options, is_told",
+    [(QUICK, True), ({"metric.structure": "full"}, True), ({"metric.rank": 1}, False), ({}, False)],
+)
+def test_a_notice_says_when_too_few_rows_are_left_to_judge_the_first_layer(options, is_told):
+    x = np.random.default_rng(0).uniform(-1, 1, (20, 6))
+    model = TwoLayerRegressor(options=options).fit(x, function(x))
+    assert any("may memorize the 20 rows" in notice for notice in model.notices_) == is_told

@@ -14,6 +14,7 @@ from vkoga2l.fitting.paper.contracts import check_score, check_supplied
 from vkoga2l.fitting.selection import Ensemble, select
 from vkoga2l.fitting.strategies import censored, multifidelity
 from vkoga2l.fitting.strategies.exact_gp import fit as exact_gp
+from vkoga2l.fitting.strategies.exact_gp.search import MOST_FREE_ENTRIES
 from vkoga2l.fitting.strategies.gradients import fit as gradients
 from vkoga2l.fitting.strategies.nonlinear import fit as nonlinear
 from vkoga2l.fitting.strategies.vkoga import fit as vkoga
@@ -53,6 +54,7 @@ def fit(data: TrainingData, settings: Settings, runtime: Runtime) -> Fit:
     check_supplied(settings)
     check_score(settings)
     _report_left_out(data, settings, runtime)
+    _report_memorizing(data, settings, runtime)
     try:
         # The caller may have switched gradients off.
         with torch.inference_mode(False), torch.enable_grad():
@@ -94,6 +96,22 @@ def _report_left_out(data: TrainingData, settings: Settings, runtime: Runtime) -
         if data.table.gradients is not None:
             stages.append("the fit to the gradients")
         runtime.monitor.notice(f"Left out the stages that cannot use {chosen}: {', '.join(stages)}.")
+
+
+def _report_memorizing(data: TrainingData, settings: Settings, runtime: Runtime) -> None:
+    """Say so if the first layer may memorize its rows, and no validation rows would show it."""
+    if data.plan.exact_gp:
+        may_memorize = data.total < settings.free_entries(data.fitting.x.shape[1]) <= MOST_FREE_ENTRIES
+    elif settings.has_network:
+        may_memorize = True
+    else:
+        # With the paper's fixed λ, a linear layer does not.
+        may_memorize = settings.rippa.learn_regularization and data.total <= settings.few_rows.max_rows
+    if may_memorize and not data.validation.total:
+        runtime.monitor.notice(
+            f"With these settings the first layer may memorize the {data.total:,} rows, so the reported "
+            "error and the error bars may be far too small. Check them on test rows, or use the defaults."
+        )
 
 
 def _report_unused_base(ensembles: list[Ensemble], data: TrainingData, runtime: Runtime) -> None:

@@ -36,8 +36,9 @@ def plan_for(
     held = min(most, round(settings.validation.fraction * total))
     # None where the final model would lose them: when it interpolates, or wants them as centers.
     costless = vkoga and settings.least_squares.enabled and greedy.max_centers <= total - held
-    # A network can memorize its rows, so only others can judge it.
-    if not (costless or greedy.target_error or settings.has_network) or held < _LEAST_VALIDATION_ROWS:
+    # A network can memorize its rows, and so can an A without priors. Only other rows can judge them.
+    are_needed = settings.has_network or (settings.least_squares.enabled and not exact_gp)
+    if not (costless or greedy.target_error or are_needed) or held < _LEAST_VALIDATION_ROWS:
         held = 0
     if not held or groups is None:
         held = held * share // total
