@@ -9,6 +9,7 @@ import argparse
 import json
 import os
 import random
+import sys
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -40,9 +41,7 @@ def start_worker() -> None:
 
 def problems_for(rule: str, arguments: argparse.Namespace) -> Iterator[tuple[str, int, Problem]]:
     """Seed after seed, in a random order: the problems with their keys and seeds."""
-    families = [ALL_FAMILIES[name] for name in arguments.families or FAMILIES]
-    if rule in PROVOKING and not arguments.families:
-        families = [PROVOKING[rule]]
+    families = [ALL_FAMILIES[name] for name in arguments.families or ()] or [PROVOKING[rule]]
     for seed in arguments.seeds:
         found = [
             (f"{family.__name__}/{seed}/{problem.name}", seed, problem)
@@ -132,7 +131,10 @@ def main(arguments: argparse.Namespace) -> None:
     arguments.folders = Folders(arguments.simulations, arguments.data)
     with ProcessPoolExecutor(arguments.jobs, get_context("spawn"), start_worker) as pool:
         results = pool.map(partial(pairs_for, arguments), arguments.rules)
-        rows = [[rule, *summary(pairs)] for rule, pairs in zip(arguments.rules, results, strict=True)]
+        rows = []
+        for rule, pairs in zip(arguments.rules, results, strict=True):
+            rows.append([rule, *summary(pairs)])
+            print(*rows[-1], sep=" | ", file=sys.stderr, flush=True)
     header = [
         "rule",
         "fits changed",
@@ -148,7 +150,7 @@ def main(arguments: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    names = [rule.name for rule in Heuristic]
+    names = [rule.name for rule in Heuristic if rule.name in PROVOKING]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("simulations", type=Path)
     parser.add_argument("data", type=Path)
@@ -156,7 +158,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "--families", nargs="+", choices=ALL_FAMILIES, help="instead of those that suit each rule"
     )
-    parser.add_argument("--seeds", nargs="+", type=int, default=list(range(20, 60)))
+    parser.add_argument("--seeds", nargs="+", type=int, default=list(range(100, 140)))
     parser.add_argument("--seconds", type=float, default=60, help="processor time for each rule")
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--results", type=Path, default=Path("outputs/ablation"))

@@ -215,7 +215,11 @@ def with_gradients(folders: Folders, seed: int) -> Iterator[Problem]:
             errors = np.sqrt(np.mean(exact**2, 0)) * np.random.default_rng(seed).normal(size=x.shape)
             new = gradients.drawn(name, 1000, inputs, 2 * seed + 1)[:2]
             yield Problem(f"{name}/{inputs}/{rows}", x, y, *new, {}, {"jacobian": exact + noise * errors})
-    # Targets that span decades, for which a logarithm is tried.
+    yield from wide_with_gradients(folders, seed)
+
+
+def wide_with_gradients(folders: Folders, seed: int) -> Iterator[Problem]:
+    """Targets that span decades, for which a logarithm is tried."""
     for name, factor in (("waves", 0.4), ("waves", 1.5), ("ridges", 1.0)):
         (x, y, exact), (x_new, y_new, _) = (
             gradients.drawn(name, n, 4, 2 * seed + k) for k, n in enumerate((25, 1000))

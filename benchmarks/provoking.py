@@ -1,10 +1,12 @@
-"""For the rules that seldom act on the families of problems.py: quick problems on which they do.
+"""For each rule of the fit: a family of quick problems on which it acts.
 
 Each family also has problems on which its rules could do harm.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import gradients
 import honesty
@@ -82,7 +84,7 @@ def rough_responses(folders: Folders, seed: int) -> Iterator[Problem]:
 
 def glitched(folders: Folders, seed: int) -> Iterator[Problem]:
     """Two glitches in 100 rows, and jumps and peaks that are none."""
-    yield from (one for one in problems.awkward(folders, seed) if one.name.startswith("glitches"))
+    yield from _awkward("glitches", folders, seed)
     yield from (one for one in problems.generated(folders, seed) if one.name in ("jump", "resonance"))
 
 
@@ -108,7 +110,7 @@ def few_curves(folders: Folders, seed: int) -> Iterator[Problem]:
         both = np.vstack([x, generator.random((1000, 4))])
         y = function(both, generator.uniform(0.7, 1.4, 3))
         yield split(name, both, y, len(x), parameters={"max_centers": 150})
-    (flyer,) = (one for one in problems.awkward(folders, seed) if one.name == "cu_flyer")
+    (flyer,) = _awkward("cu_flyer", folders, seed)
     yield replace(flyer, parameters={"max_centers": 150})
 
 
@@ -122,8 +124,8 @@ def flyer_curves(folders: Folders, seed: int) -> Iterator[Problem]:
         yield Problem(str(rows), x[:rows], y[:rows], x[rows:], y[rows:])
 
 
-def saturating(folders: Folders, seed: int) -> Iterator[Problem]:
-    """Targets that level off at both ends, with more than 500 rows."""
+def _levelling(seed: int, rows: tuple[int, int], **more: Any) -> Iterator[Problem]:
+    """Targets that level off at both ends, with a number of rows in the given range."""
     generator = np.random.default_rng(seed)
     x = generator.random((2300, 4))
     level = x[:, 0] + 0.5 * x[:, 1] * x[:, 2] - 0.4 * np.sin(2 * x[:, 3]) - 0.35
@@ -133,7 +135,74 @@ def saturating(folders: Folders, seed: int) -> Iterator[Problem]:
         ("tilted", np.tanh(12 * level) * (1 + 0.02 * x[:, 1])),
         ("ignition", 310 + 937 * (0.5 + x[:, 2]) / (1 + np.exp(-18 * level))),
     ):
-        yield split(name, x, y, int(generator.integers(520, 800)), parameters={"max_centers": 260})
+        yield split(name, x, y, int(generator.integers(*rows)), **more)
+
+
+def saturating(folders: Folders, seed: int) -> Iterator[Problem]:
+    return _levelling(seed, (520, 800), parameters={"max_centers": 260})
+
+
+def few_saturating(folders: Folders, seed: int) -> Iterator[Problem]:
+    return _levelling(seed, (50, 100))
+
+
+def smooth_functions(folders: Folders, seed: int) -> Iterator[Problem]:
+    """30 to 80 exact rows of three inputs."""
+    generator = np.random.default_rng(seed)
+    for name, function in honesty.FUNCTIONS.items():
+        x = generator.random((1080, 3))
+        yield split(name, x, function(x, generator.uniform(0.7, 1.4, 3)), int(generator.integers(30, 80)))
+
+
+def clipped(folders: Folders, seed: int) -> Iterator[Problem]:
+    """The smooth functions, of which a bound cuts off the lowest third."""
+    for one in smooth_functions(folders, seed):
+        bound = np.quantile(one.y_new, 1 / 3)
+        yield replace(one, y=(one.y - bound).clip(min=0), y_new=(one.y_new - bound).clip(min=0))
+
+
+def response_surfaces(folders: Folders, seed: int) -> Iterator[Problem]:
+    """Half again as many rows as a quadratic has terms, of responses that are more and less like one."""
+    generator = np.random.default_rng(seed)
+    for inputs in (3, 5):
+        x, rows = generator.uniform(-1, 1, (1040, inputs)), 3 * math.comb(inputs + 2, 2) // 2
+        quadratic = (x * (x @ generator.normal(size=(inputs, inputs)))).sum(1) + x.sum(1)
+        yield split(f"nearly quadratic/{inputs}", x, quadratic + 0.1 * np.sin(3 * x[:, 0]), rows)
+        yield split(f"noisy quadratic/{inputs}", x, quadratic + 0.1 * generator.normal(size=len(x)), rows)
+        yield split(f"waves/{inputs}", x, honesty.FUNCTIONS["waves"]((x + 1) / 2, np.ones(3)), rows)
+
+
+def _awkward(kind: str, folders: Folders, seed: int) -> Iterator[Problem]:
+    return (one for one in problems.awkward(folders, seed) if one.name.startswith(kind))
+
+
+def one_at_a_time(folders: Folders, seed: int) -> Iterator[Problem]:
+    return _awkward("one at a time", folders, seed)
+
+
+def ignored_rows(folders: Folders, seed: int) -> Iterator[Problem]:
+    return _awkward("ignored", folders, seed)
+
+
+def wide_gradients(folders: Folders, seed: int) -> Iterator[Problem]:
+    """25 rows of 12 inputs, with exact gradients."""
+    for name in gradients.FUNCTIONS:
+        x, y, exact = gradients.drawn(name, 25, 12, 2 * seed)
+        new = gradients.drawn(name, 1000, 12, 2 * seed + 1)[:2]
+        yield Problem(name, x, y, *new, {}, {"jacobian": exact})
+
+
+def refined_nearly_exact(folders: Folders, seed: int) -> Iterator[Problem]:
+    """Smooth functions of two inputs, with no other candidate to hide the result of refinement."""
+    parameters = {"max_centers": 60, "options": {"few_rows.enabled": False}}
+    return (replace(one, parameters=parameters) for one in nearly_exact(folders, seed))
+
+
+def deep_or_not(folders: Folders, seed: int) -> Iterator[Problem]:
+    """1,500 rows of real tables, on some of which the deep layer wins."""
+    for name in ("kin40k", "pol", "protein", "fried", "sgemm", "circuit_lna"):
+        rows = table_split(name, 0, 1500, seed, folders.simulations, folders.data)
+        yield Problem(name, *rows, {"max_centers": 100})
 
 
 def nearly_exact(folders: Folders, seed: int) -> Iterator[Problem]:
@@ -165,20 +234,33 @@ def refined(folders: Folders, seed: int) -> Iterator[Problem]:
         yield Problem(name, *rows, {"max_centers": 200, "options": options})
 
 
-PROVOKING = {
-    "SQUARE_ROOT": wide_targets,
-    "SATURATION_ROWS": saturating,
-    "GLITCHES": glitched,
-    "RESTART": ripples,
-    "ROTATION_CHECK": ridges_and_spikes,
-    "EQUAL_SCALES": scarce_rows,
-    "NONLINEAR": rough_responses,
-    "NONLINEAR_TRIGGER": short_studies,
-    "SETTLED": nearly_exact,
-    "REOPENING": refined,
-    "SLOW_REFINEMENT": refined,
-    "VALUES_START": some_gradients,
-    "BEYOND_RANGE": beyond_the_range,
-    "FEW_GROUPS": few_curves,
+_RULES_BY_FAMILY = {
+    wide_targets: ("SQUARE_ROOT", "TRANSFORM_VETO"),
+    problems.wide_with_gradients: ("TRANSFORM_BY_GRADIENTS",),
+    few_saturating: ("SATURATION",),
+    saturating: ("SATURATION_ROWS",),
+    glitched: ("GLITCHES",),
+    ripples: ("RESTART",),
+    smooth_functions: ("TWO_SCALES", "PLAIN_GAUSSIAN"),
+    ridges_and_spikes: ("ROTATION", "ROTATION_RANK", "ROTATION_CHECK"),
+    scarce_rows: ("EQUAL_SCALES",),
+    response_surfaces: ("QUADRATIC",),
+    problems.many_inputs: ("ADDITIVE",),
+    clipped: ("CENSORING",),
+    rough_responses: ("NONLINEAR", "LOCAL_SCALE", "HEAVY_TAILS"),
+    short_studies: ("NONLINEAR_TRIGGER", "OPTIMISM", "AVERAGING", "SMALL_SAMPLE_MARGIN"),
+    nearly_exact: ("SETTLED",),
+    deep_or_not: ("DEEP", "DEEP_DROP"),
+    refined_nearly_exact: ("PROJECTION",),
+    refined: ("REOPENING", "SLOW_REFINEMENT"),
+    wide_gradients: ("EVENED_START", "DIRECTIONS_START", "ROUGHENING"),
+    some_gradients: ("VALUES_START",),
+    problems.with_base: ("BASE_MARGIN", "BASE_EXPLAINS"),
+    problems.grids: ("FOLDS_IN_SCORE", "PINNED_ROWS", "LEVEL_TERMS"),
+    beyond_the_range: ("BEYOND_RANGE",),
+    one_at_a_time: ("OFF_AXIS",),
+    ignored_rows: ("IGNORED_ROWS",),
+    few_curves: ("FEW_GROUPS",),
 }
-PROVOKING_FAMILIES = {family.__name__: family for family in (*PROVOKING.values(), flyer_curves)}
+PROVOKING = {rule: family for family, rules in _RULES_BY_FAMILY.items() for rule in rules}
+PROVOKING_FAMILIES = {family.__name__: family for family in (*_RULES_BY_FAMILY, flyer_curves)}
