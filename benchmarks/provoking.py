@@ -17,6 +17,8 @@ import studies
 from medium_problems import table_split
 from problems import Folders, Problem, split
 
+from vkoga2l.data.functions import FUNCTIONS
+
 
 def _real(folders: Folders, name: str, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """A study's complete rows in a random order, with one target that the seed picks."""
@@ -198,6 +200,17 @@ def refined_nearly_exact(folders: Folders, seed: int) -> Iterator[Problem]:
     return (replace(one, parameters=parameters) for one in nearly_exact(folders, seed))
 
 
+def large_nearly_exact(folders: Folders, seed: int) -> Iterator[Problem]:
+    """10,000 exact rows of smooth functions."""
+    generator, more = np.random.default_rng(seed), {"parameters": {"max_centers": 100}}
+    for name in ("borehole", "f5"):
+        x, y = FUNCTIONS[name].draw(11_500, generator)
+        yield split(name, x, y[:, 0], 10_000, **more)
+    for name, function in honesty.FUNCTIONS.items():
+        x = generator.random((11_500, 3))
+        yield split(name, x, function(x, generator.uniform(0.7, 1.4, 3)), 10_000, **more)
+
+
 def deep_or_not(folders: Folders, seed: int) -> Iterator[Problem]:
     """1,500 rows of real tables, on some of which the deep layer wins."""
     for name in ("kin40k", "pol", "protein", "fried", "sgemm", "circuit_lna"):
@@ -251,7 +264,7 @@ _RULES_BY_FAMILY = {
     short_studies: ("NONLINEAR_TRIGGER", "OPTIMISM", "AVERAGING", "SMALL_SAMPLE_MARGIN"),
     nearly_exact: ("SETTLED",),
     deep_or_not: ("DEEP", "DEEP_DROP"),
-    refined_nearly_exact: ("PROJECTION",),
+    large_nearly_exact: ("PROJECTION",),
     refined: ("REOPENING", "SLOW_REFINEMENT"),
     wide_gradients: ("EVENED_START", "DIRECTIONS_START", "ROUGHENING"),
     some_gradients: ("VALUES_START",),
@@ -263,4 +276,6 @@ _RULES_BY_FAMILY = {
     few_curves: ("FEW_GROUPS",),
 }
 PROVOKING = {rule: family for family, rules in _RULES_BY_FAMILY.items() for rule in rules}
-PROVOKING_FAMILIES = {family.__name__: family for family in (*_RULES_BY_FAMILY, flyer_curves)}
+PROVOKING_FAMILIES = {
+    family.__name__: family for family in (*_RULES_BY_FAMILY, flyer_curves, refined_nearly_exact)
+}
