@@ -211,6 +211,12 @@ def large_nearly_exact(folders: Folders, seed: int) -> Iterator[Problem]:
         yield split(name, x, function(x, generator.uniform(0.7, 1.4, 3)), 10_000, **more)
 
 
+def large_linear(folders: Folders, seed: int) -> Iterator[Problem]:
+    """The large tables, with no deep layer to hide the result of refining the linear one."""
+    for one in problems.large(folders, seed):
+        yield replace(one, parameters=one.parameters | {"options": {"deep.min_rows": None}})
+
+
 def deep_or_not(folders: Folders, seed: int) -> Iterator[Problem]:
     """1,500 rows of real tables, on some of which the deep layer wins."""
     for name in ("kin40k", "pol", "protein", "fried", "sgemm", "circuit_lna"):
@@ -265,7 +271,8 @@ _RULES_BY_FAMILY = {
     nearly_exact: ("SETTLED",),
     deep_or_not: ("DEEP", "DEEP_DROP"),
     large_nearly_exact: ("PROJECTION",),
-    refined: ("REOPENING", "SLOW_REFINEMENT"),
+    large_linear: ("REOPENING",),
+    refined: ("SLOW_REFINEMENT",),
     wide_gradients: ("EVENED_START", "DIRECTIONS_START", "ROUGHENING"),
     some_gradients: ("VALUES_START",),
     problems.with_base: ("BASE_MARGIN", "BASE_EXPLAINS"),
