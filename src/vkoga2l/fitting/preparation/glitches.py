@@ -122,9 +122,10 @@ def _errors_without(
     """Each row's held-out error under a quick fit to other rows, and the same in robust deviations."""
     chosen = (~suspects).nonzero()[:_SAMPLE_ROWS, 0]
     posterior = estimate_with_noise(rows.take(chosen), settings, _STEPS).likelihood.posterior
-    errors = torch.cat(
-        [rows.y[chunk] - posterior.mean(rows.x[chunk]) for chunk in row_chunks(rows.x, _SAMPLE_ROWS)]
-    )[:, 0]
+    # A list of small results between large temporaries would fragment the heap, by gigabytes on a long table.
+    errors = rows.y[:, 0].clone()
+    for chunk in row_chunks(rows.x, _SAMPLE_ROWS):
+        errors[chunk] -= posterior.mean(rows.x[chunk])[:, 0]
     errors[chosen] = posterior.errors()[:, 0]
     variances = torch.full_like(errors, float((1 / posterior.inverse.diagonal()).median()))
     # The variance costs far more than the mean, so it is taken only where the error is large.

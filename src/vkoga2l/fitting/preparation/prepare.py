@@ -223,5 +223,7 @@ def _gradients(
 
 def _base_values(base: Predictor, dataset: Dataset, transforms: Transforms) -> Tensor:
     x = torch.from_numpy(dataset.x)
-    values = torch.cat([base.standardized(x[chunk]) for chunk in row_chunks(x, x.shape[1])])
+    values = x.new_empty(len(x), len(base.noise))
+    for chunk in row_chunks(x, x.shape[1]):
+        values[chunk] = base.standardized(x[chunk])
     return values * transforms.per_unit_of(base.transform)
