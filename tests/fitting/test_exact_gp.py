@@ -182,6 +182,7 @@ def test_greedy_centers_do_not_flatter_the_rows_that_they_were_picked_for():
     assert model.validation_nmse_ > 0.4 * nmse(model, new, kinks(new))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"metric.structure": "symmetric"}, {"metric.rank": 200}], ids=str)
 def test_the_search_chooses_the_form_of_an_a_with_too_many_entries(options):
     x = uniform(260, 300).numpy()
@@ -191,6 +192,7 @@ def test_the_search_chooses_the_form_of_an_a_with_too_many_entries(options):
     assert any("too large for the search for few rows" in notice for notice in model.notices_)
 
 
+@pytest.mark.slow
 def test_many_rows_get_a_full_a_of_any_size():
     x = uniform(200, 300).numpy()
     options = {"metric.structure": "full", "few_rows.max_rows": 100, "rippa.epochs": 1}
