@@ -41,7 +41,10 @@ def start_worker() -> None:
 
 def problems_for(rule: str, arguments: argparse.Namespace) -> Iterator[tuple[str, int, Problem]]:
     """Seed after seed, in a random order: the problems with their keys and seeds."""
-    families = [ALL_FAMILIES[name] for name in arguments.families or ()] or [PROVOKING[rule]]
+    if arguments.families:
+        families = [ALL_FAMILIES[name] for name in arguments.families]
+    else:
+        families = [PROVOKING[rule]]
     for seed in arguments.seeds:
         found = [
             (f"{family.__name__}/{seed}/{problem.name}", seed, problem)

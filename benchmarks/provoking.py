@@ -1,6 +1,6 @@
-"""For each rule of the fit: a family of quick problems on which it acts.
+"""For each rule of the fit: a family of problems on which it acts.
 
-Each family also has problems on which its rules could do harm.
+Some families also have problems on which their rules could do harm.
 """
 
 import math
@@ -186,7 +186,7 @@ def ignored_rows(folders: Folders, seed: int) -> Iterator[Problem]:
     return _awkward("ignored", folders, seed)
 
 
-def wide_gradients(folders: Folders, seed: int) -> Iterator[Problem]:
+def gradients_of_many_inputs(folders: Folders, seed: int) -> Iterator[Problem]:
     """25 rows of 12 inputs, with exact gradients."""
     for name in gradients.FUNCTIONS:
         x, y, exact = gradients.drawn(name, 25, 12, 2 * seed)
@@ -273,7 +273,7 @@ _RULES_BY_FAMILY = {
     large_nearly_exact: ("PROJECTION",),
     large_linear: ("REOPENING",),
     refined: ("SLOW_REFINEMENT",),
-    wide_gradients: ("EVENED_START", "DIRECTIONS_START", "ROUGHENING"),
+    gradients_of_many_inputs: ("EVENED_START", "DIRECTIONS_START", "ROUGHENING"),
     some_gradients: ("VALUES_START",),
     problems.with_base: ("BASE_MARGIN", "BASE_EXPLAINS"),
     problems.grids: ("FOLDS_IN_SCORE", "PINNED_ROWS", "LEVEL_TERMS"),
